@@ -1,0 +1,107 @@
+"""The `jaxlik` command: gathers the plugins' commands and turns errors into exit codes."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import entry_points, version
+from typing import Annotated, Any
+
+import typer
+
+from jaxlik.cli.commands import Commands
+from jaxlik.cli.compilation_cache import enable_compilation_cache
+from jaxlik.display import printable
+from jaxlik.errors import InputError, JaxlikWarning
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+def main() -> None:
+    """The console script."""
+    enable_compilation_cache()
+    for stream in (sys.stdout, sys.stderr):
+        # A label that the terminal's code page lacks must not cost the user the result.
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        code = run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 1
+    sys.exit(code)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit code."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JaxlikWarning)
+        warnings.showwarning = _print_warning
+        try:
+            command = typer.main.get_command(_build_app())
+            return command.main(list(arguments) or ["--help"], "jaxlik", standalone_mode=False) or 0
+        except InputError as error:
+            _print_line("error", str(error))
+            return _BAD_INPUT
+        except (KeyboardInterrupt, typer.Abort):
+            return _INTERRUPTED
+        except Exception as error:
+            # Typer does not export the base class of its usage errors.
+            if not hasattr(error, "format_message"):
+                raise
+            _print_line("error", error.format_message())
+            return _BAD_INPUT
+
+
+def _build_app() -> typer.Typer:
+    def group(description: str, example: str) -> typer.Typer:
+        return typer.Typer(
+            help=description,
+            epilog=f"Example: {example}",
+            add_completion=False,
+            rich_markup_mode=None,
+            pretty_exceptions_enable=False,
+        )
+
+    commands = Commands(
+        main=group(
+            "Accurate small-sample likelihood inference.",
+            "jaxlik control-rate example:hoes --null 1",
+        ),
+        simulate=group(
+            "Run a batched coverage study.",
+            "jaxlik simulate control-rate --scenario 1 --studies 10 --tau 1.2",
+        ),
+    )
+    commands.main.callback()(_global_options)
+    for plugin in entry_points(group="jaxlik.plugins"):
+        try:
+            plugin.load()(commands)
+        except Exception as error:
+            _print_line("warning", f"the plugin {plugin.name!r} did not load: {error!r}")
+    commands.main.add_typer(commands.simulate, name="simulate")
+    return commands.main
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(version("jaxlik"))
+        raise typer.Exit
+
+
+def _global_options(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Accurate small-sample likelihood inference."""
+
+
+def _print_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    _print_line("warning", str(message))
+
+
+def _print_line(kind: str, message: str) -> None:
+    print(f"{kind}: {printable(' '.join(message.split()))}", file=sys.stderr)

@@ -1,0 +1,56 @@
+"""The package's error and warning, and the checks of options that every method shares."""
+
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from types import FrameType
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+class InputError(ValueError):
+    """Data, a model or an option that cannot be used. The message names the cause."""
+
+
+class JaxlikWarning(UserWarning):
+    """A result that needs care: a failed fit, an estimate on a bound, an undefined statistic."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JaxlikWarning` that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = inspect.currentframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, JaxlikWarning, stacklevel=depth)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise `InputError` unless the option `name` is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def check_alternative(alternative: object) -> None:
+    """Raise `InputError` unless `alternative` is two-sided, less or greater."""
+    check_choice("alternative", alternative, ALTERNATIVES)
+
+
+def check_level(level: object) -> None:
+    """Raise `InputError` unless `level` is a confidence level strictly between 0 and 1."""
+    if not isinstance(level, Real) or math.isnan(level):
+        raise InputError(f"level must be a number between 0 and 1; got {level!r}")
+    share = float(level)
+    if not 0 < share < 1:
+        hint = f" (for {share:g}% write {share / 100:g})" if 1 < share < 100 else ""
+        raise InputError(f"level must be between 0 and 1; got {share:g}{hint}")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    """Raise `InputError` unless the option `name` is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number, {minimum} or more; got {value!r}")

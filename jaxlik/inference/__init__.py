@@ -1,0 +1,1 @@
+"""Fits, tests, intervals and profiles: the objects that users hold."""

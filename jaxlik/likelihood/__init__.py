@@ -1,0 +1,1 @@
+"""Pure traced functions: derivatives, S, q, statistics and the maximiser."""

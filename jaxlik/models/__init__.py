@@ -1,0 +1,1 @@
+"""Parameters and families: a log-likelihood, its expectation and a sampler."""

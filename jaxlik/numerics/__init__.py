@@ -1,0 +1,1 @@
+"""Small linear algebra, root finding, sampling and batching. No statistics."""

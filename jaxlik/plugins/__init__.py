@@ -1,0 +1,1 @@
+"""Models and methods of one field each, built on the public engine."""

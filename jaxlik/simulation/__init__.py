@@ -1,0 +1,1 @@
+"""Batched studies, and where they run."""
