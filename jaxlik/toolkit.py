@@ -2,13 +2,20 @@
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import check_alternative, check_choice, check_count, check_level, warn
+from jaxlik.numerics.sampling import sample_binomial, sample_poisson
+from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
 
 __all__ = [
     "Result",
+    "StudyCounts",
     "Table",
     "check_alternative",
     "check_choice",
     "check_count",
     "check_level",
+    "read_counts",
+    "run_chunks",
+    "sample_binomial",
+    "sample_poisson",
     "warn",
 ]

@@ -1,0 +1,180 @@
+"""Poisson and binomial draws that stay exact for very large means.
+
+Means under 10 are drawn by inversion, the rest by Hörmann's (1993) transformed rejection, PTRS
+and BTRS. The acceptance test uses Loader's (2000) saddle-point form of the probabilities, which
+does not cancel as `k log(mean) - lgamma(k + 1)` does. JAX's own samplers lose the distribution
+to rounding at large means, and its binomial stops Stirling's correction at 9.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+__all__ = ["sample_binomial", "sample_poisson"]
+
+_SMALL_MEAN = 10.0
+# With a mean under 10, a count above this has probability below 2**-53.
+_LARGEST_SMALL_COUNT = 46
+# A round accepts 70% or more, so only a fault of arithmetic gets this far. It then gives NaN.
+_MAX_ROUNDS = 200
+
+Uniforms = Callable[[ArrayLike], Array]
+
+
+@jax.jit
+def sample_poisson(key: Array, mean: ArrayLike) -> Array:
+    """Independent Poisson counts, as float64 in the shape of `mean`.
+
+    Exact for means from 0 to 1e15. A negative, infinite or NaN mean gives NaN.
+    """
+    mean = _as_float(mean)
+    valid = jnp.isfinite(mean) & (mean >= 0)
+    is_large = valid & (mean >= _SMALL_MEAN)
+    uniforms = _uniform_stream(key, mean.shape)
+    small = _invert(uniforms(0), jnp.exp(-mean), lambda k: mean * (1 / k))
+
+    def propose(u: Array, v: Array) -> tuple[Array, Array]:
+        a, b, scale = _poisson_hat(mean)
+        count, excess, hat = _transform(u, a, b, mean, shift=0.43)
+        return count, (count >= 0) & (v * scale * hat <= _poisson_pmf(count, mean, excess))
+
+    large = _reject(uniforms, propose, is_large)
+    return jnp.where(valid, jnp.where(is_large, large, small), jnp.nan)
+
+
+@jax.jit
+def sample_binomial(key: Array, trials: ArrayLike, prob: ArrayLike) -> Array:
+    """Independent binomial counts, as float64 in the broadcast shape of `trials` and `prob`.
+
+    Exact up to 9e15 trials. Gives NaN unless `trials` is a whole number, 0 or more, and `prob`
+    lies in [0, 1].
+    """
+    n, prob = jnp.broadcast_arrays(_as_float(trials), _as_float(prob))
+    valid = jnp.isfinite(n) & (n >= 0) & (n == jnp.floor(n)) & (prob >= 0) & (prob <= 1)
+    p = jnp.minimum(prob, 1 - prob)
+    mean, odds = n * p, p / (1 - p)
+    is_large = valid & (mean >= _SMALL_MEAN)
+    uniforms = _uniform_stream(key, n.shape)
+    small = _invert(uniforms(0), jnp.exp(n * jnp.log1p(-p)), lambda k: (n - (k - 1)) * (odds / k))
+
+    def weight(count: Array, excess: Array) -> Array:
+        # Two Poisson counts, given their total, are binomial.
+        return _poisson_pmf(count, mean, excess) * _poisson_pmf(n - count, n - mean, -excess)
+
+    mode = jnp.floor(mean + p)
+    peak = weight(mode, mode - mean)
+
+    def propose(u: Array, v: Array) -> tuple[Array, Array]:
+        a, b, scale = _binomial_hat(mean, p)
+        count, excess, hat = _transform(u, a, b, mean, shift=0.5)
+        possible = (count >= 0) & (count <= n)
+        return count, possible & (v * scale * hat * peak <= weight(count, excess))
+
+    rarer = jnp.where(is_large, _reject(uniforms, propose, is_large), jnp.minimum(small, n))
+    return jnp.where(valid, jnp.where(prob > 0.5, n - rarer, rarer), jnp.nan)
+
+
+def _as_float(value: ArrayLike) -> Array:
+    return lax.stop_gradient(jnp.asarray(value, jnp.float64))
+
+
+def _uniform_stream(key: Array, shape: tuple[int, ...]) -> Uniforms:
+    """A function from a draw's number to uniforms on (0, 1): SplitMix64, seeded from `key`.
+
+    Rejection redraws the whole array until its last element is accepted, some 15 uniforms an
+    element. On a CPU, JAX's generator would make that several times the cost of all the rest.
+    """
+    seed = jax.random.bits(key, (), jnp.uint64)
+    size = math.prod(shape)
+
+    def uniforms(draw: ArrayLike) -> Array:
+        position = lax.iota(jnp.uint64, size).reshape(shape) + jnp.uint64(draw) * np.uint64(size)
+        z = seed + position * np.uint64(0x9E3779B97F4A7C15)
+        z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+        mantissa = (z ^ (z >> 31)) >> 12
+        one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64)
+        return one_to_two - (1 - 2.0**-53)
+
+    return uniforms
+
+
+def _invert(u: Array, pmf_at_zero: Array, ratio: Callable[[int], Array]) -> Array:
+    """The quantile at `u` of a count whose `ratio(k)` is P(k) / P(k - 1)."""
+    pmf, count = pmf_at_zero, jnp.zeros_like(u)
+    for k in range(1, _LARGEST_SMALL_COUNT + 1):
+        u = u - pmf
+        count = lax.select(u > 0, lax.full_like(u, k), count)
+        pmf = pmf * ratio(k)
+    return count
+
+
+def _reject(
+    uniforms: Uniforms, propose: Callable[[Array, Array], tuple[Array, Array]], wanted: Array
+) -> Array:
+    """The first accepted proposal of each `wanted` element. NaN marks one still to be drawn."""
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        rounds, counts = state
+        return (rounds < _MAX_ROUNDS) & jnp.isnan(counts).any()
+
+    def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rounds, counts = state
+        proposal, accepted = propose(uniforms(2 * rounds + 1) - 0.5, uniforms(2 * rounds + 2))
+        return rounds + 1, jnp.where(jnp.isnan(counts) & accepted, proposal, counts)
+
+    return lax.while_loop(unfinished, draw, (jnp.uint64(0), jnp.where(wanted, jnp.nan, 0.0)))[1]
+
+
+def _poisson_hat(mean: Array) -> tuple[Array, Array, Array]:
+    b = 0.931 + 2.53 * jnp.sqrt(mean)
+    return -0.059 + 0.02483 * b, b, 1.1239 + 1.1328 / (b - 3.4)
+
+
+def _binomial_hat(mean: Array, p: Array) -> tuple[Array, Array, Array]:
+    sd = jnp.sqrt(mean * (1 - p))
+    b = 1.15 + 2.53 * sd
+    return -0.0873 + 0.0248 * b + 0.01 * p, b, (2.83 + 5.1 / b) * sd
+
+
+def _transform(
+    u: Array, a: Array, b: Array, mean: Array, shift: float
+) -> tuple[Array, Array, Array]:
+    """The count proposed by `u` in (-1/2, 1/2), its excess over the mean, and its density."""
+    edge = 0.5 - jnp.abs(u)
+    whole = jnp.floor(mean)
+    fraction = mean - whole
+    # The whole part stays out of the sum, where it would round the fraction away.
+    step = jnp.floor((2 * a / edge + b) * u + fraction + shift)
+    return whole + step, step - fraction, edge * edge / (a + b * edge * edge)
+
+
+def _poisson_pmf(count: Array, mean: Array, excess: Array) -> Array:
+    """The probability of `count`, given `excess = count - mean` to full precision."""
+    v = excess / (count + mean)
+    series = excess * v + 2 * count * v**3 * _polynomial(v * v, [1 / j for j in range(3, 19, 2)])
+    deviance = jnp.where(jnp.abs(v) < 0.1, series, count * jnp.log(count / mean) - excess)
+    exponent = jnp.where(count > 0, deviance + _stirling_error(count), mean)
+    return jnp.exp(-exponent) / jnp.sqrt(jnp.where(count > 0, 2 * math.pi * count, 1.0))
+
+
+def _stirling_error(count: Array) -> Array:
+    """log(count!) less Stirling's approximation to it, for whole counts from 1."""
+    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+    error = _polynomial(1 / (count * count), terms) / count
+    for k in range(1, 10):
+        exact = math.lgamma(k + 1) - (k * math.log(k) - k + math.log(2 * math.pi * k) / 2)
+        error = lax.select(count == k, lax.full_like(error, exact), error)
+    return error
+
+
+def _polynomial(x: Array, coefficients: list[float]) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total

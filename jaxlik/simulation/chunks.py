@@ -1,0 +1,105 @@
+"""A study cut into chunks: what identifies each, and its random key."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.errors import InputError
+
+Cell = Mapping[str, Any]
+Counts = dict[str, int]
+Task = Callable[[Any, jax.Array, int], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """`count` replicates of one cell."""
+
+    seed: int
+    cell: Cell
+    cell_id: str
+    index: int
+    count: int
+
+    def key(self) -> jax.Array:
+        """The chunk's random key. Stored folders depend on this rule: it can never change."""
+        hashed = hashlib.sha256(f"{self.seed}/{self.cell_id}/{self.index}".encode()).digest()
+        words = np.frombuffer(hashed[:8], ">u4").astype(np.uint32)
+        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+
+    def __str__(self) -> str:
+        return f"chunk {self.index} of the cell {json.dumps(self.cell)}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides a study's counts, apart from the task's code, as plain JSON values."""
+
+    cells: Sequence[Cell]
+    reps: int
+    seed: int
+    chunk_size: int
+    settings: Mapping[str, Any]
+
+    @cached_property
+    def distinct_cells(self) -> dict[str, Cell]:
+        """The cells by their identifiers. A cell that is listed twice is run once."""
+        return {digest(cell): cell for cell in self.cells}
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Every chunk, cell by cell."""
+        for cell_id, cell in self.distinct_cells.items():
+            for index, start in enumerate(range(0, self.reps, self.chunk_size)):
+                count = min(self.chunk_size, self.reps - start)
+                yield Chunk(self.seed, cell, cell_id, index, count)
+
+
+def plain(value: Any, name: str) -> Any:
+    """A copy of `value` in JSON's own types, or an `InputError` that names what has none."""
+    if isinstance(value, Mapping):
+        for key in value:
+            if not isinstance(key, str):
+                raise InputError(f"the names in {name} must be text; got {key!r}")
+        return {key: plain(item, f"{name}[{key!r}]") for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item, f"{name}[{index}]") for index, item in enumerate(value)]
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{name} must be finite; got {value}")
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"{name} must be a number, text, or a list or mapping of them; got {value!r}")
+
+
+def digest(value: Any) -> str:
+    """An identifier of a plain value that ignores the order of names and takes 2.0 for 2."""
+    text = json.dumps(_whole_floats_as_ints(value), sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@cache
+def software() -> dict[str, str]:
+    """The releases whose kernels and random streams this process runs."""
+    return {"jaxlik": version("jaxlik"), "jax": jax.__version__}
+
+
+def describe_software(versions: Mapping[str, str]) -> str:
+    """As in "jaxlik 0.1.0 with jax 0.10.2"."""
+    return " with ".join(f"{name} {release}" for name, release in versions.items())
+
+
+def _whole_floats_as_ints(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _whole_floats_as_ints(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_whole_floats_as_ints(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,0 +1,127 @@
+"""Runs chunks on a Dask cluster."""
+
+import functools
+import pickle
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from jaxlik.errors import InputError, warn
+from jaxlik.simulation.chunks import Chunk, Task, describe_software, software
+from jaxlik.simulation.worker import Outcome, Worker
+
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 1.0
+_unpickling = threading.Lock()
+
+
+class DaskExecutor:
+    """Submits chunks to a scheduler, which reruns those of a worker that dies."""
+
+    def __init__(self, task: Task, client: Any) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError(
+                "running on a Dask scheduler needs the dask extra: pip install 'jaxlik[dask]'"
+            ) from None
+        if not isinstance(client, str | distributed.Client):
+            raise InputError(f"client must be a Dask client or a scheduler address; got {client!r}")
+        # The task travels with each chunk: scattered data would be lost with its worker.
+        self._run = functools.partial(_run_on_worker, _pickled(task), software())
+        self._owns_client = isinstance(client, str)
+        self._client = _connect(client) if self._owns_client else client
+        if self._client.status != "running":
+            raise InputError(f"the Dask client is not connected: it is {self._client.status}")
+        self._address = self._client.scheduler.address
+        self._threads: int | None = None
+        self._counted_at = 0.0
+
+    def slots(self) -> int:
+        # Workers come and go.
+        if self._threads is None or time.monotonic() - self._counted_at > _POLL_SECONDS:
+            self._check_connection()
+            try:
+                threads = sum(self._client.nthreads().values())
+            except OSError as error:
+                raise self._lost() from error
+            if threads == 0 and self._threads is None:
+                warn(f"the Dask scheduler at {self._address} has no workers; waiting for one")
+            self._threads, self._counted_at = threads, time.monotonic()
+        return max(1, self._threads)
+
+    def submit(self, chunk: Chunk) -> Any:
+        self._check_connection()
+        return self._client.submit(self._run, _Opaque(chunk), pure=False)
+
+    def collect(self, pending: set[Any]) -> Iterator[Outcome]:
+        import distributed
+
+        try:
+            done, _ = distributed.wait(pending, _POLL_SECONDS, return_when="FIRST_COMPLETED")
+            for future in sorted(done, key=lambda future: future.status != "finished"):
+                pending.remove(future)
+                yield future.result()
+        except TimeoutError:
+            return
+        except CancelledError as error:
+            raise self._lost() from error
+
+    def close(self, pending: set[Any]) -> None:
+        for future in pending:
+            future.release()
+        if self._owns_client:
+            self._client.close()
+
+    def _check_connection(self) -> None:
+        if self._client.status != "running":
+            raise self._lost()
+
+    def _lost(self) -> InputError:
+        return InputError(f"the Dask scheduler at {self._address} went away or cancelled the study")
+
+
+class _Opaque:
+    """Keeps Dask from searching a chunk's settings for tasks and keys of its own."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk = chunk
+
+
+def _pickled(task: Task) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(task)
+    except Exception as error:
+        raise InputError(f"the study cannot be sent to Dask's workers: {error}") from error
+
+
+def _connect(address: str) -> Any:
+    import distributed
+
+    if not address.strip():
+        raise InputError("the scheduler's address is empty")
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+
+
+def _run_on_worker(pickled_task: bytes, expected: dict[str, str], job: _Opaque) -> Outcome:
+    if software() != expected:
+        raise InputError(
+            f"a Dask worker has {describe_software(software())} and the client "
+            f"{describe_software(expected)}; the same counts need the same releases"
+        )
+    with _unpickling:
+        worker = _worker_for(pickled_task)
+    return worker.run(job.chunk)
+
+
+@functools.lru_cache(maxsize=4)
+def _worker_for(pickled_task: bytes) -> Worker:
+    """Each unpickling makes new functions, which JAX would compile afresh, so keep the first."""
+    return Worker(pickle.loads(pickled_task))
