@@ -1,0 +1,129 @@
+"""The one style of all figures, and how they get their axes and reach a file."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxlik.display import printable
+from jaxlik.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette for colour-blind readers, without its yellow, which is faint on white.
+BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
+ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
+INK, GREY = "#222222", "#888888"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+
+# Each method differs in both colour and dashes, so a figure survives printing in grey.
+METHOD_STYLES: dict[str, dict[str, Any]] = {
+    "wls": {"color": PURPLE, "linestyle": (0, (6, 1.5, 1, 1.5, 1, 1.5))},
+    "wald": {"color": ORANGE, "linestyle": (0, (1, 1.3))},
+    "r": {"color": GREEN, "linestyle": (0, (4.5, 2))},
+    "rstar": {"color": VERMILION, "linestyle": (0, (6, 1.5, 1.2, 1.5))},
+    "rstar_boundary": {"color": BLUE, "linestyle": "solid"},
+}
+REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
+
+_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+_LABEL_LENGTH = 60
+_SETTINGS: dict[Any, Any] = {
+    "figure.figsize": (6.0, 4.0),
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "text.usetex": False,
+    "text.parse_math": True,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.8,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "grid.color": "#E5E5E5",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4.5,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "legend.handlelength": 3.0,
+    "image.cmap": "cividis",
+    "savefig.dpi": 300,
+    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+    "pdf.fonttype": 42,
+    "ps.fonttype": 42,
+}
+
+
+@contextmanager
+def paper_style() -> Iterator[None]:
+    """Draw in the package's style inside the block; the user's rcParams return after it."""
+    import matplotlib
+    from matplotlib.rcsetup import cycler
+
+    with matplotlib.rc_context({**_SETTINGS, "axes.prop_cycle": cycler(color=PALETTE)}):
+        yield
+
+
+@contextmanager
+def styled_axes(
+    ax: "Axes | None" = None, *, size: tuple[float, float] | None = None
+) -> Iterator["Axes"]:
+    """`paper_style` with axes to draw on: `ax`, or those of a new figure of `size` inches.
+
+    A new figure belongs to pyplot, so that notebooks and `plt.show()` display it.
+    """
+    if ax is None:
+        from matplotlib import pyplot
+
+        # Loading a notebook's backend sets rcParams, which leaving the style would undo.
+        pyplot.switch_backend(pyplot.get_backend())
+    with paper_style():
+        yield pyplot.subplots(figsize=size)[1] if ax is None else ax
+
+
+def plain_label(label: object) -> str:
+    """`label` as matplotlib text that shows as it is: on one line, cut at 60 characters."""
+    text = printable(str(label))
+    if len(text) > _LABEL_LENGTH:
+        text = text[: _LABEL_LENGTH - 1] + "…"
+    # A legend leaves out a label that starts with an underscore.
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def check_figure_path(path: str | os.PathLike[str] | None) -> None:
+    """Raise `InputError` if a figure could not be saved to `path`. None passes."""
+    if path is None:
+        return
+    file = Path(path).expanduser()
+    if file.suffix.lower() not in _FORMATS:
+        problem = f"the name must end in one of {', '.join(_FORMATS)}"
+    elif not os.path.isdir(file.parent):
+        problem = f"there is no folder {file.parent}"
+    elif os.path.isdir(file):
+        problem = "it is a folder"
+    elif not os.access(file if os.path.exists(file) else file.parent, os.W_OK):
+        problem = "permission denied"
+    else:
+        return
+    raise InputError(f"cannot save the figure to {os.fspath(path)}: {problem}")
+
+
+def save_figure(figure: "Axes | Figure", path: str | os.PathLike[str]) -> None:
+    """Save a figure, or the one that holds the given axes, at print quality, and close it."""
+    from matplotlib import pyplot
+
+    check_figure_path(path)
+    whole: Any = figure.figure.figure  # type: ignore[union-attr]
+    try:
+        with paper_style():
+            whole.savefig(Path(path).expanduser())
+    except OSError as error:
+        raise InputError(f"cannot save the figure to {os.fspath(path)}: {error.strerror}") from None
+    finally:
+        pyplot.close(whole)

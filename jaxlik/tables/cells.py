@@ -1,0 +1,86 @@
+"""What a cell's text means: a number in either decimal convention, a missing value, or text."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+Cell = str | float  # a float is a workbook's own number, which needs no parsing
+
+MARK_NAMES = {".": "point", ",": "comma"}
+
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", ".", "-", "–", "—"})
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c\x1a"
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "‐": "-", "’": "'"})
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+# A leading apostrophe is how a spreadsheet is told that what follows is no formula.
+FORMULA_START = re.compile(r"'*\s*[=+\-@＝＋－＠]")
+
+
+def _grammar(mark: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}([{group} '])\d{{3}}(?:\1\d{{3}})*"
+    lakh = r"[1-9]\d?(?:,\d\d)+,\d{3}|" if group == "," else ""
+    return re.compile(
+        rf"[+-]?(?:(?:\d+|{lakh}{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
+    )
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def trim(text: str) -> str:
+    """`text` without the spaces and invisible marks around it."""
+    return text.strip().strip(_INVISIBLE).strip()
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def number(cell: Cell, mark: str) -> float | None:
+    """The cell's value if `mark` is the decimal mark, or None if it is then no number."""
+    if not isinstance(cell, str):
+        return cell
+    if not cell.isascii():
+        # Only spaces and full-width forms are folded: a footnote's ² must not become a digit.
+        cell = re.sub(r"\s|[\uff01-\uff5e]", lambda m: unicodedata.normalize("NFKC", m[0]), cell)
+        cell = cell.translate(_TYPOGRAPHY)
+    cell = cell.removeprefix("'")
+    if _GRAMMARS[mark].fullmatch(cell):
+        return float(cell.translate(_TO_PLAIN[mark]))
+    return float(cell) if cell.isascii() and _INFINITY.fullmatch(cell) else None
+
+
+def is_number(cell: Cell) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def is_ambiguous(cell: Cell) -> bool:
+    """Whether the cell is one number with a decimal point and another with a decimal comma."""
+    point, comma = number(cell, "."), number(cell, ",")
+    return point is not None and comma is not None and point != comma
+
+
+def marks_shown(cells: Iterable[Cell]) -> dict[str, Cell]:
+    """The decimal marks that some cell cannot be read without, each with its first such cell."""
+    shown: dict[str, Cell] = {}
+    for cell in cells:
+        if isinstance(cell, str) and not cell.isdigit():
+            marks = [mark for mark in MARK_NAMES if number(cell, mark) is not None]
+            if len(marks) == 1:
+                shown.setdefault(marks[0], cell)
+    return shown
+
+
+def text(cell: Cell) -> str:
+    """The cell as a label."""
+    if not isinstance(cell, str):
+        return f"{cell:.15g}"
+    unescaped = cell[1:] if cell.startswith("'") and FORMULA_START.match(cell) else cell
+    return unicodedata.normalize("NFC", " ".join(unescaped.split()))
+
+
+def quoted(cell: Cell, width: int = 40) -> str:
+    """The cell for a message, cut short if it is long."""
+    shown = cell if isinstance(cell, str) else text(cell)
+    return repr(shown if len(shown) <= width else shown[:width] + "...")

@@ -1,0 +1,142 @@
+"""Text files into rows of cells: the encoding, the delimiter and the quoting."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import islice
+
+from jaxlik.errors import InputError, warn
+from jaxlik.tables.cells import is_number, trim
+from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_grid
+from jaxlik.tables.source import check_size
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_SAMPLE_CHARACTERS = 500_000
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_EXCEL_DELIMITER_LINE = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
+
+
+def read_delimited(
+    name: str, content: bytes | str, encoding: str | None, mapped: Collection[str]
+) -> Grid:
+    """The table in a CSV, TSV or space-separated file."""
+    text = content if isinstance(content, str) else _decode(name, content, encoding)
+    if "\0" in text:
+        raise InputError(f"{name} is neither a text table nor an Excel workbook")
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").replace("\r\n", "\n"))
+    check_size(name, rows=text.count("\n"))
+    if declared := _EXCEL_DELIMITER_LINE.match(text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        sample = text.lstrip("\n")[:_SAMPLE_CHARACTERS]
+        delimiter = max(_DELIMITERS, key=lambda each: _fit(sample, each, mapped))
+    if delimiter == " ":
+        text = re.sub(r"[ \t]+", " ", text)
+    check_size(name, cells=text.count(delimiter))
+    return to_grid(name, list(_rows(name, text, delimiter)), mapped, delimiter)
+
+
+def _decode(name: str, content: bytes, encoding: str | None) -> str:
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    codec = encoding or marked or _unmarked_utf16(content) or "utf-8"
+    try:
+        text = content.decode(codec)
+    except LookupError:
+        raise InputError(f"unknown encoding {codec!r}; try utf-8, cp1252 or cp1250") from None
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        if codec != "utf-8" or encoding or marked:
+            raise InputError(f"{name}, row {line}: the text is not valid {codec}") from None
+        # Code pages agree on digits and delimiters, so the choice can alter only the labels.
+        warn(
+            f"{name}, row {line}: the text is not UTF-8 and was read as Windows-1252; "
+            "if labels look wrong, give --encoding"
+        )
+        return _windows_1252(content)
+    if marked and encoding and not text.lstrip("\ufeff")[:1].isascii():
+        expected = content.decode(marked, errors="replace").lstrip("\ufeff")
+        if text.lstrip("\ufeff") != expected:
+            raise InputError(f"{name} is marked as {marked}, not {encoding}; leave out --encoding")
+    return text
+
+
+def _windows_1252(content: bytes) -> str:
+    # The five bytes that the code page lacks keep their own values, so labels stay distinct.
+    table = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
+    return content.decode("latin-1").translate(table)
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:2000]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 > min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _fit(sample: str, delimiter: str, mapped: Collection[str]) -> tuple[int, float, bool]:
+    """How well `delimiter` splits the sample: known names first, then rows of one width."""
+    try:
+        rows = list(islice(_rows("", sample, delimiter, check=False), HEADER_SEARCH_ROWS))
+    except InputError:
+        return (0, 0.0, False)
+    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    if not widths:
+        # One column: any delimiter but the space, which would split its labels.
+        return (0, 0.0, delimiter != " ")
+    known = max(known_names(row, mapped) for row in rows)
+    regular = max(widths.values()) / len(rows)
+    if delimiter == " ":
+        # Prose and "x1, n1" split at spaces too, but only a table gives rows of bare numbers.
+        tabular = sum(
+            len(row.cells) > 1 and is_number(row.cells[-1]) and not _has_delimiter(row)
+            for row in rows
+        )
+        if known < 2 and 2 * tabular < len(rows):
+            return (0, 0.0, False)
+        known, regular = (known if tabular else known - 1), regular / 2
+    return (known if known >= 2 else 0, regular, delimiter != " ")
+
+
+def _has_delimiter(row: Row) -> bool:
+    return any(re.search(r"[;|\t]|,$", str(cell)) for cell in row.cells)
+
+
+def _rows(name: str, text: str, delimiter: str, check: bool = True) -> Iterator[Row]:
+    lines = io.StringIO(text).readlines()
+    if delimiter == " ":
+        lines = [line.strip(" \n") + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    try:
+        for cells in reader:
+            if check and reader.line_num > start + 1:
+                _check_quotes(name, start + 1, cells, delimiter)
+            if any(cells := [trim(cell) for cell in cells]):
+                yield Row(start + 1, cells, lines[start].startswith('"'))
+            start = reader.line_num
+    except csv.Error:
+        raise InputError(
+            f"{name}, row {start + 1}: a cell is longer than {csv.field_size_limit():,} "
+            "characters; is a quotation mark left open?"
+        ) from None
+
+
+def _check_quotes(name: str, line: int, cells: list[str], delimiter: str) -> None:
+    """A cell may span lines, but one that holds rows of numbers comes from a stray quote."""
+    for cell in cells:
+        if "\n" in cell:
+            parts = re.split(f"[\n{re.escape(delimiter)}]", cell)
+            if len(parts) > len(cells) and sum(is_number(trim(part)) for part in parts) >= 2:
+                raise InputError(
+                    f"{name}, row {line}: a quotation mark is left open and takes in what follows"
+                )

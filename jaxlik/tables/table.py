@@ -1,0 +1,227 @@
+"""`read_table` and the table that it returns."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxlik.errors import InputError, check_choice, warn
+from jaxlik.tables import cells
+from jaxlik.tables.columns import KINDS, ColumnMapping, Columns
+from jaxlik.tables.counts import FAMILIES, Counts, has_counts, read_counts
+from jaxlik.tables.delimited import read_delimited
+from jaxlik.tables.estimates import (
+    SIX_COLUMNS,
+    ArmEstimates,
+    Effects,
+    has_arm_estimates,
+    has_effects,
+    read_arm_estimates,
+    read_effects,
+)
+from jaxlik.tables.names import LAYOUTS, key
+from jaxlik.tables.source import Location, load
+from jaxlik.tables.workbook import is_workbook, read_workbook
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_IS_COMPLETE = {"counts": has_counts, "effects": has_effects, "arm_estimates": has_arm_estimates}
+_DESCRIPTIONS = {
+    "counts": ("counts (x1, n1, x2, n2)", "x1=COLUMN,n1=COLUMN,..."),
+    "effects": ("effects (y with v or se)", "y=COLUMN,v=COLUMN"),
+    "arm_estimates": (f"estimates ({SIX_COLUMNS.replace(',', ', ')})", "eta.obs=COLUMN,..."),
+}
+
+
+def read_table(
+    source: Location,
+    *,
+    columns: ColumnMapping | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> "DataTable":
+    """Read a CSV, TSV or Excel file.
+
+    `source` is a path, an open file, "-" for standard input, "example:hoes" or "example:bcg".
+    `columns` maps names to the file's columns, as in {"x1": "Deaths", "n1": "#3"}, or lists a
+    name for every column in order. `sheet` (a name, or a number from 1), `encoding` and
+    `decimal` ("point" or "comma") settle what the file leaves open.
+    """
+    if decimal is not None and decimal not in _DECIMAL_MARKS:
+        raise InputError(f"decimal must be point or comma; got {decimal!r}")
+    given = [*columns, *columns.values()] if isinstance(columns, Mapping) else columns
+    if isinstance(columns, str) or (
+        given is not None and not all(isinstance(n, str) for n in given)
+    ):
+        raise InputError(f"columns must be a mapping or a list of names; got {columns!r}")
+    mapped = set(map(key, columns.values())) if isinstance(columns, Mapping) else set()
+    file = load(source)
+    if isinstance(file.content, bytes) and is_workbook(file.content):
+        if encoding is not None:
+            raise InputError(f"{file.name} is a workbook, so --encoding does not apply")
+        grid = read_workbook(file.name, file.content, None if sheet is None else str(sheet), mapped)
+    elif sheet is not None:
+        raise InputError(f"{file.name} is not a workbook, so --sheet does not apply")
+    else:
+        grid = read_delimited(file.name, file.content, encoding, mapped)
+    return DataTable(Columns(grid, columns, _DECIMAL_MARKS.get(decimal or "")), file.family)
+
+
+class DataTable:
+    """A file's rows, from `read_table`. Columns are checked as they are asked for.
+
+    A value that cannot be used raises `InputError` with its file, row, column and text.
+    """
+
+    def __init__(self, columns: Columns, family: str | None = None) -> None:
+        self._columns, self._family = columns, family
+
+    def __len__(self) -> int:
+        return len(self._columns.grid.lines)
+
+    def __contains__(self, name: str) -> bool:
+        return self._columns.has(name)
+
+    def __repr__(self) -> str:
+        return f"<DataTable {self.source!r}: {len(self)} rows of {list(self.names)}>"
+
+    @property
+    def source(self) -> str:
+        """The file's name, as messages give it."""
+        return self._columns.grid.source
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The column names; a column without one goes by its position, as "#1"."""
+        return tuple(name or f"#{place}" for place, name in enumerate(self._columns.names, 1))
+
+    @property
+    def lines(self) -> tuple[int, ...]:
+        """Each row's number in the file, as an editor or a spreadsheet shows it."""
+        return tuple(self._columns.grid.lines)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Each row's study label, or "1", "2", ... if the file has no label column."""
+        return self._columns.labels()
+
+    @property
+    def used(self) -> dict[str, str]:
+        """What has been read so far, and from which of the file's columns."""
+        return dict(self._columns.used)
+
+    @property
+    def unused_mapping(self) -> tuple[str, ...]:
+        """The names in `columns=` that nothing has read so far, the study label aside."""
+        columns = self._columns
+        return tuple(
+            match.name
+            for match in columns.mapped.values()
+            if match.index not in columns.used_indices and match != columns.label
+        )
+
+    def layout(self, *accepted: str) -> str:
+        """The first of "counts", "effects" and "arm_estimates" in `accepted` that the file has.
+
+        A layout that `columns=` speaks of goes before one that the header happens to hold.
+        """
+        columns, accepted = self._columns, accepted or tuple(LAYOUTS)
+        for name in accepted:
+            check_choice("layout", name, LAYOUTS)
+        asked = [n for n in accepted if any(match.mapped for match in columns.matches(LAYOUTS[n]))]
+        for name in (*asked, *accepted):
+            if _IS_COMPLETE[name](columns):
+                return name
+        # Reading a layout that is nearly there names the very column that it lacks.
+        nearly = [name for name in accepted if len(columns.matches(LAYOUTS[name])) >= 2]
+        if asked or nearly:
+            return (asked or nearly)[0]
+        wanted = " or ".join(_DESCRIPTIONS[name][0] for name in accepted)
+        fix = _DESCRIPTIONS[accepted[0]][1]
+        if "arm_estimates" in accepted and 6 in (len(self.names), sum(map(bool, columns.names))):
+            fix += f" or, if they are the six estimates in that order, --columns {SIX_COLUMNS}"
+        columns.lacks(wanted, fix)
+
+    def counts(
+        self, *, family: str | None = None, default_family: str | None = None, arms: int | None = 2
+    ) -> Counts:
+        """Events with their trials or exposures.
+
+        The family is `family`, or else the one that the column names or the example settle, or
+        else `default_family`. `arms` is 2, 1 for a single rate, or None for whichever is there.
+        """
+        for choice in (family, default_family):
+            if choice is not None:
+                check_choice("family", choice, FAMILIES)
+        if arms not in (1, 2, None):
+            raise InputError(f"arms must be 1, 2 or None; got {arms!r}")
+        return read_counts(self._columns, family, self._family or default_family, arms)
+
+    def effects(
+        self,
+        *,
+        effect: str | None = None,
+        variance: str | None = None,
+        se: str | None = None,
+        missing: bool = False,
+    ) -> Effects:
+        """Effects and variances, from the columns named here or else from the usual names.
+
+        Standard errors are squared. With `missing`, a row may lack its effect.
+        """
+        return read_effects(self._columns, effect, variance, se, missing)
+
+    def arm_estimates(self) -> ArmEstimates:
+        """The six columns of control rate regression: both estimates, then their covariance."""
+        return read_arm_estimates(self._columns)
+
+    def numbers(self, name: str, *, kind: str = "finite", missing: bool = False) -> np.ndarray:
+        """One column as floats. With `missing`, an empty or NA cell gives NaN.
+
+        `kind` is "finite", "positive", "nonnegative", "count", or "any" to allow infinities.
+        """
+        check_choice("kind", kind, KINDS)
+        match = self._columns.named(name)
+        values = self._columns.numbers(match.index, kind, missing)
+        self._columns.use(name, match)
+        return values
+
+    def frame(
+        self, names: Sequence[str], *, factors: Collection[str] = (), missing: Collection[str] = ()
+    ) -> "pd.DataFrame":
+        """The columns `names` as a data frame: floats for numbers, categories for text.
+
+        A column of mostly numbers with some text is an error, unless it is in `factors`, which
+        are always categories. Only the columns in `missing` may have missing values.
+        """
+        import pandas as pd
+
+        frame = pd.DataFrame(index=range(len(self)))
+        for name in names:
+            match = self._columns.named(name)
+            column = self._columns.grid.columns[match.index]
+            present = [cell for cell in column if not cells.is_missing(cell)]
+            if name not in factors and 2 * sum(map(cells.is_number, present)) >= len(present):
+                frame[name] = self.numbers(name, missing=name in missing)
+            else:
+                frame[name] = pd.Categorical(self._levels(match.index, name in missing))
+                self._columns.use(name, match)
+        return frame
+
+    def _levels(self, index: int, missing: bool) -> list[str | None]:
+        columns = self._columns
+        column = columns.grid.columns[index]
+        levels = [None if cells.is_missing(cell) else cells.text(cell) for cell in column]
+        if None in levels and not missing:
+            columns.reject(index, levels.index(None), "is a missing value")
+        spellings: dict[str, str] = {}
+        for level in filter(None, dict.fromkeys(levels)):
+            if (other := spellings.setdefault(level.casefold(), level)) != level:
+                warn(
+                    f"{self.source}, column {columns.heading(index)!r}: {cells.quoted(other)} "
+                    f"and {cells.quoted(level)} were read as different levels"
+                )
+        return levels

@@ -1,0 +1,107 @@
+"""Excel workbooks into rows of cells."""
+
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Collection
+from typing import Any
+
+from jaxlik.errors import InputError
+from jaxlik.tables.cells import Cell, trim
+from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_grid
+from jaxlik.tables.source import MAX_BYTES, check_size
+
+_XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MAX_UNPACKED_BYTES = 5 * MAX_BYTES
+_FILLED_CELL = re.compile(
+    rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,15})["'][^<>]*(?<!/)>"""
+)
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_XLSX, _XLS))
+
+
+def read_workbook(name: str, content: bytes, sheet: str | None, mapped: Collection[str]) -> Grid:
+    """The table on `sheet`, or on the only visible sheet that holds one."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        if content.startswith(_XLSX):
+            _check_archive(name, content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is None:
+            titles = [
+                each.name
+                for each in book.sheets_metadata
+                if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
+            ]
+        else:
+            titles = [_named_sheet(name, book.sheet_names, sheet)]
+        sheets = {title: rows for title in titles if (rows := _rows(book, title))}
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise InputError(f"{name} cannot be read as an Excel workbook: {error}") from None
+    if not sheets:
+        raise InputError(f"{name} is empty" if sheet is None else f"{name}: {titles[0]!r} is empty")
+    if len(sheets) > 1:
+        tables = {title: rows for title, rows in sheets.items() if _holds_table(rows, mapped)}
+        if len(tables) != 1:
+            raise InputError(
+                f"{name} has the sheets {', '.join(map(repr, sheets))}; choose one with --sheet"
+            )
+        sheets = tables
+    [(title, rows)] = sheets.items()
+    return to_grid(f"{name}, sheet {title!r}" if len(book.sheet_names) > 1 else name, rows, mapped)
+
+
+def _named_sheet(name: str, titles: list[str], sheet: str) -> str:
+    for title in titles:
+        if title.strip().casefold() == sheet.strip().casefold():
+            return title
+    if sheet in map(str, range(1, len(titles) + 1)):
+        return titles[int(sheet) - 1]
+    raise InputError(f"{name} has no sheet {sheet!r}; it has {', '.join(map(repr, titles))}")
+
+
+def _holds_table(rows: list[Row], mapped: Collection[str]) -> bool:
+    return any(known_names(row, mapped) >= 2 for row in rows[:HEADER_SEARCH_ROWS])
+
+
+def _check_archive(name: str, content: bytes) -> None:
+    """A small file can unpack to gigabytes, or span a sheet that is allocated in full."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(f"{name} is not an xlsx workbook; save it as xlsx or CSV")
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"{name} is too large: the limit is {_MAX_UNPACKED_BYTES // 10**6} MB unpacked"
+            )
+        for member in archive.infolist():
+            rows, letters = 0, set()
+            for cell in _FILLED_CELL.finditer(archive.read(member)):
+                letters.add(cell[1])
+                rows = max(rows, int(cell[2]))
+            columns = max(map(_column_number, letters), default=0)
+            check_size(name, rows=rows, columns=columns, cells=rows * columns)
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((byte - 64) * 26**place for place, byte in enumerate(letters.upper()[:8][::-1]))
+
+
+def _rows(book: Any, title: str) -> list[Row]:
+    values = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+    rows = (Row(line, [_cell(value) for value in row]) for line, row in enumerate(values, 1))
+    return [row for row in rows if any(cell != "" for cell in row.cells)]
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        return float(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return trim(str(value))
