@@ -2,6 +2,7 @@
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import check_alternative, check_choice, check_count, check_level, warn
+from jaxlik.models.cumulants import binomial_cumulant, binomial_link, poisson_cumulant, poisson_link
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
 
@@ -9,10 +10,14 @@ __all__ = [
     "Result",
     "StudyCounts",
     "Table",
+    "binomial_cumulant",
+    "binomial_link",
     "check_alternative",
     "check_choice",
     "check_count",
     "check_level",
+    "poisson_cumulant",
+    "poisson_link",
     "read_counts",
     "run_chunks",
     "sample_binomial",
