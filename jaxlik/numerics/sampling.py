@@ -8,11 +8,13 @@ to rounding at large means, and its binomial stops Stirling's correction at 9.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 __all__ = ["sample_binomial", "sample_poisson"]
@@ -22,8 +24,8 @@ _SMALL_MEAN = 10.0
 _LARGEST_SMALL_COUNT = 46
 # A round accepts 70% or more, so only a fault of arithmetic gets this far. It then gives NaN.
 _MAX_ROUNDS = 200
-
-Uniforms = Callable[[ArrayLike], Array]
+# Measured: XLA runs blocks of this size about twice as fast as larger or much smaller ones.
+_BLOCK = 128
 
 
 @jax.jit
@@ -32,19 +34,7 @@ def sample_poisson(key: Array, mean: ArrayLike) -> Array:
 
     Exact for means from 0 to 1e15. A negative, infinite or NaN mean gives NaN.
     """
-    mean = _as_float(mean)
-    valid = jnp.isfinite(mean) & (mean >= 0)
-    is_large = valid & (mean >= _SMALL_MEAN)
-    uniforms = _uniform_stream(key, mean.shape)
-    small = _invert(uniforms(0), jnp.exp(-mean), lambda k: mean * (1 / k))
-
-    def propose(u: Array, v: Array) -> tuple[Array, Array]:
-        a, b, scale = _poisson_hat(mean)
-        count, excess, hat = _transform(u, a, b, mean, shift=0.43)
-        return count, (count >= 0) & (v * scale * hat <= _poisson_pmf(count, mean, excess))
-
-    large = _reject(uniforms, propose, is_large)
-    return jnp.where(valid, jnp.where(is_large, large, small), jnp.nan)
+    return _sample(_poisson, key, mean)
 
 
 @jax.jit
@@ -54,13 +44,31 @@ def sample_binomial(key: Array, trials: ArrayLike, prob: ArrayLike) -> Array:
     Exact up to 9e15 trials. Gives NaN unless `trials` is a whole number, 0 or more, and `prob`
     lies in [0, 1].
     """
-    n, prob = jnp.broadcast_arrays(_as_float(trials), _as_float(prob))
+    return _sample(_binomial, key, trials, prob)
+
+
+def _poisson(seeds: Array, mean: Array) -> Array:
+    valid = jnp.isfinite(mean) & (mean >= 0)
+    is_large = valid & (mean >= _SMALL_MEAN)
+    small = _invert(_uniform(seeds, 0), jnp.exp(-mean), lambda k: mean * (1 / k))
+
+    def propose(u: Array, v: Array) -> tuple[Array, Array]:
+        a, b, scale = _poisson_hat(mean)
+        count, excess, hat = _transform(u, a, b, mean, shift=0.43)
+        return count, (count >= 0) & (v * scale * hat <= _poisson_pmf(count, mean, excess))
+
+    large = _reject(seeds, propose, is_large)
+    return jnp.where(valid, jnp.where(is_large, large, small), jnp.nan)
+
+
+def _binomial(seeds: Array, n: Array, prob: Array) -> Array:
     valid = jnp.isfinite(n) & (n >= 0) & (n == jnp.floor(n)) & (prob >= 0) & (prob <= 1)
     p = jnp.minimum(prob, 1 - prob)
     mean, odds = n * p, p / (1 - p)
     is_large = valid & (mean >= _SMALL_MEAN)
-    uniforms = _uniform_stream(key, n.shape)
-    small = _invert(uniforms(0), jnp.exp(n * jnp.log1p(-p)), lambda k: (n - (k - 1)) * (odds / k))
+    small = _invert(
+        _uniform(seeds, 0), jnp.exp(n * jnp.log1p(-p)), lambda k: (n - (k - 1)) * (odds / k)
+    )
 
     def weight(count: Array, excess: Array) -> Array:
         # Two Poisson counts, given their total, are binomial.
@@ -75,33 +83,55 @@ def sample_binomial(key: Array, trials: ArrayLike, prob: ArrayLike) -> Array:
         possible = (count >= 0) & (count <= n)
         return count, possible & (v * scale * hat * peak <= weight(count, excess))
 
-    rarer = jnp.where(is_large, _reject(uniforms, propose, is_large), jnp.minimum(small, n))
+    rarer = jnp.where(is_large, _reject(seeds, propose, is_large), jnp.minimum(small, n))
     return jnp.where(valid, jnp.where(prob > 0.5, n - rarer, rarer), jnp.nan)
 
 
-def _as_float(value: ArrayLike) -> Array:
-    return lax.stop_gradient(jnp.asarray(value, jnp.float64))
+def _sample(draw: Callable[..., Array], key: Array, *parameters: ArrayLike) -> Array:
+    """Give each element a seed of its own, so that its count does not depend on the batching."""
+    arrays = jnp.broadcast_arrays(*(jnp.asarray(value, jnp.float64) for value in parameters))
+    positions = lax.iota(jnp.uint64, arrays[0].size).reshape(arrays[0].shape)
+    seeds = _splitmix(jax.random.bits(key, (), jnp.uint64), positions)
+
+    @custom_vmap
+    def elementwise(*arrays: Array) -> Array:
+        return lax.platform_dependent(*arrays, cpu=partial(_in_blocks, draw), default=draw)
+
+    @elementwise.def_vmap
+    def batched(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        stacked = [
+            array if mapped else lax.broadcast(array, (size,))
+            for array, mapped in zip(arrays, is_batched, strict=True)
+        ]
+        return elementwise(*stacked), True
+
+    return elementwise(seeds, *lax.stop_gradient(arrays))
 
 
-def _uniform_stream(key: Array, shape: tuple[int, ...]) -> Uniforms:
-    """A function from a draw's number to uniforms on (0, 1): SplitMix64, seeded from `key`.
+def _in_blocks(draw: Callable[..., Array], *arrays: Array) -> Array:
+    """Rejection goes on until its last element is accepted, which a small block reaches sooner."""
+    shape, size = arrays[0].shape, arrays[0].size
+    if size <= _BLOCK:
+        return draw(*arrays)
+    blocks = [jnp.pad(array.ravel(), (0, -size % _BLOCK)).reshape(-1, _BLOCK) for array in arrays]
+    return lax.map(lambda block: draw(*block), blocks).ravel()[:size].reshape(shape)
 
-    Rejection redraws the whole array until its last element is accepted, some 15 uniforms an
-    element. On a CPU, JAX's generator would make that several times the cost of all the rest.
+
+def _splitmix(seed: Array, position: ArrayLike) -> Array:
+    """The SplitMix64 sequence of Steele, Lea and Flood (2014), at `position`.
+
+    On a CPU, JAX's own generator would cost more than all the rest of a round of rejection.
     """
-    seed = jax.random.bits(key, (), jnp.uint64)
-    size = math.prod(shape)
+    z = seed + jnp.asarray(position, jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
 
-    def uniforms(draw: ArrayLike) -> Array:
-        position = lax.iota(jnp.uint64, size).reshape(shape) + jnp.uint64(draw) * np.uint64(size)
-        z = seed + position * np.uint64(0x9E3779B97F4A7C15)
-        z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
-        mantissa = (z ^ (z >> 31)) >> 12
-        one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64)
-        return one_to_two - (1 - 2.0**-53)
 
-    return uniforms
+def _uniform(seeds: Array, position: ArrayLike) -> Array:
+    """Uniforms strictly between 0 and 1."""
+    one_to_two = (_splitmix(seeds, position) >> 12) | np.uint64(0x3FF << 52)
+    return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53)
 
 
 def _invert(u: Array, pmf_at_zero: Array, ratio: Callable[[int], Array]) -> Array:
@@ -115,7 +145,7 @@ def _invert(u: Array, pmf_at_zero: Array, ratio: Callable[[int], Array]) -> Arra
 
 
 def _reject(
-    uniforms: Uniforms, propose: Callable[[Array, Array], tuple[Array, Array]], wanted: Array
+    seeds: Array, propose: Callable[[Array, Array], tuple[Array, Array]], wanted: Array
 ) -> Array:
     """The first accepted proposal of each `wanted` element. NaN marks one still to be drawn."""
 
@@ -125,18 +155,23 @@ def _reject(
 
     def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rounds, counts = state
-        proposal, accepted = propose(uniforms(2 * rounds + 1) - 0.5, uniforms(2 * rounds + 2))
+        proposal, accepted = propose(
+            _uniform(seeds, 2 * rounds + 1) - 0.5, _uniform(seeds, 2 * rounds + 2)
+        )
         return rounds + 1, jnp.where(jnp.isnan(counts) & accepted, proposal, counts)
 
     return lax.while_loop(unfinished, draw, (jnp.uint64(0), jnp.where(wanted, jnp.nan, 0.0)))[1]
 
 
 def _poisson_hat(mean: Array) -> tuple[Array, Array, Array]:
+    """Hörmann's a and b, and the factor that lifts the proposal above the probabilities."""
     b = 0.931 + 2.53 * jnp.sqrt(mean)
-    return -0.059 + 0.02483 * b, b, 1.1239 + 1.1328 / (b - 3.4)
+    # The published hat lies up to 0.6% below the probabilities (near a mean of 14): raise it.
+    return -0.059 + 0.02483 * b, b, 1.01 * (1.1239 + 1.1328 / (b - 3.4))
 
 
 def _binomial_hat(mean: Array, p: Array) -> tuple[Array, Array, Array]:
+    """As `_poisson_hat`, for probabilities relative to the mode's."""
     sd = jnp.sqrt(mean * (1 - p))
     b = 1.15 + 2.53 * sd
     return -0.0873 + 0.0248 * b + 0.01 * p, b, (2.83 + 5.1 / b) * sd
@@ -156,17 +191,31 @@ def _transform(
 
 def _poisson_pmf(count: Array, mean: Array, excess: Array) -> Array:
     """The probability of `count`, given `excess = count - mean` to full precision."""
-    v = excess / (count + mean)
-    series = excess * v + 2 * count * v**3 * _polynomial(v * v, [1 / j for j in range(3, 19, 2)])
-    deviance = jnp.where(jnp.abs(v) < 0.1, series, count * jnp.log(count / mean) - excess)
-    exponent = jnp.where(count > 0, deviance + _stirling_error(count), mean)
-    return jnp.exp(-exponent) / jnp.sqrt(jnp.where(count > 0, 2 * math.pi * count, 1.0))
+    reciprocal = 1 / count
+    exponent = _deviance(count, mean, excess) + _stirling_error(count, reciprocal)
+    positive = count > 0
+    height = jnp.where(positive, jnp.sqrt(reciprocal * (0.5 / math.pi)), 1.0)
+    return height * jnp.exp(-jnp.where(positive, exponent, mean))
 
 
-def _stirling_error(count: Array) -> Array:
+def _deviance(count: Array, mean: Array, excess: Array) -> Array:
+    """`count log(count / mean) - excess`, without cancellation.
+
+    The ratio is split into a power of 2 and a factor near 1, whose logarithm is the series of
+    2 atanh(s). A call to `log` would stop XLA from vectorising the whole acceptance test.
+    """
+    bits = lax.bitcast_convert_type(math.sqrt(2) * count / mean, jnp.int64) >> 52
+    octaves = bits.astype(jnp.int32) - 1023
+    centre = mean * lax.bitcast_convert_type(bits << 52, jnp.float64)
+    s = jnp.where(octaves == 0, excess, count - centre) / (count + centre)
+    leading = jnp.where(octaves == 0, excess * s, count * (octaves * math.log(2) + 2 * s) - excess)
+    return leading + 2 * count * s**3 * _polynomial(s * s, [1 / j for j in range(3, 23, 2)])
+
+
+def _stirling_error(count: Array, reciprocal: Array) -> Array:
     """log(count!) less Stirling's approximation to it, for whole counts from 1."""
     terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
-    error = _polynomial(1 / (count * count), terms) / count
+    error = _polynomial(reciprocal * reciprocal, terms) * reciprocal
     for k in range(1, 10):
         exact = math.lgamma(k + 1) - (k * math.log(k) - k + math.log(2 * math.pi * k) / 2)
         error = lax.select(count == k, lax.full_like(error, exact), error)

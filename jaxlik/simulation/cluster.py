@@ -4,8 +4,7 @@ import functools
 import pickle
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 from jaxlik.errors import InputError, warn
@@ -32,10 +31,11 @@ class DaskExecutor:
         # The task travels with each chunk: scattered data would be lost with its worker.
         self._run = functools.partial(_run_on_worker, _pickled(task), software())
         self._owns_client = isinstance(client, str)
-        self._client = _connect(client) if self._owns_client else client
+        self._client: Any = _connect(client) if isinstance(client, str) else client
         if self._client.status != "running":
             raise InputError(f"the Dask client is not connected: it is {self._client.status}")
         self._address = self._client.scheduler.address
+        self._submitted: set[Any] = set()
         self._threads: int | None = None
         self._counted_at = 0.0
 
@@ -52,26 +52,34 @@ class DaskExecutor:
             self._threads, self._counted_at = threads, time.monotonic()
         return max(1, self._threads)
 
-    def submit(self, chunk: Chunk) -> Any:
+    def submit(self, chunk: Chunk) -> Future[Any]:
         self._check_connection()
-        return self._client.submit(self._run, _Opaque(chunk), pure=False)
+        remote = self._client.submit(self._run, _Opaque(chunk), pure=False)
+        self._submitted.add(remote)
+        # Only the news comes this way. Fetching through `remote` survives a worker that dies
+        # while it holds the result.
+        finished: Future[Any] = Future()
+        remote.add_done_callback(finished.set_result)
+        return finished
 
-    def collect(self, pending: set[Any]) -> Iterator[Outcome]:
+    def outcome(self, future: Future[Any]) -> Outcome:
         import distributed
 
+        remote = future.result()
+        self._submitted.remove(remote)
         try:
-            done, _ = distributed.wait(pending, _POLL_SECONDS, return_when="FIRST_COMPLETED")
-            for future in sorted(done, key=lambda future: future.status != "finished"):
-                pending.remove(future)
-                yield future.result()
-        except TimeoutError:
-            return
-        except CancelledError as error:
+            return remote.result()
+        except (CancelledError, distributed.comm.CommClosedError) as error:
             raise self._lost() from error
+        except distributed.KilledWorker as error:
+            raise InputError(
+                "Dask gave up on a chunk because each worker that ran it died, perhaps for "
+                "lack of memory; see the workers' logs"
+            ) from error
 
-    def close(self, pending: set[Any]) -> None:
-        for future in pending:
-            future.release()
+    def close(self) -> None:
+        for remote in self._submitted:
+            remote.release()
         if self._owns_client:
             self._client.close()
 

@@ -18,27 +18,30 @@ class Executor(Protocol):
     def slots(self) -> int:
         """How many chunks can run at once just now."""
 
-    def submit(self, chunk: Chunk) -> Any:
-        """Start a chunk and return its future."""
+    def submit(self, chunk: Chunk) -> futures.Future[Any]:
+        """Start a chunk."""
 
-    def collect(self, pending: set[Any]) -> Iterator[Outcome]:
-        """Wait a short while, then take the finished futures out of `pending`."""
+    def outcome(self, future: futures.Future[Any]) -> Outcome:
+        """What a finished future holds, or its error."""
 
-    def close(self, pending: set[Any]) -> None:
-        """Cancel what is pending and give back what the executor holds."""
+    def close(self) -> None:
+        """Cancel the chunks that are left and give back what the executor holds."""
 
 
-def run_bounded(
-    executor: Executor, chunks: Iterable[Chunk], pending: set[Any]
-) -> Iterator[Outcome]:
-    """The outcomes as they finish, with at most two chunks a slot `pending` at any time."""
+def run_bounded(executor: Executor, chunks: Iterable[Chunk]) -> Iterator[Outcome]:
+    """The outcomes as they finish, with at most two chunks a slot under way at any time."""
     waiting = iter(chunks)
+    pending: set[futures.Future[Any]] = set()
     while True:
         room = max(0, 2 * executor.slots() - len(pending))
         pending.update(executor.submit(chunk) for chunk in itertools.islice(waiting, room))
         if not pending:
             return
-        yield from executor.collect(pending)
+        # The time limit lets a cluster's slots change, and Ctrl-C through on Windows.
+        done, pending = futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED)
+        # Failures come last, so that the finished chunks are saved.
+        for future in sorted(done, key=lambda each: each.exception() is not None):
+            yield executor.outcome(future)
 
 
 class LocalExecutor:
@@ -54,17 +57,13 @@ class LocalExecutor:
     def slots(self) -> int:
         return self._threads
 
-    def submit(self, chunk: Chunk) -> futures.Future[Outcome]:
+    def submit(self, chunk: Chunk) -> futures.Future[Any]:
         return self._pool.submit(self._worker.run, chunk)
 
-    def collect(self, pending: set[Any]) -> Iterator[Outcome]:
-        # On Windows, Ctrl-C does not interrupt a wait that has no time limit.
-        done, _ = futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED)
-        pending -= done
-        for future in sorted(done, key=lambda future: future.exception() is not None):
-            yield future.result()
+    def outcome(self, future: futures.Future[Any]) -> Outcome:
+        return future.result()
 
-    def close(self, pending: set[Any]) -> None:
+    def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
 

@@ -47,13 +47,14 @@ def run_chunks(
     default only on a terminal.
     """
     plan = _checked_plan(cells, reps, seed, chunk_size, settings)
+    if out == "" or not isinstance(out, str | os.PathLike | None):
+        raise InputError(f"out must be the path of a folder; got {out!r}")
     executor = _executor(task, client, workers)
-    pending: set[Any] = set()
     try:
         folder = None if out is None else Folder.for_plan(out, plan)
-        return _run(plan, folder, executor, pending, progress)
+        return _run(plan, folder, executor, progress)
     finally:
-        executor.close(pending)
+        executor.close()
 
 
 def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
@@ -68,7 +69,7 @@ def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
 
 
 def _run(
-    plan: Plan, folder: Folder | None, executor: Executor, pending: set[Any], progress: bool | None
+    plan: Plan, folder: Folder | None, executor: Executor, progress: bool | None
 ) -> StudyCounts:
     started = time.perf_counter()
     tally = Tally(plan)
@@ -81,10 +82,10 @@ def _run(
     with show_progress(resumed, total, progress) as advance:
         if folder and witness:
             # Settings cannot describe a user's code. One stored chunk, run again, can.
-            for outcome in run_bounded(executor, [witness], pending):
+            for outcome in run_bounded(executor, [witness]):
                 compiling[outcome.worker_id] += outcome.compile_seconds
                 folder.save(outcome.chunk, outcome.counts)
-        for outcome in run_bounded(executor, missing, pending):
+        for outcome in run_bounded(executor, missing):
             compiling[outcome.worker_id] += outcome.compile_seconds
             tally.add(outcome.chunk, outcome.counts)
             if folder:
