@@ -63,10 +63,12 @@ _SETTINGS: dict[Any, Any] = {
 @contextmanager
 def paper_style() -> Iterator[None]:
     """Draw in the package's style inside the block; the user's rcParams return after it."""
-    import matplotlib
+    from matplotlib import pyplot
     from matplotlib.rcsetup import cycler
 
-    with matplotlib.rc_context({**_SETTINGS, "axes.prop_cycle": cycler(color=PALETTE)}):
+    # This loads the backend. A notebook's sets rcParams, which leaving the block would undo.
+    pyplot.draw_if_interactive()
+    with pyplot.rc_context({**_SETTINGS, "axes.prop_cycle": cycler(color=PALETTE)}):
         yield
 
 
@@ -78,11 +80,8 @@ def styled_axes(
 
     A new figure belongs to pyplot, so that notebooks and `plt.show()` display it.
     """
-    if ax is None:
-        from matplotlib import pyplot
+    from matplotlib import pyplot
 
-        # Loading a notebook's backend sets rcParams, which leaving the style would undo.
-        pyplot.switch_backend(pyplot.get_backend())
     with paper_style():
         yield pyplot.subplots(figsize=size)[1] if ax is None else ax
 

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 
 Cell = str | float  # a float is a workbook's own number, which needs no parsing
 
@@ -25,6 +24,7 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?") for mark in MARK_NAMES}
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
@@ -41,6 +41,8 @@ def number(cell: Cell, mark: str) -> float | None:
     """The cell's value if `mark` is the decimal mark, or None if it is then no number."""
     if not isinstance(cell, str):
         return cell
+    if _PLAIN[mark].fullmatch(cell):
+        return float(cell.replace(",", "."))
     if not cell.isascii():
         # Only spaces and full-width forms are folded: a footnote's ² must not become a digit.
         cell = re.sub(r"\s|[\uff01-\uff5e]", lambda m: unicodedata.normalize("NFKC", m[0]), cell)
@@ -57,19 +59,10 @@ def is_number(cell: Cell) -> bool:
 
 def is_ambiguous(cell: Cell) -> bool:
     """Whether the cell is one number with a decimal point and another with a decimal comma."""
+    if not isinstance(cell, str) or cell.isdigit():
+        return False
     point, comma = number(cell, "."), number(cell, ",")
     return point is not None and comma is not None and point != comma
-
-
-def marks_shown(cells: Iterable[Cell]) -> dict[str, Cell]:
-    """The decimal marks that some cell cannot be read without, each with its first such cell."""
-    shown: dict[str, Cell] = {}
-    for cell in cells:
-        if isinstance(cell, str) and not cell.isdigit():
-            marks = [mark for mark in MARK_NAMES if number(cell, mark) is not None]
-            if len(marks) == 1:
-                shown.setdefault(marks[0], cell)
-    return shown
 
 
 def text(cell: Cell) -> str:

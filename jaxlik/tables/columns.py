@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlik.errors import InputError
 from jaxlik.tables import cells
+from jaxlik.tables.decimal_marks import DecimalMarks
 from jaxlik.tables.grid import Grid, counts_up
 from jaxlik.tables.names import LABELS, NUMERIC_KEYS, key
 
@@ -50,11 +51,9 @@ class Columns:
         self.used: dict[str, str] = {}
         self.used_indices: set[int] = set()
         self.label = self._label_column()
-        self._marks: dict[int, dict[str, cells.Cell]] = {}
-
-    def heading(self, index: int) -> str:
-        """The column's name in the file, or its position if it has none."""
-        return self.grid.names[index] or f"#{index + 1}"
+        mapped = {match.index for match in self.mapped.values()}
+        numeric = {index for index, name in enumerate(self.keys) if name in NUMERIC_KEYS}
+        self._marks = DecimalMarks(grid, numeric | mapped, self.label.index if self.label else None)
 
     def matches(self, names: Sequence[str]) -> list[Match]:
         """The columns mapped to any of `names`, or else the unmapped ones that bear one."""
@@ -72,12 +71,17 @@ class Columns:
         """The column for `role`. Several candidates are ambiguous unless they are copies."""
         if not matches:
             self.lacks(f"column for {role}", f"{role}=COLUMN")
+        # A text column that happens to bear a known name, such as CI or Effect, is no rival.
+        matches = [match for match in matches if self.has_numbers(match)] or matches
         first = matches[0]
         for other in matches[1:]:
             if self.grid.columns[other.index] != self.grid.columns[first.index]:
+                one, two = (
+                    f"{self.grid.heading(match.index)!r} (#{match.index + 1})"
+                    for match in (first, other)
+                )
                 raise InputError(
-                    f"{self.grid.source}: {self.heading(first.index)!r} (#{first.index + 1}) and "
-                    f"{self.heading(other.index)!r} (#{other.index + 1}) could both be {role}; "
+                    f"{self.grid.source}: {one} and {two} could both be {role}; "
                     f"choose one, as in --columns '{first.name}=#{first.index + 1}'"
                 )
         return first
@@ -89,9 +93,12 @@ class Columns:
     def has(self, name: str) -> bool:
         return key(name) in self.mapped or bool(self._candidates(name))
 
+    def has_numbers(self, match: Match) -> bool:
+        return any(map(cells.is_number, self.grid.columns[match.index]))
+
     def use(self, role: str, *matches: Match) -> None:
         """Record that `role` was read from these columns (their sum, if there are two)."""
-        self.used[role] = "+".join(self.heading(match.index) for match in matches)
+        self.used[role] = "+".join(self.grid.heading(match.index) for match in matches)
         self.used_indices.update(match.index for match in matches)
 
     def lacks(self, what: str, mapping: str = "") -> NoReturn:
@@ -105,35 +112,30 @@ class Columns:
         fix = f"; name the columns with --columns {mapping}" if mapping else ""
         raise InputError(f"{self.grid.source} has no {what}: {found}{fix}")
 
-    def reject(self, index: int, row: int, problem: str) -> NoReturn:
-        """Raise the error for one cell, naming its file, row, column and value."""
-        cell = self.grid.columns[index][row]
-        value = "the empty cell" if cell == "" else cells.quoted(cell)
-        raise InputError(
-            f"{self.grid.source}, row {self.grid.lines[row]}, "
-            f"column {self.heading(index)!r}: {value} {problem}"
-        )
-
     def require(self, index: int, holds: np.ndarray, problem: str) -> None:
         """Reject the column's first cell at which `holds` is false."""
         if not holds.all():
-            self.reject(index, int(np.argmin(holds)), problem)
+            self.grid.reject(index, int(np.argmin(holds)), problem)
 
-    def numbers(self, index: int, kind: str = "finite", missing: bool = False) -> np.ndarray:
+    def numbers(
+        self, index: int, kind: str = "finite", missing: bool = False, fraction_hint: str = ""
+    ) -> np.ndarray:
         """The column as floats of one of `KINDS`, with NaN for a missing value if allowed."""
         column = self.grid.columns[index]
-        mark = self.decimal or self._decimal_mark(index, whole=kind == "count")
+        mark = self.decimal or self._marks.of_column(index, whole=kind == "count")
         parsed = {cell: cells.number(cell, mark) for cell in dict.fromkeys(column)}
         for cell, value in parsed.items():
             if value is not None:
                 continue
             if cells.is_missing(cell):
                 if not missing:
-                    self.reject(index, column.index(cell), "is a missing value; a number is needed")
+                    self.grid.reject(
+                        index, column.index(cell), "is a missing value; a number is needed"
+                    )
                 parsed[cell] = math.nan
             else:
                 why = f" with a decimal {cells.MARK_NAMES[mark]}" if cells.is_number(cell) else ""
-                self.reject(index, column.index(cell), f"is not a number{why}")
+                self.grid.reject(index, column.index(cell), f"is not a number{why}")
         values = np.array([parsed[cell] for cell in column], dtype=float)
         if kind != "any":
             self.require(index, ~np.isinf(values), "is not finite")
@@ -144,7 +146,7 @@ class Columns:
         if kind == "count":
             # A spreadsheet's 0.07 * 100 is 7 to every digit that it shows.
             fraction = np.abs(values - np.round(values)) > 1e-14 * values
-            self.require(index, ~fraction, "is not a whole number, as a count must be")
+            self.require(index, ~fraction, f"is not a whole number{fraction_hint}")
             values = np.round(values)
         return values
 
@@ -190,50 +192,3 @@ class Columns:
         if self.keys[0] not in NUMERIC_KEYS and not any(map(cells.is_number, first)):
             return Match("study", 0)
         return None
-
-    def _marks_shown(self, index: int) -> dict[str, cells.Cell]:
-        if index not in self._marks:
-            self._marks[index] = cells.marks_shown(dict.fromkeys(self.grid.columns[index]))
-        return self._marks[index]
-
-    def _decimal_mark(self, index: int, whole: bool) -> str:
-        """The mark that this column shows, or else the one that the rest of the table shows."""
-        column, shown = self.grid.columns[index], self._marks_shown(index)
-        if len(shown) == 2:
-            first, second = shown.values()
-            problem = f"and {cells.quoted(first)} above it have different decimal marks"
-            self.reject(index, column.index(second), problem)
-        if shown:
-            return next(iter(shown))
-        doubtful = [cell for cell in dict.fromkeys(column) if cells.is_ambiguous(cell)]
-        if not doubtful:
-            return "."
-        elsewhere = self._marks_elsewhere()
-        if len(elsewhere) == 1:
-            return elsewhere.pop()
-        if not elsewhere and not whole and self._is_plain_csv(column, doubtful):
-            return "."
-        low, high = sorted((cells.number(doubtful[0], mark) or 0.0 for mark in ".,"), key=abs)
-        self.reject(
-            index,
-            column.index(doubtful[0]),
-            f"could be {low:g} or {high:g}; give --decimal point or --decimal comma",
-        )
-
-    def _marks_elsewhere(self) -> set[str]:
-        """An unrelated column (section 2.1, version 1,2) counts only if the delimiter agrees."""
-        usual = {",": ".", ";": ","}.get(self.grid.delimiter or "")
-        mapped = {match.index for match in self.mapped.values()}
-        marks: set[str] = set()
-        for index, name in enumerate(self.keys):
-            if self.label is None or index != self.label.index:
-                is_data = name in NUMERIC_KEYS or index in mapped
-                marks.update(m for m in self._marks_shown(index) if is_data or m == usual)
-        return marks
-
-    def _is_plain_csv(self, column: Sequence[cells.Cell], doubtful: Sequence[cells.Cell]) -> bool:
-        """Between commas 1.234 is a decimal, unless it stands among larger whole numbers."""
-        if self.grid.delimiter != "," or any("," in str(cell) for cell in doubtful):
-            return False
-        smallest = min(abs(cells.number(cell, ".") or 0.0) for cell in doubtful)
-        return not any(str(cell).isdecimal() and float(cell) > 10 * smallest for cell in column)

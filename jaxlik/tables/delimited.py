@@ -2,18 +2,18 @@
 
 import codecs
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from functools import lru_cache
 from itertools import islice
 
 from jaxlik.errors import InputError, warn
 from jaxlik.tables.cells import is_number, trim
 from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_grid
-from jaxlik.tables.source import check_size
+from jaxlik.tables.source import MAX_COLUMNS, check_size
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+_DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE_CHARACTERS = 500_000
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,14 +31,16 @@ def read_delimited(
     """The table in a CSV, TSV or space-separated file."""
     text = content if isinstance(content, str) else _decode(name, content, encoding)
     if "\0" in text:
-        raise InputError(f"{name} is neither a text table nor an Excel workbook")
-    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").replace("\r\n", "\n"))
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{name} is neither a text table nor an Excel workbook: row {line} holds a NUL byte"
+        )
+    text = re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff"))
     check_size(name, rows=text.count("\n"))
     if declared := _EXCEL_DELIMITER_LINE.match(text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        sample = text.lstrip("\n")[:_SAMPLE_CHARACTERS]
-        delimiter = max(_DELIMITERS, key=lambda each: _fit(sample, each, mapped))
+        delimiter = _choose_delimiter(text.lstrip("\n")[:_SAMPLE_CHARACTERS], mapped)
     if delimiter == " ":
         text = re.sub(r"[ \t]+", " ", text)
     check_size(name, cells=text.count(delimiter))
@@ -56,23 +58,35 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if codec != "utf-8" or encoding or marked:
             raise InputError(f"{name}, row {line}: the text is not valid {codec}") from None
+        if b"\0" in content:
+            return content.decode("latin-1")
         # Code pages agree on digits and delimiters, so the choice can alter only the labels.
         warn(
             f"{name}, row {line}: the text is not UTF-8 and was read as Windows-1252; "
             "if labels look wrong, give --encoding"
         )
         return _windows_1252(content)
-    if marked and encoding and not text.lstrip("\ufeff")[:1].isascii():
-        expected = content.decode(marked, errors="replace").lstrip("\ufeff")
-        if text.lstrip("\ufeff") != expected:
-            raise InputError(f"{name} is marked as {marked}, not {encoding}; leave out --encoding")
+    if marked and encoding and text.lstrip("\ufeff") != _without_mark(content, marked):
+        raise InputError(f"{name} is marked as {marked}, not {encoding}; leave out --encoding")
     return text
 
 
+def _without_mark(content: bytes, codec: str) -> str:
+    return content.decode(codec, errors="replace").lstrip("\ufeff")
+
+
 def _windows_1252(content: bytes) -> str:
+    """The text in that code page; in a file that is mostly UTF-8, only its stray bytes."""
     # The five bytes that the code page lacks keep their own values, so labels stay distinct.
-    table = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
-    return content.decode("latin-1").translate(table)
+    letters = {
+        byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+    }
+    valid = content.decode("utf-8", "ignore")
+    stray = len(content) - len(valid.encode())
+    if len(valid) - len(valid.encode("ascii", "ignore")) < stray:
+        return content.decode("latin-1").translate(letters)
+    escaped = content.decode("utf-8", "surrogateescape")
+    return escaped.translate({0xDC00 + byte: letter for byte, letter in letters.items()})
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
@@ -83,46 +97,48 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return None
 
 
-def _fit(sample: str, delimiter: str, mapped: Collection[str]) -> tuple[int, float, bool]:
-    """How well `delimiter` splits the sample: known names first, then rows of one width."""
+def _choose_delimiter(sample: str, mapped: Collection[str]) -> str:
+    """The delimiter that reveals most known names, or else gives most rows of one width."""
+    fits = {delimiter: _fit(sample, delimiter, mapped) for delimiter in (*_DELIMITERS, " ")}
+    best = max(_DELIMITERS, key=fits.__getitem__)
+    (known, regular), (known_by_space, regular_by_space) = fits[best], fits[" "]
+    # Titles and labels hold spaces too, so spaces come last.
+    by_space = not known and (known_by_space or regular_by_space > 2 * regular)
+    return " " if by_space else best
+
+
+def _fit(sample: str, delimiter: str, mapped: Collection[str]) -> tuple[int, float]:
     try:
         rows = list(islice(_rows("", sample, delimiter, check=False), HEADER_SEARCH_ROWS))
     except InputError:
-        return (0, 0.0, False)
-    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        return (0, 0.0)
+    widths = Counter(
+        len(row.cells)
+        for row in rows
+        if len(row.cells) > 1 and (delimiter != " " or any(map(is_number, row.cells[:100])))
+    )
     if not widths:
-        # One column: any delimiter but the space, which would split its labels.
-        return (0, 0.0, delimiter != " ")
+        return (0, 0.0)
     known = max(known_names(row, mapped) for row in rows)
-    regular = max(widths.values()) / len(rows)
-    if delimiter == " ":
-        # Prose and "x1, n1" split at spaces too, but only a table gives rows of bare numbers.
-        tabular = sum(
-            len(row.cells) > 1 and is_number(row.cells[-1]) and not _has_delimiter(row)
-            for row in rows
-        )
-        if known < 2 and 2 * tabular < len(rows):
-            return (0, 0.0, False)
-        known, regular = (known if tabular else known - 1), regular / 2
-    return (known if known >= 2 else 0, regular, delimiter != " ")
-
-
-def _has_delimiter(row: Row) -> bool:
-    return any(re.search(r"[;|\t]|,$", str(cell)) for cell in row.cells)
+    return (known if known >= 2 else 0, max(widths.values()) / len(rows))
 
 
 def _rows(name: str, text: str, delimiter: str, check: bool = True) -> Iterator[Row]:
-    lines = io.StringIO(text).readlines()
+    lines = text.split("\n")
     if delimiter == " ":
-        lines = [line.strip(" \n") + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        lines = [line.strip(" ") for line in lines]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    # Counts repeat, and sharing their strings saves much of a large table's memory.
+    trimmed = lru_cache(maxsize=2**16)(trim)
     start = 0
     try:
         for cells in reader:
+            if check and len(cells) > MAX_COLUMNS:
+                check_size(name, columns=len(cells))
             if check and reader.line_num > start + 1:
                 _check_quotes(name, start + 1, cells, delimiter)
-            if any(cells := [trim(cell) for cell in cells]):
-                yield Row(start + 1, cells, lines[start].startswith('"'))
+            if any(row := tuple(map(trimmed, cells))):
+                yield Row(start + 1, row, lines[start].startswith('"'))
             start = reader.line_num
     except csv.Error:
         raise InputError(

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlik.errors import InputError
 from jaxlik.tables.columns import Columns, Match
-from jaxlik.tables.counts import check_summary_rows
 from jaxlik.tables.names import ARM_ESTIMATES, EFFECT, STANDARD_ERROR, VARIANCE, key
+from jaxlik.tables.summary_rows import check_summary_rows
 
 SIX_COLUMNS = "eta.obs,xi.obs,var.eta,cov.etaxi,cov.etaxi,var.xi"
 
@@ -47,6 +47,7 @@ def read_effects(
         found = columns.matches(VARIANCE + STANDARD_ERROR)
         if not found:
             columns.lacks("variances or standard errors", "v=COLUMN or se=COLUMN")
+        found = [match for match in found if columns.has_numbers(match)] or found
         variances = [match for match in found if key(match.name) in map(key, VARIANCE)]
         is_se = not variances
         spread = columns.one_of(variances or found, "se" if is_se else "v")
@@ -54,7 +55,9 @@ def read_effects(
         is_se = se is not None
         spread = _find(columns, se, STANDARD_ERROR) if is_se else _find(columns, variance, VARIANCE)
     if spread.index == outcome.index:
-        raise InputError(f"{columns.heading(spread.index)!r} is given as both effect and spread")
+        raise InputError(
+            f"{columns.grid.heading(spread.index)!r} is given as both effect and spread"
+        )
     y = columns.numbers(outcome.index, missing=missing)
     v = columns.numbers(spread.index, missing=missing)
     absent = np.isnan(y)
@@ -64,8 +67,9 @@ def read_effects(
         with np.errstate(over="ignore"):
             v = v**2
         columns.require(spread.index, absent | (np.isfinite(v) & (v > 0)), "cannot be squared")
-    suffix = f"({effect})" if effect and key(effect) not in map(key, EFFECT) and missing else ""
-    columns.use(f"y{suffix}", outcome)
+    # Each of several outcomes gets its own entry.
+    suffix = f"({effect})" if effect and key(effect) not in map(key, EFFECT) else ""
+    columns.use(effect if effect and suffix else "y", outcome)
     columns.use(f"{'se' if is_se else 'v'}{suffix}", spread)
     check_summary_rows(columns)
     return Effects(y, np.where(absent, np.nan, v))

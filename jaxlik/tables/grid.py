@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from jaxlik.errors import InputError, warn
-from jaxlik.tables.cells import Cell, is_missing, is_number, quoted, text
+from jaxlik.tables.cells import Cell, is_number, quoted, text
 from jaxlik.tables.names import LABEL_KEYS, NUMERIC_KEYS, key
-from jaxlik.tables.source import check_size
+from jaxlik.tables.source import MAX_COLUMNS, check_size
 
 HEADER_SEARCH_ROWS = 200
 
@@ -30,10 +30,25 @@ class Grid:
     lines: Sequence[int]
     delimiter: str | None
 
+    def heading(self, index: int) -> str:
+        """The column's name in the file, or its position if it has none."""
+        return self.names[index] or f"#{index + 1}"
+
+    def reject(self, index: int, row: int, problem: str) -> NoReturn:
+        """Raise the error for one cell, naming its file, row, column and value."""
+        cell = self.columns[index][row]
+        value = "the empty cell" if cell == "" else quoted(cell)
+        raise InputError(
+            f"{self.source}, row {self.lines[row]}, "
+            f"column {self.heading(index)!r}: {value} {problem}"
+        )
+
 
 def known_names(row: Row, mapped: Collection[str]) -> int:
     """How many different known or mapped column names the row holds."""
-    keys = {key(cell) for cell in row.cells if isinstance(cell, str) and 0 < len(cell) < 200}
+    cells = dict.fromkeys(row.cells[:MAX_COLUMNS])
+    keys = {key(cell) for cell in cells if isinstance(cell, str) and 0 < len(cell) < 200}
+    keys |= {name.removeprefix("#") for name in keys if name not in mapped}
     return sum(name in NUMERIC_KEYS or name in LABEL_KEYS or name in mapped for name in keys)
 
 
@@ -47,8 +62,9 @@ def find_header(rows: Sequence[Row], mapped: Collection[str]) -> int | None:
     usual = widths[len(widths) // 2]
     for index, row in enumerate(rows):
         if not _is_comment(row) and _filled(row) >= min(usual, max(2, usual - 1)):
-            numbers = _numbers(row)
-            return index if known[index] or 2 * numbers < _filled(row) else None
+            # A first row of data taken for the header would be lost without a trace.
+            allowed = (_filled(row) - 1) // 2 if known[index] else 0
+            return index if _numbers(row) <= allowed else None
     return None
 
 
@@ -59,14 +75,22 @@ def to_grid(
     if not rows:
         raise InputError(f"{source} is empty")
     at = find_header(rows, mapped)
-    body = rows if at is None else rows[at + 1 :]
-    body = _without_footnotes(source, [row for row in body if not _is_comment(row)])
+    width = len(rows[-1 if at is None else at].cells)
+    body = list(rows if at is None else rows[at + 1 :])
+    body = _without_footnotes(source, _without_comments(source, body, width) if delimiter else body)
     if not body:
         raise InputError(f"{source} has no rows of data")
     if at is None:
         names = [""] * len(body[0].cells)
+        if len(names) > 3 and list(map(text, body[0].cells)) == list(map(str, range(len(names)))):
+            raise InputError(f"{source}, row {body[0].line}: replace 0, 1, 2, ... by column names")
     else:
         names = [text(cell) for cell in rows[at].cells]
+        # numpy.savetxt starts the header with "# ".
+        if names[0] == "#" and delimiter == " " and len(names) == len(body[0].cells) + 1:
+            del names[0]
+        elif key(names[0].removeprefix("#")) in NUMERIC_KEYS | LABEL_KEYS:
+            names[0] = names[0].removeprefix("#").strip()
         _check_title(source, rows[:at], rows[at])
         if delimiter and _has_row_names(names, body, delimiter):
             names.insert(0, "")
@@ -94,15 +118,30 @@ def _numbers(row: Row) -> int:
     return sum(map(is_number, row.cells))
 
 
-def _is_comment(row: Row) -> bool:
-    """A row that starts with #, unless that is a label ("#3") or a heading ("#") in the table."""
+def _is_marked(row: Row) -> bool:
+    """Whether the row starts with #, other than in a quoted label or one like "#3"."""
     first = row.cells[0]
-    if not isinstance(first, str) or not first.startswith("#") or row.starts_quoted:
-        return False
-    rest = [cell for cell in row.cells[1:] if cell != ""]
-    if first[1:].isdigit() or known_names(row, ()) >= max(2, len(rest) / 2):
-        return False
-    return not rest or 2 * sum(is_number(cell) or is_missing(cell) for cell in rest) < len(rest)
+    return (
+        isinstance(first, str)
+        and first.startswith(("#", "```"))
+        and not (row.starts_quoted or first[1:].isdigit())
+    )
+
+
+def _is_comment(row: Row) -> bool:
+    """Above the table: a marked row that is neither a header nor data."""
+    return _is_marked(row) and max(known_names(row, ()), _numbers(row)) < max(2, _filled(row) / 2)
+
+
+def _without_comments(source: str, rows: Sequence[Row], width: int) -> list[Row]:
+    """Within the table, a marked row of numbers may be a study or one that was switched off."""
+    for row in filter(_is_marked, rows):
+        if _numbers(row) and (len(row.cells) == width or not _is_comment(row)):
+            raise InputError(
+                f"{source}, row {row.line}: {quoted(row.cells[0])} starts with # but the row "
+                "holds data; delete the row or the #"
+            )
+    return [row for row in rows if not _is_marked(row)]
 
 
 def _check_title(source: str, title: Sequence[Row], header: Row) -> None:

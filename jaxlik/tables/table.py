@@ -204,11 +204,16 @@ class DataTable:
             match = self._columns.named(name)
             column = self._columns.grid.columns[match.index]
             present = [cell for cell in column if not cells.is_missing(cell)]
-            if name not in factors and 2 * sum(map(cells.is_number, present)) >= len(present):
+            numbers = sum(map(cells.is_number, present))
+            if name not in factors and 2 * numbers >= len(present):
                 frame[name] = self.numbers(name, missing=name in missing)
-            else:
-                frame[name] = pd.Categorical(self._levels(match.index, name in missing))
-                self._columns.use(name, match)
+                continue
+            if name not in factors and numbers:
+                warn(f"{self.source}: {name!r} mixes text and numbers, and was read as a factor")
+            values = self._levels(match.index, name in missing)
+            levels = sorted(set(filter(None, values)), key=_level_order)
+            frame[name] = pd.Categorical(values, categories=levels)
+            self._columns.use(name, match)
         return frame
 
     def _levels(self, index: int, missing: bool) -> list[str | None]:
@@ -216,12 +221,18 @@ class DataTable:
         column = columns.grid.columns[index]
         levels = [None if cells.is_missing(cell) else cells.text(cell) for cell in column]
         if None in levels and not missing:
-            columns.reject(index, levels.index(None), "is a missing value")
+            columns.grid.reject(index, levels.index(None), "is a missing value")
         spellings: dict[str, str] = {}
         for level in filter(None, dict.fromkeys(levels)):
             if (other := spellings.setdefault(level.casefold(), level)) != level:
                 warn(
-                    f"{self.source}, column {columns.heading(index)!r}: {cells.quoted(other)} "
+                    f"{self.source}, column {columns.grid.heading(index)!r}: {cells.quoted(other)} "
                     f"and {cells.quoted(level)} were read as different levels"
                 )
         return levels
+
+
+def _level_order(level: str) -> tuple[bool, float, str]:
+    """Numbers by value, then text by the alphabet: the first level is a formula's reference."""
+    value = cells.number(level, ".")
+    return (value is None, value or 0.0, level.casefold() + level)

@@ -14,6 +14,7 @@ from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_gr
 from jaxlik.tables.source import MAX_BYTES, check_size
 
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 _MAX_UNPACKED_BYTES = 5 * MAX_BYTES
 _FILLED_CELL = re.compile(
     rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,15})["'][^<>]*(?<!/)>"""
@@ -28,6 +29,7 @@ def read_workbook(name: str, content: bytes, sheet: str | None, mapped: Collecti
     """The table on `sheet`, or on the only visible sheet that holds one."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+    unreadable = (CalamineError, *_ARCHIVE_ERRORS)
     try:
         if content.startswith(_XLSX):
             _check_archive(name, content)
@@ -41,7 +43,9 @@ def read_workbook(name: str, content: bytes, sheet: str | None, mapped: Collecti
         else:
             titles = [_named_sheet(name, book.sheet_names, sheet)]
         sheets = {title: rows for title in titles if (rows := _rows(book, title))}
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+    except InputError:
+        raise
+    except unreadable as error:
         raise InputError(f"{name} cannot be read as an Excel workbook: {error}") from None
     if not sheets:
         raise InputError(f"{name} is empty" if sheet is None else f"{name}: {titles[0]!r} is empty")
