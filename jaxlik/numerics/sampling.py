@@ -3,7 +3,7 @@
 Means under 10 are drawn by inversion, the rest by Hörmann's (1993) transformed rejection, PTRS
 and BTRS. The acceptance test uses Loader's (2000) saddle-point form of the probabilities, which
 does not cancel as `k log(mean) - lgamma(k + 1)` does. JAX's own samplers lose the distribution
-to rounding at large means, and its binomial stops Stirling's correction at 9.
+to rounding, the Poisson at large means and the binomial at very many trials.
 """
 
 import math
@@ -24,8 +24,9 @@ _SMALL_MEAN = 10.0
 _LARGEST_SMALL_COUNT = 46
 # A round accepts 70% or more, so only a fault of arithmetic gets this far. It then gives NaN.
 _MAX_ROUNDS = 200
-# Measured: XLA runs blocks of this size about twice as fast as larger or much smaller ones.
-_BLOCK = 128
+# Measured on a CPU: twice these sizes costs over twice as much a draw.
+_POISSON_BLOCK = 128
+_BINOMIAL_BLOCK = 64
 
 
 @jax.jit
@@ -34,7 +35,7 @@ def sample_poisson(key: Array, mean: ArrayLike) -> Array:
 
     Exact for means from 0 to 1e15. A negative, infinite or NaN mean gives NaN.
     """
-    return _sample(_poisson, key, mean)
+    return _sample(_poisson, _POISSON_BLOCK, key, mean)
 
 
 @jax.jit
@@ -44,7 +45,7 @@ def sample_binomial(key: Array, trials: ArrayLike, prob: ArrayLike) -> Array:
     Exact up to 9e15 trials. Gives NaN unless `trials` is a whole number, 0 or more, and `prob`
     lies in [0, 1].
     """
-    return _sample(_binomial, key, trials, prob)
+    return _sample(_binomial, _BINOMIAL_BLOCK, key, trials, prob)
 
 
 def _poisson(seeds: Array, mean: Array) -> Array:
@@ -67,7 +68,7 @@ def _binomial(seeds: Array, n: Array, prob: Array) -> Array:
     mean, odds = n * p, p / (1 - p)
     is_large = valid & (mean >= _SMALL_MEAN)
     small = _invert(
-        _uniform(seeds, 0), jnp.exp(n * jnp.log1p(-p)), lambda k: (n - (k - 1)) * (odds / k)
+        _uniform(seeds, 0), jnp.exp(n * jnp.log1p(-p)), lambda k: (n - (k - 1)) * odds * (1 / k)
     )
 
     def weight(count: Array, excess: Array) -> Array:
@@ -87,7 +88,7 @@ def _binomial(seeds: Array, n: Array, prob: Array) -> Array:
     return jnp.where(valid, jnp.where(prob > 0.5, n - rarer, rarer), jnp.nan)
 
 
-def _sample(draw: Callable[..., Array], key: Array, *parameters: ArrayLike) -> Array:
+def _sample(draw: Callable[..., Array], block: int, key: Array, *parameters: ArrayLike) -> Array:
     """Give each element a seed of its own, so that its count does not depend on the batching."""
     arrays = jnp.broadcast_arrays(*(jnp.asarray(value, jnp.float64) for value in parameters))
     positions = lax.iota(jnp.uint64, arrays[0].size).reshape(arrays[0].shape)
@@ -95,7 +96,7 @@ def _sample(draw: Callable[..., Array], key: Array, *parameters: ArrayLike) -> A
 
     @custom_vmap
     def elementwise(*arrays: Array) -> Array:
-        return lax.platform_dependent(*arrays, cpu=partial(_in_blocks, draw), default=draw)
+        return lax.platform_dependent(*arrays, cpu=partial(_in_blocks, draw, block), default=draw)
 
     @elementwise.def_vmap
     def batched(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
@@ -108,13 +109,13 @@ def _sample(draw: Callable[..., Array], key: Array, *parameters: ArrayLike) -> A
     return elementwise(seeds, *lax.stop_gradient(arrays))
 
 
-def _in_blocks(draw: Callable[..., Array], *arrays: Array) -> Array:
+def _in_blocks(draw: Callable[..., Array], block: int, *arrays: Array) -> Array:
     """Rejection goes on until its last element is accepted, which a small block reaches sooner."""
     shape, size = arrays[0].shape, arrays[0].size
-    if size <= _BLOCK:
+    if size <= block:
         return draw(*arrays)
-    blocks = [jnp.pad(array.ravel(), (0, -size % _BLOCK)).reshape(-1, _BLOCK) for array in arrays]
-    return lax.map(lambda block: draw(*block), blocks).ravel()[:size].reshape(shape)
+    blocks = [jnp.pad(array.ravel(), (0, -size % block)).reshape(-1, block) for array in arrays]
+    return lax.map(lambda part: draw(*part), blocks).ravel()[:size].reshape(shape)
 
 
 def _splitmix(seed: Array, position: ArrayLike) -> Array:

@@ -1,6 +1,8 @@
 """Runs chunks on a Dask cluster."""
 
+import contextlib
 import functools
+import logging
 import pickle
 import threading
 import time
@@ -81,7 +83,7 @@ class DaskExecutor:
         for remote in self._submitted:
             remote.release()
         if self._owns_client:
-            self._client.close()
+            _close_quietly(self._client)
 
     def _check_connection(self) -> None:
         if self._client.status != "running":
@@ -112,10 +114,27 @@ def _connect(address: str) -> Any:
 
     if not address.strip():
         raise InputError("the scheduler's address is empty")
+    # Made in two steps: a client that failed to start and is not closed hangs Python's exit.
+    client = distributed.Client.__new__(distributed.Client)
     try:
-        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+        client.__init__(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except BaseException as error:
+        _close_quietly(client)
+        if isinstance(error, OSError | ValueError):
+            raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+        raise
+    return client
+
+
+def _close_quietly(client: Any) -> None:
+    """Closing a client that has no scheduler logs a traceback, which adds nothing to our error."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with contextlib.suppress(Exception):
+            client.close()
+    finally:
+        logger.disabled = was_disabled
 
 
 def _run_on_worker(pickled_task: bytes, expected: dict[str, str], job: _Opaque) -> Outcome:
