@@ -3,11 +3,33 @@
 import jax
 
 from jaxlik.errors import InputError, JaxlikWarning
+from jaxlik.inference.fit import Fit
+from jaxlik.inference.hypothesis import Statistic, Test
+from jaxlik.inference.interval import Interval
+from jaxlik.inference.likelihood import Likelihood
+from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
+from jaxlik.inference.profile import Profile
+from jaxlik.models.parameters import bounded, nonnegative, positive, real
 
 # r* divides a small difference of log-likelihoods by r; single precision cannot carry it.
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "InputError",
+    "Fit",
+    "Statistic",
+    "Test",
+    "Interval",
+    "Likelihood",
+    "BinomialModel",
+    "CustomModel",
+    "GaussianModel",
+    "Model",
+    "PoissonModel",
+    "Profile",
+    "bounded",
+    "nonnegative",
+    "positive",
+    "real",
     "JaxlikWarning",
 ]

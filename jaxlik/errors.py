@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import FrameType
+from typing import Any
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -54,3 +55,14 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Raise `InputError` unless the option `name` is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number, {minimum} or more; got {value!r}")
+
+
+def check_number(name: str, value: Any) -> float:
+    """`value` as a float; raises `InputError` unless it is one finite number."""
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number; got {value!r}")
+    return number

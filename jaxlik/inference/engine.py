@@ -1,0 +1,193 @@
+"""A model's compiled side: its kernels, made once, and the checks of data against it."""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from jaxlik.errors import InputError
+from jaxlik.inference import data as checked
+from jaxlik.likelihood.interest import Coordinate, Function, Interest
+from jaxlik.likelihood.kernels import Kernels
+from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.models.family import Unit, evaluate
+from jaxlik.models.parameters import Named
+from jaxlik.numerics.batching import Batch, Single
+
+StartFunction = Callable[[Any, Any], Mapping[str, Any]]
+InterestLike = str | Callable[[Any], Any]
+
+_REMEMBERED_FUNCTIONS = 16
+
+
+class Engine:
+    def __init__(self, objective: Objective, start: StartFunction | None) -> None:
+        self.objective, self.space, self._start = objective, objective.space, start
+        self._kernels: dict[tuple[Interest, Single | Batch], Kernels] = {}
+        self._functions: dict[str, Function] = {}
+        self._needs: dict[Any, dict[str, type]] = {}
+        self._lock = threading.Lock()
+        self._describe = jax.jit(
+            lambda theta, data: objective.each_unit(objective.family.describe, data, theta)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.objective, self._start)
+
+    @functools.cached_property
+    def compiled(self) -> dict[str, Any]:
+        """The objective's methods under `jax.jit`."""
+        objective = self.objective
+        return {
+            "loglik": jax.jit(lambda *at: objective.loglik(*at) + objective.constant(*at)),
+            "score": jax.jit(jax.grad(objective.loglik)),
+            "observed": jax.jit(lambda *at: objective.expand(*at).information),
+            "expected": jax.jit(objective.expected_information),
+            "skovgaard": jax.jit(objective.skovgaard),
+            "sample": jax.jit(objective.sample),
+        }
+
+    def kernels(
+        self, interest: Interest | None = None, run: Single | Batch | None = None
+    ) -> Kernels:
+        key = (interest or Coordinate(), run or Single())
+        with self._lock:
+            if key not in self._kernels:
+                self._kernels[key] = Kernels(self.objective, key[0], self._starting_point, key[1])
+            return self._kernels[key]
+
+    def interest(self, interest: InterestLike) -> tuple[Interest, np.ndarray, str]:
+        """The interest as the kernels take it, the coordinate that it selects, and its name."""
+        size = self.space.size
+        if isinstance(interest, str):
+            return Coordinate(), np.arange(size) == self.space.index(interest), interest
+        if not callable(interest):
+            raise InputError(
+                f"the interest must be a parameter's name or a function of p; got {interest!r}"
+            )
+        # Traced afresh, since a function may read a variable that has changed since its last use.
+        traced = jax.make_jaxpr(
+            lambda theta: evaluate("the interest", interest, self.space.unpack(theta))
+        )(self.space.start)
+        if traced.out_avals[0].size != 1:
+            raise InputError(
+                f"the interest must be one number; got shape {traced.out_avals[0].shape}"
+            )
+        constants = b"".join(np.asarray(constant).tobytes() for constant in traced.consts)
+        fingerprint = hashlib.sha256(str(traced).encode() + constants).hexdigest()
+        with self._lock:
+            function = self._functions.pop(fingerprint, None)
+            function = function or Function(
+                lambda theta: jaxpr_as_fun(traced)(theta)[0], self.space
+            )
+            self._functions[fingerprint] = function
+            if len(self._functions) > _REMEMBERED_FUNCTIONS:
+                oldest = self._functions.pop(next(iter(self._functions)))
+                self._kernels = {k: v for k, v in self._kernels.items() if k[0] is not oldest}
+        name = getattr(interest, "__name__", "")
+        return function, np.zeros(size, bool), name if name.isidentifier() else "interest"
+
+    def data(self, y: Any, covariates: Any, batch_axes: int = 0) -> Data:
+        """Checked arrays, with only the covariates that the model reads."""
+        given = checked.columns(covariates)
+        checked.check_same_rows(y, given)
+        y = checked.outcomes(y, batch_axes)
+        leading = y.shape[: batch_axes + 1]
+        arrays, faults = {}, {}
+        for name, column in given.items():
+            try:
+                arrays[name] = checked.covariate(name, column, leading)
+            except InputError as fault:
+                faults[name] = fault
+        whole = tuple(name for name in arrays if np.asarray(given[name]).dtype.kind in "iu")
+        shapes = tuple((name, array.shape[len(leading) :]) for name, array in arrays.items())
+        signature = (y.shape[len(leading) :], shapes, whole, tuple(faults))
+        if signature not in self._needs:
+            self._needs[signature] = self._covariates_read(
+                signature[0], dict(shapes), whole, faults
+            )
+        needs = self._needs[signature]
+        x = {name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()}
+        simulated = self.objective.family.simulated
+        return Data(y, x, np.broadcast_to(np.arange(leading[-1]), leading) if simulated else None)
+
+    def check(self, theta: np.ndarray, data: Data, where: str) -> None:
+        """Raise `InputError` if the model gives no distribution for `data` at `theta`."""
+        described = jax.tree.map(np.asarray, self._describe(theta, data))
+        self.objective.family.check(described, np.asarray(data.y), where)
+
+    def check_indices(self, data: Data) -> None:
+        """JAX clamps an index that is out of range, which would fit another model silently."""
+        if any(column.dtype.kind == "i" for column in data.x.values()):
+            fault = self._index_check(self.space.start, data)[0].get()
+            if fault:
+                raise InputError(f"an integer covariate is no valid index: {fault}")
+
+    def check_size(self, data: Data, batch_axes: int = 0) -> None:
+        shape = data.y.shape[batch_axes:]
+        if np.prod(shape) < self.space.size:
+            raise InputError(
+                f"too few units: {shape[0]} units give {np.prod(shape)} outcomes, "
+                f"for {self.space.size} parameters"
+            )
+
+    @functools.cached_property
+    def _index_check(self) -> Any:
+        from jax.experimental import checkify
+
+        return jax.jit(checkify.checkify(self.objective.loglik, errors=checkify.index_checks))
+
+    def _starting_point(self, data: Data) -> Array:
+        default = jnp.asarray(self.space.start)
+        if self._start is None:
+            return default
+        suggested = self._start(data.y, Named("covariate", data.x))
+        theta = self.space.pack(suggested, self.space.start)
+        clipped = jnp.clip(theta, self.space.lower, self.space.upper)
+        usable = jnp.isfinite(theta) & (self.space.closed | (clipped > self.space.lower))
+        return jnp.where(usable, clipped, default)
+
+    def _covariates_read(
+        self,
+        outcome: tuple[int, ...],
+        shapes: Mapping[str, tuple[int, ...]],
+        whole: tuple[str, ...],
+        faults: Mapping[str, InputError],
+    ) -> dict[str, type]:
+        """Trace the model on one unit. Integers become floats, unless it indexes with them."""
+        family, read = self.objective.family, set[str]()
+
+        def trace(theta: Array, y: Array, x: dict[str, Array]) -> None:
+            p, unit = (
+                self.space.unpack(theta),
+                Unit(y, checked.Recorder(x, read), jnp.zeros((), int)),
+            )
+            family.touch(p, unit)
+            if self._start is not None:
+                self._start(y[None], checked.Recorder({n: a[None] for n, a in x.items()}, read))
+
+        def attempt(integers: tuple[str, ...]) -> dict[str, type]:
+            kinds: dict[str, type] = {
+                n: int if n in integers else float for n in [*shapes, *faults]
+            }
+            x = {n: jax.ShapeDtypeStruct(shapes.get(n, ()), kind) for n, kind in kinds.items()}
+            try:
+                jax.eval_shape(lambda *a: trace(*a), self.space.start, np.zeros(outcome), x)
+            finally:
+                for name in sorted(read & set(faults)):
+                    raise faults[name] from None
+            return {name: kinds[name] for name in sorted(read)}
+
+        try:
+            return attempt(())
+        except (TypeError, IndexError):
+            if not whole:
+                raise
+            return attempt(whole)

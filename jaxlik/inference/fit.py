@@ -1,0 +1,248 @@
+"""A fitted model, and the tests, intervals and profiles that follow from it."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.display import Result, Table
+from jaxlik.errors import (
+    InputError,
+    check_alternative,
+    check_choice,
+    check_level,
+    check_number,
+    warn,
+)
+from jaxlik.inference import messages, procedure
+from jaxlik.inference.curve import Curve
+from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.hypothesis import Statistic, Test, normal_pvalue
+from jaxlik.inference.interval import Interval, invert
+from jaxlik.inference.procedure import METHODS, Focus
+from jaxlik.inference.profile import Profile
+from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.objective import Data
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MONTE_CARLO_REPEATS = 10
+_PROFILE_POINTS = 101
+
+
+class Fit(Result):
+    """The maximum likelihood fit of one data set; from `model.fit`.
+
+    `params` and `se` map names to estimates and to standard errors from the expected information,
+    and `covariance` is its inverse. `on_boundary` and `unidentified` list parameters by name.
+    `warnings` says in words all that needs care.
+
+    An `interest` is a parameter's name, an element such as "beta[1]", or a smooth function of `p`.
+    """
+
+    def __init__(self, engine: Engine, data: Data, start: np.ndarray) -> None:
+        self._engine, self._data = engine, data
+        self._fitted = procedure.fit(engine.kernels(), data, start)
+        self._curves: dict[Any, Curve] = {}
+        summary, space = self._fitted.summary, engine.space
+        status = Status(int(self._fitted.status))
+
+        self.converged: bool = status == Status.CONVERGED
+        if self.converged:
+            engine.check(summary.theta, data, "at the estimate")
+        self.params: dict[str, Any] = self._by_name(summary.theta)
+        self.covariance: np.ndarray = summary.covariance * (1.0 if self.converged else np.nan)
+        self.se: dict[str, Any] = self._by_name(np.sqrt(np.diag(self.covariance)))
+        self.loglik: float = float(summary.loglik + summary.constant)
+        bound = {
+            space.labels[i]: summary.theta[i] for i in np.flatnonzero(space.on_bound(summary.theta))
+        }
+        self.on_boundary: list[str] = list(bound)
+        lost = np.flatnonzero(summary.unidentified & self.converged)
+        self.unidentified: list[str] = [space.labels[index] for index in lost]
+
+        self.warnings: list[str] = []
+        if not self.converged:
+            self.warnings.append(f"The fit did not converge: {messages.FIT_FAILURES[status]}.")
+        if bound:
+            self.warnings.append(messages.on_bound(bound))
+        if self.unidentified:
+            self.warnings.append(messages.unidentified(self.unidentified))
+        for message in self.warnings:
+            warn(message)
+
+    def test(
+        self, interest: InterestLike, null: float = 0.0, alternative: str = "two-sided"
+    ) -> Test:
+        """Test interest = `null` by Wald's statistic, r, r* and r*'s variant for bounds.
+
+        `alternative` is "two-sided", "less" or "greater".
+        """
+        check_alternative(alternative)
+        curve, name = self._curve(interest)
+        null = self._check_value(curve, "the null value", null)
+        point = curve.focus.at(null)
+        warnings = messages.explain(METHODS, point.flags, name, f"at {name} = {null:g}")
+        if null in curve.range:
+            warnings.append(
+                f"The null value {null:g} is a bound of {name}, so only the one-sided p-value "
+                "towards the inside has the usual meaning."
+            )
+        for message in warnings:
+            warn(message)
+        errors = self._monte_carlo_errors(curve.focus, null)
+        methods: dict[str, Any] = {
+            method: Statistic(
+                value, normal_pvalue(value, alternative), messages.flag_names(flags), error
+            )
+            for method, value, flags, error in zip(
+                METHODS, point.statistics.tolist(), point.flags, errors.tolist(), strict=True
+            )
+        }
+        return Test(
+            interest=name,
+            null=null,
+            alternative=alternative,
+            estimate=curve.estimate,
+            se=float(curve.focus.se) if self.converged else math.nan,
+            **methods,
+            constrained=self._by_name(np.where(np.isnan(point.loglik), np.nan, point.theta)),
+            nuisance_adjustment=float(point.nuisance),
+            information_adjustment=float(
+                point.statistics[2] - point.statistics[1] - point.nuisance
+            ),
+            warnings=self.warnings + warnings,
+        )
+
+    def interval(
+        self,
+        interest: InterestLike,
+        level: float = 0.95,
+        method: str = "rstar_boundary",
+        *,
+        alternative: str = "two-sided",
+    ) -> Interval:
+        """The confidence interval (lower, upper) by "wald", "r", "rstar" or "rstar_boundary".
+
+        With `alternative` "less" it has only an upper limit, and with "greater" only a lower one.
+        """
+        check_level(level)
+        check_choice("method", method, METHODS)
+        check_alternative(alternative)
+        interval = invert(*self._curve(interest), method, float(level), alternative)
+        for message in interval.warnings:
+            warn(message)
+        if method == "rstar":
+            interval.warnings[:0] = self.warnings
+        return interval
+
+    def profile(self, interest: InterestLike, values: Any = None) -> Profile:
+        """The profile log-likelihood and every statistic at `values` of the interest.
+
+        By default the values reach a little beyond the 99% interval from r.
+        """
+        curve, name = self._curve(interest)
+        values = self._default_values(curve, name) if values is None else np.ravel(values).tolist()
+        if not values:
+            raise InputError("values is empty")
+        values = [self._check_value(curve, "the value", value) for value in values]
+        points = [curve.at(value) for value in values]
+        flags = np.array([point.flags for point in points])
+        warnings = messages.explain(METHODS, np.bitwise_or.reduce(flags), name, "at some values")
+        for message in warnings:
+            warn(message)
+        loglik = np.array([point.loglik for point in points]) + self._fitted.summary.constant
+        return Profile(
+            name,
+            np.array(values),
+            loglik,
+            loglik + np.array([point.modification for point in points]),
+            *np.array([point.statistics for point in points]).T,
+            flags=[messages.flag_names(each) for each in np.bitwise_or.reduce(flags, axis=1)],
+            warnings=self.warnings + warnings,
+        )
+
+    def blocks(self) -> list[Table | str]:
+        health = "converged" if self.converged else "NOT CONVERGED"
+        title = f"Fit to {len(self._data.y)} units: {health}, log-likelihood {self.loglik:.4f}"
+        return [Table(["parameter", "estimate", "s.e.", ""], self._rows(), title), *self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit as plain values, with a vector's elements under names such as "beta[0]"."""
+        return {
+            "estimates": {row[0]: row[1] for row in self._rows()},
+            "se": {row[0]: row[2] for row in self._rows()},
+            "loglik": self.loglik,
+            "converged": self.converged,
+            "on_boundary": list(self.on_boundary),
+            "unidentified": list(self.unidentified),
+            "warnings": list(self.warnings),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each parameter."""
+        import pandas as pd
+
+        columns = ["parameter", "estimate", "se", "note"]
+        return pd.DataFrame(self._rows(), columns=columns).set_index("parameter")
+
+    def _rows(self) -> list[list[Any]]:
+        notes = dict.fromkeys(self.on_boundary, "on its bound")
+        notes |= dict.fromkeys(self.unidentified, "not identified")
+        estimates, errors = self._fitted.summary.theta, np.sqrt(np.diag(self.covariance))
+        return [
+            [label, float(estimates[index]), float(errors[index]), notes.get(label, "")]
+            for index, label in enumerate(self._engine.space.labels)
+        ]
+
+    def _by_name(self, vector: np.ndarray) -> dict[str, Any]:
+        values = self._engine.space.unpack(np.array(vector))
+        return {name: float(value) if value.ndim == 0 else value for name, value in values.items()}
+
+    def _curve(self, interest: InterestLike) -> tuple[Curve, str]:
+        engine = self._engine
+        resolved, selected, name = engine.interest(interest)
+        key = (resolved, selected.tobytes())
+        if key not in self._curves:
+            focus = Focus(engine.kernels(resolved), self._fitted, selected, self._data)
+            smooth = np.isfinite(focus.estimate) and 0 < focus.scale < math.inf
+            if self.converged and not smooth:
+                raise InputError(
+                    f"the interest must be finite at the estimate, with a finite derivative that "
+                    f"is not zero; it is {focus.estimate:g} at {self.params}"
+                )
+            lower = engine.space.lower[selected].max(initial=-math.inf)
+            upper = engine.space.upper[selected].min(initial=math.inf)
+            self._curves[key] = Curve(focus, float(lower), float(upper))
+        return self._curves[key], name
+
+    def _check_value(self, curve: Curve, what: str, value: Any) -> float:
+        value = check_number(what, value)
+        selected = curve.focus.selected
+        if selected.any():
+            space = self._engine.space
+            space.check_inside(np.where(selected, value, space.start), what)
+        return value
+
+    def _default_values(self, curve: Curve, name: str) -> list[float]:
+        if not self.converged:
+            raise InputError("the fit did not converge, so give the values to profile at")
+        limits = np.array(invert(curve, name, "r", 0.99, "two-sided")) - curve.estimate
+        reach = np.where(np.isfinite(limits), 1.3 * limits, np.array([-8, 8]) * curve.scale)
+        room = 0.999 * (np.array(curve.range) - curve.estimate)
+        return np.linspace(*curve.estimate + np.clip(reach, *room), _PROFILE_POINTS).tolist()
+
+    def _monte_carlo_errors(self, focus: Focus, null: float) -> np.ndarray:
+        """The spread of each statistic over fresh sets of draws."""
+        if not (self._engine.objective.family.simulated and self.converged):
+            return np.zeros(len(METHODS))
+        units, theta, repeats = len(self._data.y), self._fitted.summary.theta, []
+        for repeat in range(1, _MONTE_CARLO_REPEATS + 1):
+            data = self._data._replace(streams=self._data.streams + repeat * units)
+            summary = procedure.summarise(self._engine.kernels(), data, theta)
+            refit = Focus(
+                focus.kernels, self._fitted._replace(summary=summary), focus.selected, data
+            )
+            repeats.append(refit.at(null).statistics)
+        return np.std(repeats, axis=0, ddof=1) * [1, 0, 1, 1]

@@ -1,0 +1,206 @@
+"""Confidence intervals: the outermost values at which a statistic crosses +-z."""
+
+import math
+from itertools import pairwise
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from jaxlik.display import Result, Table
+from jaxlik.inference import messages
+from jaxlik.inference.curve import Curve, End
+from jaxlik.inference.procedure import FAILED, METHODS, Flag
+from jaxlik.numerics.roots import find_root
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Interval(Result, tuple[float, float]):
+    """The pair (lower, upper), with what a reader must know about it; from `fit.interval`.
+
+    A limit is infinite, or the parameter's bound, where the statistic never crosses its critical
+    value, and NaN where it is undefined. `flags` and `warnings` say which.
+    """
+
+    interest: str
+    method: str
+    level: float
+    flags: tuple[str, ...]
+    warnings: list[str]
+
+    def __new__(cls, limits: tuple[float, float], **details: Any) -> Self:
+        interval = super().__new__(cls, limits)
+        vars(interval).update(details)
+        return interval
+
+    @property
+    def lower(self) -> float:
+        """The lower limit."""
+        return self[0]
+
+    @property
+    def upper(self) -> float:
+        """The upper limit."""
+        return self[1]
+
+    def blocks(self) -> list[Table | str]:
+        title = f"{100 * self.level:g}% interval for {self.interest}"
+        return [Table(["method", "lower", "upper"], [[self.method, *self]], title), *self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The interval as plain values."""
+        return {"lower": self.lower, "upper": self.upper, **vars(self)}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The interval as one row."""
+        import pandas as pd
+
+        return pd.DataFrame([self.to_dict()])
+
+
+def critical_value(level: float, alternative: str = "two-sided") -> float:
+    return -NormalDist().inv_cdf((1 - level) / (2 if alternative == "two-sided" else 1))
+
+
+def invert(curve: Curve, name: str, method: str, level: float, alternative: str) -> Interval:
+    """The values that a test by `method` does not reject, closed up into one interval."""
+    z = critical_value(level, alternative)
+    # The statistic falls as the value rises, so its upper critical value gives the lower limit.
+    band = (-math.inf if alternative == "greater" else -z, math.inf if alternative == "less" else z)
+    search = _Search(curve, name, method, band)
+    limits = search.limits()
+    flags = (*messages.flag_names(search.flags), *search.notes)
+    where = "at a limit or beside it"
+    warnings = [*messages.explain([method], [search.flags], name, where), *search.notes.values()]
+    return Interval(
+        limits, interest=name, method=method, level=level, flags=flags, warnings=warnings
+    )
+
+
+class _Search:
+    def __init__(self, curve: Curve, name: str, method: str, band: tuple[float, float]) -> None:
+        self.curve, self.name, self.method, self.band = curve, name, method, band
+        self.index = METHODS.index(method)
+        self.flags = 0
+        self.notes: dict[str, str] = {}
+
+    def statistic(self, value: float) -> float:
+        return float(self.curve.at(value).statistics[self.index])
+
+    def limits(self) -> tuple[float, float]:
+        curve, focus, (low, high) = self.curve, self.curve.focus, self.band
+        self.flags = int(Flag.ESTIMATE_ON_BOUND * focus.on_bound)
+        if not focus.converged:
+            self.flags |= Flag.FIT_FAILED
+            return math.nan, math.nan
+        if focus.unidentified:
+            self.flags |= Flag.UNIDENTIFIED
+            self._note_no_crossing("lower", curve.range[0])
+            self._note_no_crossing("upper", curve.range[1])
+            return curve.range
+        if self.method == "wald":
+            self.flags |= Flag.SINGULAR_INFORMATION * math.isnan(focus.se)
+            limits = np.clip(curve.estimate - focus.se * np.array([high, low]), *curve.range)
+            return float(limits[0]), float(limits[1])
+
+        z = max(abs(edge) for edge in self.band if math.isfinite(edge))
+        values, first, last = curve.scan(z)
+        values = curve.refine(values, self.index, z)
+        higher = [v for v in values if curve.at(v).flags[self.index] & Flag.HIGHER_MAXIMUM]
+        if higher:
+            self.flags |= Flag.HIGHER_MAXIMUM
+            return math.nan, math.nan
+        lower = self._outermost(values, first, "lower") if high < math.inf else curve.range[0]
+        upper = self._outermost(values[::-1], last, "upper") if low > -math.inf else curve.range[1]
+        self._inspect(values, lower, upper, z)
+        return lower, upper
+
+    def _side(self, value: float) -> float:
+        """1 above the band, -1 below it, 0 within, and NaN where the statistic is undefined."""
+        statistic = self.statistic(value)
+        if math.isnan(statistic):
+            return math.nan
+        return (statistic > self.band[1]) - (statistic < self.band[0])
+
+    def _outermost(self, inwards: list[float], end: End, which: str) -> float:
+        if inwards[0] == self.curve.estimate == end.beyond or self._side(inwards[0]) == 0:
+            if not math.isnan(end.beyond):
+                self._note_no_crossing(which, end.beyond)
+            return end.beyond
+        for outer, inner in pairwise(inwards):
+            outside, inside = self._side(outer), self._side(inner)
+            if math.isnan(inside) or inside == outside:
+                continue
+            if math.isnan(outside):
+                if inside != 0:
+                    continue
+                return self._beside_undefined(outer, inner, which)
+            return self._crossing(outer, inner, which)
+        for value in inwards:
+            self.flags |= int(self.curve.at(value).flags[self.index]) & ~Flag.BRIDGED
+        self._note_undefined(which, "it is nowhere within its critical values")
+        return math.nan
+
+    def _beside_undefined(self, undefined: float, accepted: float, which: str) -> float:
+        """A statistic usually runs off to infinity before it becomes undefined: look for that."""
+        for _ in range(40):
+            middle = (undefined + accepted) / 2
+            side = self._side(middle)
+            if abs(side) == 1:
+                return self._crossing(middle, accepted, which)
+            undefined, accepted = (undefined, middle) if side == 0 else (middle, accepted)
+        self.flags |= int(self.curve.at(undefined).flags[self.index])
+        self._note_undefined(which, f"it is undefined beyond {accepted:.4g}")
+        return math.nan
+
+    def _crossing(self, outer: float, inner: float, which: str) -> float:
+        critical = self.band[self._side(outer) > 0]
+        tolerance = 1e-10 * min(self.curve.scale, abs(outer - inner))
+        root = find_root(lambda value: self.statistic(value) - critical, outer, inner, tolerance)
+        if math.isnan(root):
+            self._note_undefined(which, f"it is undefined between {outer:.4g} and {inner:.4g}")
+            return root
+        self.flags |= int(self.curve.at(root).flags[self.index])
+        if abs(self.statistic(root) - critical) > 1e-4:
+            self.notes[f"{which}_at_jump"] = (
+                f"{self.method} jumps across its critical value at the {which} limit, {root:.4g}."
+            )
+        return root
+
+    def _inspect(self, values: list[float], lower: float, upper: float, z: float) -> None:
+        statistics = np.array([self.statistic(value) for value in values])
+        near = np.minimum(abs(statistics[1:]), abs(statistics[:-1])) < z + 1
+        across = statistics[1:] * statistics[:-1] < 0
+        if np.any((np.diff(statistics) > 1e-3) & (near | across)):
+            rejects = any(abs(self._side(value)) == 1 for value in values if lower < value < upper)
+            gaps = " It holds values that the test rejects." if rejects else ""
+            self.notes["not_monotone"] = (
+                f"{self.method} is not monotone in {self.name}; its interval runs between the "
+                f"outermost crossings.{gaps}"
+            )
+        undefined = [
+            value
+            for value, statistic in zip(values, statistics, strict=True)
+            if math.isnan(statistic) and self._matters(value, z)
+        ]
+        if undefined and not (math.isnan(lower) or math.isnan(upper)):
+            self.notes["partly_undefined"] = (
+                f"{self.method} is undefined for some values of {self.name} from "
+                f"{undefined[0]:.4g} to {undefined[-1]:.4g}; its interval rests on the others."
+            )
+
+    def _matters(self, value: float, z: float) -> bool:
+        point = self.curve.at(value)
+        return bool(point.flags[1] & FAILED or abs(point.statistics[1]) < z + 3)
+
+    def _note_no_crossing(self, which: str, limit: float) -> None:
+        reach = "infinite" if math.isinf(limit) else f"the end of its range, {limit:g}"
+        self.notes[f"{which}_unbounded" if math.isinf(limit) else f"{which}_on_bound"] = (
+            f"{self.method} does not cross its critical value, so the {which} limit for "
+            f"{self.name} is {reach}."
+        )
+
+    def _note_undefined(self, which: str, reason: str) -> None:
+        self.notes[f"{which}_undefined"] = f"{self.method} gives no {which} limit: {reason}."

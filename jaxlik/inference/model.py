@@ -1,0 +1,150 @@
+"""The models that users write."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.errors import InputError, check_count
+from jaxlik.inference.engine import Engine, StartFunction
+from jaxlik.inference.fit import Fit
+from jaxlik.inference.likelihood import Likelihood
+from jaxlik.likelihood.objective import Objective
+from jaxlik.models.counts import Binomial, Poisson
+from jaxlik.models.custom import Custom
+from jaxlik.models.family import Family, UnitFunction
+from jaxlik.models.gaussian import Gaussian
+from jaxlik.models.parameters import Parameter, ParameterSpace
+
+
+class Model:
+    """What all models share. Make one with `GaussianModel` or one of its kin.
+
+    A model's functions describe one unit: `p` maps names to parameters, and `x` maps names to
+    that unit's covariates. They are compiled at first use, so they must read nothing that changes.
+    `start(y, x)`, if given, maps a whole data set to starting values by name.
+    """
+
+    def __init__(
+        self, params: Mapping[str, Parameter], family: Family, start: StartFunction | None
+    ) -> None:
+        if start is not None:
+            _check_functions("(y, x)", start=start)
+        self._engine = Engine(Objective(family, ParameterSpace(params)), start)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The elements of theta, in order; those of a vector read "beta[0]", "beta[1]"."""
+        return self._engine.space.labels
+
+    def fit(self, y: Any, covariates: Any = None, *, start: Any = None) -> Fit:
+        """Maximise the likelihood of `y`, of shape (n,) or (n, d).
+
+        `covariates` is a mapping or a data frame with one row for each unit. `start` overrides
+        starting values by name.
+        """
+        engine = self._engine
+        data = engine.data(y, covariates)
+        engine.check_size(data)
+        data = jax.device_put(data)
+        engine.check_indices(data)
+        theta = np.asarray(engine.kernels().start(data))
+        if start is not None:
+            theta = np.asarray(engine.space.pack(start, theta, xp=np))
+            engine.space.check_inside(theta, "the starting value")
+        engine.check(theta, data, "at the starting values")
+        return Fit(engine, data, theta)
+
+    def likelihood(self, y: Any, covariates: Any = None) -> Likelihood:
+        """The log-likelihood of these data and all that derives from it, without fitting."""
+        engine = self._engine
+        data = jax.device_put(engine.data(y, covariates))
+        engine.check_indices(data)
+        engine.check(np.asarray(engine.kernels().start(data)), data, "at the starting values")
+        return Likelihood(engine, data)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self.names)})"
+
+
+class GaussianModel(Model):
+    """Independent normal units: `mean(p, x)` is a scalar or d-vector, `cov(p, x)` a scalar or d x d."""
+
+    def __init__(
+        self,
+        params: Mapping[str, Parameter],
+        mean: UnitFunction,
+        cov: UnitFunction,
+        *,
+        start: StartFunction | None = None,
+    ) -> None:
+        _check_functions("(p, x)", mean=mean, cov=cov)
+        super().__init__(params, Gaussian(mean, cov), start)
+
+
+class BinomialModel(Model):
+    """Counts of events in `trials(p, x)` trials, each with probability `prob(p, x)`.
+
+    A unit may hold several independent counts; `prob` is then a vector.
+    """
+
+    def __init__(
+        self,
+        params: Mapping[str, Parameter],
+        prob: UnitFunction,
+        trials: UnitFunction,
+        *,
+        start: StartFunction | None = None,
+    ) -> None:
+        _check_functions("(p, x)", prob=prob, trials=trials)
+        super().__init__(params, Binomial(prob, trials), start)
+
+
+class PoissonModel(Model):
+    """Poisson counts with expectation `mean(p, x)`: a scalar, or a vector of independent counts."""
+
+    def __init__(
+        self,
+        params: Mapping[str, Parameter],
+        mean: UnitFunction,
+        *,
+        start: StartFunction | None = None,
+    ) -> None:
+        _check_functions("(p, x)", mean=mean)
+        super().__init__(params, Poisson(mean), start)
+
+
+class CustomModel(Model):
+    """Any distribution, from one unit's `logpdf(p, x, y)` and `sample(key, p, x)`.
+
+    S, q and the expected information come from `draws` outcomes for each unit, drawn with `seed`,
+    and r* reports its Monte Carlo error. They are exact instead if you give
+    `expected_logpdf(truth, p, x)`: `logpdf` at `p`, averaged over outcomes drawn at `truth`.
+    """
+
+    def __init__(
+        self,
+        params: Mapping[str, Parameter],
+        logpdf: Callable[[Any, Any, Any], Any],
+        sample: Callable[[Any, Any, Any], Any] | None = None,
+        *,
+        expected_logpdf: Callable[[Any, Any, Any], Any] | None = None,
+        draws: int = 4000,
+        seed: int = 0,
+        start: StartFunction | None = None,
+    ) -> None:
+        _check_functions("(p, x, y)", logpdf=logpdf)
+        if sample is not None or expected_logpdf is None:
+            _check_functions("(key, p, x)", sample=sample)
+        if expected_logpdf is not None:
+            _check_functions("(truth, p, x)", expected_logpdf=expected_logpdf)
+        check_count("draws", draws, minimum=20)
+        check_count("seed", seed, minimum=0)
+        super().__init__(params, Custom(logpdf, sample, expected_logpdf, draws, seed), start)
+
+
+def _check_functions(arguments: str, **functions: Any) -> None:
+    for name, function in functions.items():
+        if not callable(function):
+            raise InputError(f"{name} must be a function of {arguments}; got {function!r}")

@@ -1,0 +1,226 @@
+"""One climb to a local maximum, as a step that evaluates the log-likelihood exactly once.
+
+Far from the top the step uses the expected information (Fisher scoring), which finds a variance's
+order of magnitude at once; near it, Newton's method gives full precision. Every test is on the
+log-likelihood's own scale, so the parameters' units do not matter.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlik.likelihood.interest import Constraint, Interest, reachable
+from jaxlik.likelihood.objective import Expansion
+from jaxlik.models.parameters import ParameterSpace
+from jaxlik.numerics.batching import choose
+from jaxlik.numerics.linalg import diagonal, factor, solve, submatrix
+
+# Thresholds on the Newton decrement: the squared distance to the top, in standard errors.
+_FAR = 1.0
+_RELEASE = 0.05
+_ROUNDING = 1e-7
+_ARRIVED = 1e-12
+
+_MOST_STEPS = 400
+_CRAWL = 6
+
+
+class Status(IntEnum):
+    """How a climb ended."""
+
+    CONVERGED = 0
+    RUNNING = 1
+    INVALID = 2  # the log-likelihood is not finite at the start
+    STALLED = 3  # no step improves it, though the score is not zero
+    EXHAUSTED = 4  # out of steps
+    DIVERGED = 5  # still rising, ever more slowly, towards infinity or an open bound
+    ABANDONED = 6  # cannot catch up with a maximum found before
+
+
+class Climb(NamedTuple):
+    theta: Array  # the best point so far
+    loglik: Array
+    target: Array  # where the full step from theta ends
+    length: Array  # the share of that step being tried
+    slope: Array  # the derivative along the full step
+    scoring: Array  # whether the next curvature is the expected information
+    pinned: Array  # coordinates kept on their bound until the others have settled
+    previous: Array  # the last Newton decrement
+    crawl: Array  # successive steps that gained almost nothing, at a steady rate
+    steps: Array
+    singular: Array
+    status: Array
+
+
+def begin(theta: Array, pinned: Array) -> Climb:
+    zero, no = jnp.zeros(()), jnp.zeros((), bool)
+    return Climb(
+        theta=theta,
+        loglik=zero - jnp.inf,
+        target=theta,
+        length=zero + 1,
+        slope=zero,
+        scoring=~no,
+        pinned=pinned,
+        previous=zero + jnp.inf,
+        crawl=zero,
+        steps=zero,
+        singular=no,
+        status=zero + Status.RUNNING.value,
+    )
+
+
+class Rival(NamedTuple):
+    """The best point of earlier climbs."""
+
+    theta: Array
+    loglik: Array  # minus infinity before the first climb has ended
+    width: Array  # of the log-likelihood there, along each coordinate
+
+
+class _Step(NamedTuple):
+    target: Array
+    slope: Array
+    decrement: Array
+    concave: Array
+    singular: Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    space: ParameterSpace
+    interest: Interest
+
+    def trial(self, climb: Climb, constraint: Constraint) -> Array:
+        """The point at which `advance` needs the log-likelihood."""
+        partway = climb.theta + climb.length * (climb.target - climb.theta)
+        point = jnp.where(climb.length == 1, climb.target, partway)
+        stuck = climb.pinned | (self.space.on_bound(point) & (climb.steps > 0))
+        return self.interest.project(point, constraint, stuck)
+
+    def advance(
+        self, climb: Climb, trial: Array, at: Expansion, constraint: Constraint, rival: Rival
+    ) -> Climb:
+        """Move to `trial` and plan the next step, or shorten the step that led there."""
+        finite = jnp.isfinite(at.loglik + jnp.sum(at.score) + jnp.sum(diagonal(at.information)))
+        gain = at.loglik - climb.loglik
+        # So small a gain is lost in the log-likelihood's rounding error; the score is not.
+        unmeasurable = (climb.slope < _ROUNDING) & (gain > -1e-6)
+        accepted = finite & ((gain >= 1e-4 * climb.length * climb.slope) | unmeasurable)
+        moved = self._move(climb, trial, at, constraint, rival)
+        climb = choose(accepted, moved, _shorten(climb, gain))
+        exhausted = (climb.status == Status.RUNNING) & (climb.steps >= _MOST_STEPS)
+        return climb._replace(
+            steps=climb.steps + 1,
+            status=jnp.where(exhausted, float(Status.EXHAUSTED), climb.status),
+        )
+
+    def _move(
+        self, climb: Climb, theta: Array, at: Expansion, constraint: Constraint, rival: Rival
+    ) -> Climb:
+        step = self._plan(theta, at, constraint, climb.pinned, self._limits(theta, rival))
+        decrement, pinned = step.decrement, jnp.any(climb.pinned)
+        exact = ~climb.scoring & step.concave & ~pinned
+        quadratic = (decrement < _ARRIVED) & (decrement <= 0.01 * climb.previous)
+        at_rounding_error = (decrement < _ROUNDING) & (decrement >= 0.9 * climb.previous)
+        converged = exact & (quadratic | at_rounding_error) & (climb.crawl < _CRAWL)
+        crawling = (step.slope < _ROUNDING) & (step.slope < 0.9 * climb.slope)
+        crawl = jnp.where(crawling, climb.crawl + 1, 0.0)
+        hopeless = pinned & (climb.steps > 0) & (at.loglik + 2 * decrement + 3 < rival.loglik)
+        return Climb(
+            theta=jnp.where(converged, step.target, theta),
+            loglik=at.loglik,
+            target=step.target,
+            length=jnp.ones(()),
+            slope=step.slope,
+            scoring=(decrement > _FAR) | (~step.concave & (decrement > _ROUNDING)),
+            pinned=climb.pinned & (decrement > _RELEASE),
+            previous=jnp.where(climb.scoring | pinned, jnp.inf, decrement),
+            crawl=crawl,
+            steps=climb.steps,
+            singular=step.singular,
+            status=_first_of(
+                (converged, Status.CONVERGED),
+                (hopeless, Status.ABANDONED),
+                ((crawl >= _CRAWL) & (step.slope < _ARRIVED), Status.DIVERGED),
+                (~step.concave & (decrement < _ARRIVED**2), Status.STALLED),
+            ),
+        )
+
+    def _limits(self, theta: Array, rival: Rival) -> tuple[Array, Array]:
+        """Near a bound that holds the rival in stages, so as not to jump a maximum on the way."""
+        space = self.space
+        lower, upper = reachable(space, theta)
+
+        def standoff(distance: Array) -> Array:
+            stage = jnp.minimum(distance / 3, jnp.sqrt(10 * distance * rival.width))
+            return jnp.where(distance > 0.05 * rival.width, stage, 0.0)
+
+        return (
+            lower + jnp.where(space.at_lower(rival.theta), standoff(theta - lower), 0.0),
+            upper - jnp.where(space.at_upper(rival.theta), standoff(upper - theta), 0.0),
+        )
+
+    def _plan(
+        self,
+        theta: Array,
+        at: Expansion,
+        constraint: Constraint,
+        pinned: Array,
+        limits: tuple[Array, Array],
+    ) -> _Step:
+        space = self.space
+        chart = self.interest.chart(theta, constraint, pinned)
+        score, information = chart.columns(at.score), chart.information(at.information, at.score)
+        outward = (space.at_lower(theta) & (score <= 0)) | (space.at_upper(theta) & (score >= 0))
+        free = ~(chart.pivot | pinned | outward)
+        lower, upper = limits
+        # Where the log-likelihood is straight, step by the parameter's own size.
+        straight = jnp.abs(score) / (jnp.abs(theta) + constraint.scale)
+
+        factors = factor(submatrix(information, free), repair=True)
+        step = solve(factors, jnp.where(free, score, 0.0), straight)
+        decrement = jnp.sum(score * step)
+
+        # A coordinate that would cross its bound stops there, and the rest allow for that.
+        crossing = space.has_bound & ((theta + step < lower) | (theta + step > upper))
+        to_bound = jnp.where(crossing, jnp.clip(theta + step, lower, upper) - theta, 0.0)
+        rest = free & ~crossing
+        pull = jnp.where(rest, score - jnp.sum(information * to_bound, axis=1), 0.0)
+        bent = to_bound + solve(factor(submatrix(information, rest), repair=True), pull, straight)
+        step = chart.lift(jnp.where(jnp.sum(score * bent) > 0, bent, step))
+
+        gap = jnp.where(step < 0, lower, upper) - theta
+        limiting = space.has_bound & (gap != 0) & (jnp.abs(step) > jnp.abs(gap))
+        share = jnp.min(jnp.where(limiting, gap / step, 1.0))
+        arrives = space.has_bound & (jnp.abs(share * step) >= jnp.abs(gap) * (1 - 1e-12))
+        limit = jnp.where(step < 0, lower, upper)
+        target = jnp.where(arrives & (step != 0), limit, theta + share * step)
+        return _Step(
+            target=target,
+            slope=jnp.sum(at.score * (target - theta)),
+            decrement=decrement,
+            concave=jnp.all(factors.pivots >= -factors.negligible),
+            singular=jnp.any(factors.singular),
+        )
+
+
+def _shorten(climb: Climb, gain: Array) -> Climb:
+    """Back up to the top of the parabola through what is known of this line."""
+    promised = climb.length * climb.slope
+    shrink = jnp.where(jnp.isfinite(gain), 0.5 * promised / (promised - gain), 0.25)
+    length = climb.length * jnp.where(shrink > 0.1, jnp.minimum(shrink, 0.5), 0.1)
+    return climb._replace(
+        length=length,
+        status=_first_of((climb.steps == 0, Status.INVALID), (length < 1e-20, Status.STALLED)),
+    )
+
+
+def _first_of(*endings: tuple[Array, Status]) -> Array:
+    status: Any = float(Status.RUNNING)
+    for reached, ending in reversed(endings):
+        status = jnp.where(reached, float(ending), status)
+    return status

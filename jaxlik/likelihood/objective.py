@@ -1,0 +1,105 @@
+"""A data set's log-likelihood, and everything that differentiation derives from it.
+
+With K(a, b) the log-likelihood at b averaged over data drawn at a, the derivative of K in a is a
+covariance with the score at a. That gives Skovgaard's S and q and the expected information.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlik.models.family import Family, Unit
+from jaxlik.models.parameters import Named, ParameterSpace
+from jaxlik.numerics.linalg import symmetric
+from jaxlik.numerics.unrolling import across_units
+
+# An information this large comes from a distribution that has collapsed to a point.
+_DEGENERATE = 1e120
+
+
+class Data(NamedTuple):
+    """One data set. Every array has the units on its first axis."""
+
+    y: Any
+    x: Mapping[str, Any]
+    streams: Any = None  # each unit's random stream; its position by default
+
+
+class Expansion(NamedTuple):
+    """The log-likelihood to second order around one point."""
+
+    loglik: Array
+    score: Array
+    information: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A family on a parameter space. Every method is pure, and takes theta as a vector."""
+
+    family: Family
+    space: ParameterSpace
+
+    def loglik(self, theta: Array, data: Data) -> Array:
+        """The log-likelihood less `constant`."""
+        return self._sum(self.family.loglik, data, theta)
+
+    def constant(self, theta: Array, data: Data) -> Array:
+        return across_units(self._sum(self.family.constant, data, theta))
+
+    def expected_loglik(self, truth: Array, theta: Array, data: Data) -> Array:
+        return self._sum(self.family.expected_loglik, data, truth, theta)
+
+    def expand(self, theta: Array, data: Data, expected: Array | bool = False) -> Expansion:
+        """Value, score and information: the expected one if `expected`, else the observed."""
+
+        def working(moved: Array) -> Array:
+            if expected is False:
+                return self.loglik(moved, data)
+            return self._sum(
+                lambda *unit: self.family.working_loglik(*unit, expected), data, theta, moved
+            )
+
+        loglik, score = jax.value_and_grad(self.loglik)(theta, data)
+        information = -symmetric(jax.jacfwd(jax.grad(working))(theta))
+        return across_units(Expansion(loglik, score, information))
+
+    def skovgaard(self, hat: Array, tilde: Array, data: Data) -> tuple[Array, Array]:
+        """S and q: covariances at `hat` of its score with the score at, and the drop to, `tilde`."""
+
+        def slope(theta: Array) -> tuple[Array, Array]:
+            gradient = jax.grad(self.expected_loglik)(hat, theta, data)
+            return gradient, gradient
+
+        S, at_tilde = jax.jacfwd(slope, has_aux=True)(tilde)
+        return across_units((S, slope(hat)[0] - at_tilde))
+
+    def expected_information(self, theta: Array, data: Data) -> Array:
+        S = jax.jacfwd(jax.grad(self.expected_loglik), argnums=1)(theta, theta, data)
+        information = across_units(symmetric(S))
+        return jnp.where(jnp.abs(information) > _DEGENERATE, jnp.inf, information)
+
+    def sample(self, key: Array, theta: Array, data: Data) -> Array:
+        """New outcomes, of the shape of `data.y`, at the same covariates."""
+        return self.each_unit(
+            lambda p, unit: self.family.sample(jax.random.fold_in(key, unit.stream), p, unit),
+            data,
+            theta,
+        )
+
+    def each_unit(self, function: Callable[..., Any], data: Data, *thetas: Array) -> Any:
+        """`function(*parameters, unit)` for every unit."""
+        parameters = [self.space.unpack(theta) for theta in thetas]
+        streams = jnp.arange(len(data.y)) if data.streams is None else data.streams
+
+        def one(y: Array, x: Mapping[str, Array], stream: Array) -> Any:
+            return function(*parameters, Unit(y, Named("covariate", x), stream))
+
+        return jax.vmap(one)(data.y, dict(data.x), streams)
+
+    def _sum(self, function: Callable[..., Array], data: Data, *thetas: Array) -> Array:
+        return jnp.sum(self.each_unit(function, data, *thetas))

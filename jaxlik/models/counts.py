@@ -1,0 +1,137 @@
+"""The binomial and Poisson families.
+
+Both log-likelihoods are linear in the count, so K is the log-likelihood at the expected count.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlik.models.family import (
+    Family,
+    Unit,
+    UnitFunction,
+    Values,
+    evaluate,
+    evaluate_like_outcome,
+    plain,
+    refuse_first,
+)
+from jaxlik.numerics.sampling import sample_binomial, sample_poisson
+
+# Stands in for an expected count of 0, where an infinite derivative times 0 would give NaN.
+_VANISHING = 1e-150
+
+
+class _Counts(Family):
+    """Counts in cells, each adding count * log(mean) - mean to the log-likelihood."""
+
+    @abstractmethod
+    def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        """The observed and the expected count of every cell."""
+
+    def loglik(self, p: Values, unit: Unit) -> Array:
+        counts, means = self._cells(p, unit)
+        possible = jnp.all((means > 0) | ((means == 0) & (counts == 0)))
+        return _cell_loglik(counts, means) + jnp.where(possible, 0.0, jnp.nan)
+
+    def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
+        return _cell_loglik(self._cells(truth, unit)[1] + _VANISHING, self._cells(p, unit)[1])
+
+    def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
+        counts, means = self._cells(truth, unit)
+        return _cell_loglik(jnp.where(expected, means, counts), self._cells(p, unit)[1])
+
+
+def _cell_loglik(counts: Array, means: Array) -> Array:
+    """Measured from the saturated fit, so that large counts lose no digits."""
+    anchor = lax.stop_gradient(jnp.where(counts > 0, counts, 1.0))
+    near = jnp.abs(means - anchor) < 0.5 * anchor
+    log_ratio = jnp.where(
+        near,
+        jnp.log1p(jnp.where(near, means - anchor, 0.0) / anchor),
+        jnp.log(jnp.where(near | (counts == 0), 1.0, means + _VANISHING)) - jnp.log(anchor),
+    )
+    return jnp.sum(counts * log_ratio - (means - counts))
+
+
+def _saturated_poisson(counts: Array) -> Array:
+    """The log-probability of Poisson counts at means equal to them."""
+    safe = jnp.maximum(counts, _VANISHING)
+    stirling = -0.5 * jnp.log(2 * jnp.pi * safe) - 1 / (12 * safe)
+    exact = counts * jnp.log(safe) - counts - lax.lgamma(counts + 1)
+    return jnp.sum(jnp.where(counts > 1e4, stirling, exact))
+
+
+def _refuse(bad: np.ndarray, values: np.ndarray, fault: str, where: str = "") -> None:
+    refuse_first(
+        bad, lambda i: f"{fault} for unit {i} (counting from 0){where}: {plain(values[i])}"
+    )
+
+
+@dataclass(frozen=True)
+class Poisson(_Counts):
+    mean: UnitFunction
+
+    def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        return unit.y.reshape(-1), evaluate_like_outcome("mean", self.mean, p, unit)
+
+    def constant(self, p: Values, unit: Unit) -> Array:
+        return _saturated_poisson(unit.y)
+
+    def sample(self, key: Array, p: Values, unit: Unit) -> Array:
+        return sample_poisson(key, self._cells(p, unit)[1]).reshape(unit.y.shape)
+
+    def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
+        return {"mean": self._cells(p, unit)[1]}
+
+    def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
+        mean = described["mean"]
+        _refuse(y < 0, y, "the count y is negative")
+        usable = np.isfinite(mean) & (mean >= 0)
+        _refuse(~usable, mean, "mean(p, x) is negative or not finite", f" {where}")
+
+
+@dataclass(frozen=True)
+class Binomial(_Counts):
+    prob: UnitFunction
+    trials: UnitFunction
+
+    def _prob_and_trials(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        prob = evaluate_like_outcome("prob", self.prob, p, unit)
+        trials: Any = evaluate("trials(p, x)", self.trials, p, unit.x)
+        if trials.ndim > 0:
+            trials = evaluate_like_outcome("trials", self.trials, p, unit)
+        return prob, jnp.broadcast_to(trials, prob.shape)
+
+    def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        prob, trials = self._prob_and_trials(p, unit)
+        events = unit.y.reshape(-1)
+        return jnp.stack([events, trials - events]), jnp.stack([prob, 1 - prob]) * trials
+
+    def constant(self, p: Values, unit: Unit) -> Array:
+        counts = self._cells(p, unit)[0]
+        return _saturated_poisson(counts) - _saturated_poisson(counts.sum(axis=0))
+
+    def sample(self, key: Array, p: Values, unit: Unit) -> Array:
+        prob, trials = self._prob_and_trials(p, unit)
+        return sample_binomial(key, trials, prob).reshape(unit.y.shape)
+
+    def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
+        prob, trials = self._prob_and_trials(p, unit)
+        shifted = {name: value + 1.0 for name, value in p.items()}
+        return {"prob": prob, "trials": trials, "moved": self._prob_and_trials(shifted, unit)[1]}
+
+    def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
+        prob, trials = described["prob"], described["trials"]
+        _refuse(y < 0, y, "the count y is negative")
+        usable = np.isfinite(trials) & (trials >= 0)
+        _refuse(~usable, trials, "trials(p, x) is negative or not finite")
+        _refuse(trials != described["moved"], trials, "trials(p, x) depends on a parameter")
+        _refuse(y.reshape(trials.shape) > trials, y, "the events y exceed the trials")
+        _refuse(~((prob >= 0) & (prob <= 1)), prob, "prob(p, x) is not from 0 to 1", f" {where}")

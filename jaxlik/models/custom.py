@@ -1,0 +1,96 @@
+"""Any family, from a log-density and a sampler."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlik.errors import InputError
+from jaxlik.models.family import Family, Unit, Values, evaluate, plain, refuse_first
+from jaxlik.models.parameters import Named
+
+# Keeps these draws apart from those of a simulation study that has the same seed.
+_PURPOSE = 0x4B
+
+
+@dataclass(frozen=True)
+class Custom(Family):
+    logpdf: Callable[[Any, Any, Any], Any]
+    sampler: Callable[[Any, Any, Any], Any] | None
+    expected_logpdf: Callable[[Any, Any, Any], Any] | None
+    draws: int
+    seed: int
+
+    @property
+    def simulated(self) -> bool:
+        return self.expected_logpdf is None
+
+    def loglik(self, p: Values, unit: Unit) -> Array:
+        return _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y)
+
+    def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
+        """By importance weights on fixed draws: their derivative in `truth` is the centred score."""
+        if self.expected_logpdf is not None:
+            return _scalar("expected_logpdf(truth, p, x)", self.expected_logpdf, truth, p, unit.x)
+        key = jax.random.fold_in(
+            jax.random.fold_in(jax.random.key(self.seed), _PURPOSE), unit.stream
+        )
+        fixed = Named("parameter", lax.stop_gradient(dict(truth)))
+        outcomes = jax.vmap(lambda key: self.sample(key, fixed, unit))(
+            jax.random.split(key, self.draws)
+        )
+
+        def logliks(at: Values) -> Array:
+            return jax.vmap(lambda y: self.loglik(at, unit._replace(y=y)))(outcomes)
+
+        at_truth = logliks(truth)
+        weights = jnp.exp(at_truth - lax.stop_gradient(at_truth))
+        return jnp.sum(weights * logliks(p)) / jnp.sum(weights)
+
+    def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
+        if self.simulated:
+            return self.loglik(p, unit)
+        return jnp.where(expected, self.expected_loglik(truth, p, unit), self.loglik(p, unit))
+
+    def sample(self, key: Array, p: Values, unit: Unit) -> Array:
+        if self.sampler is None:
+            raise InputError("this CustomModel has no `sample`, so it cannot draw data")
+        outcome = evaluate("sample(key, p, x)", self.sampler, key, p, unit.x)
+        if outcome.size != unit.y.size:
+            raise InputError(
+                f"sample(key, p, x) returned shape {outcome.shape}, but each unit of y has shape "
+                f"{unit.y.shape}; it draws one unit"
+            )
+        return outcome.reshape(unit.y.shape)
+
+    def touch(self, p: Values, unit: Unit) -> None:
+        self.loglik(p, unit)
+        if self.sampler is not None:
+            self.sample(jax.random.key(0), p, unit)
+        if not self.simulated:
+            self.expected_loglik(p, p, unit)
+
+    def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
+        return {"logpdf": self.loglik(p, unit)}
+
+    def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
+        refuse_first(
+            ~np.isfinite(described["logpdf"]),
+            lambda i: (
+                f"logpdf(p, x, y) is {described['logpdf'][i]} for unit {i} (counting from 0) "
+                f"{where}, where y is {plain(y[i])}"
+            ),
+        )
+
+
+def _scalar(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    value = evaluate(name, function, *arguments)
+    if value.size != 1:
+        raise InputError(
+            f"{name} returned shape {value.shape}; it must give one number for one unit"
+        )
+    return value.reshape(())

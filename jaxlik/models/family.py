@@ -1,0 +1,107 @@
+"""What the engine needs from a family of distributions, for one unit at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlik.errors import InputError
+
+Values = Mapping[str, Any]
+UnitFunction = Callable[[Any, Any], Any]
+
+
+class Unit(NamedTuple):
+    """One independent unit: its outcome, its covariates and the number of its random stream."""
+
+    y: Array
+    x: Values
+    stream: Array
+
+
+class Family(ABC):
+    """A log-likelihood, its expectation K and a sampler. Differentiation derives the rest."""
+
+    @property
+    def simulated(self) -> bool:
+        """Whether K comes from Monte Carlo, which makes it costly and uncertain."""
+        return False
+
+    @abstractmethod
+    def loglik(self, p: Values, unit: Unit) -> Array:
+        """The log-density less `constant`; NaN where `p` gives no distribution."""
+
+    @abstractmethod
+    def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
+        """K: `loglik` at `p`, averaged over outcomes drawn at `truth`.
+
+        Terms free of `p` may be left out.
+        """
+
+    @abstractmethod
+    def sample(self, key: Array, p: Values, unit: Unit) -> Array:
+        """A new outcome for the unit."""
+
+    def constant(self, p: Values, unit: Unit) -> Array:
+        """The part of the log-density that no parameter changes."""
+        return jnp.zeros(())
+
+    def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
+        """What the maximiser takes its curvature from: K if `expected`, else `loglik`.
+
+        A family whose K is costly keeps this default, and is fitted by Newton steps alone.
+        """
+        return self.loglik(p, unit)
+
+    def touch(self, p: Values, unit: Unit) -> None:
+        """Call each of the user's functions once, to find faults and the covariates in use."""
+        self.describe(p, unit)
+
+    def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
+        """The values of the user's functions, for `check`."""
+        return {}
+
+    def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:  # noqa: B027
+        """Raise `InputError` if `y`, or what `describe` gave for all units, is impossible."""
+
+
+def evaluate(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """Call a user's function and return its value as an array."""
+    try:
+        value = function(*arguments)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            f"{name} cannot be differentiated: write it with jax.numpy, not numpy or math, "
+            "and with jnp.where in place of `if`"
+        ) from error
+    try:
+        return jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must return numbers of one shape: {error}") from error
+
+
+def evaluate_like_outcome(name: str, function: UnitFunction, p: Values, unit: Unit) -> Array:
+    """`evaluate`, for a function that gives one value for each element of the outcome."""
+    value = evaluate(f"{name}(p, x)", function, p, unit.x)
+    if value.ndim > 1 or value.size != unit.y.size:
+        wanted = "a scalar" if unit.y.size == 1 else f"a vector of length {unit.y.size}"
+        raise InputError(
+            f"{name}(p, x) returned shape {value.shape}, but each unit of y needs {wanted}; "
+            "p and x describe one unit"
+        )
+    return value.reshape(-1)
+
+
+def refuse_first(bad: np.ndarray, message: Callable[[int], str]) -> None:
+    """Raise `InputError` about the first unit that has a true entry in `bad`."""
+    for unit in np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1)):
+        raise InputError(message(int(unit)))
+
+
+def plain(values: np.ndarray) -> Any:
+    """An array as it reads best in a one-line message."""
+    return np.squeeze(values).tolist()

@@ -1,0 +1,93 @@
+"""The Gaussian family, from a mean and a covariance."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlik.errors import InputError
+from jaxlik.models.family import (
+    Family,
+    Unit,
+    UnitFunction,
+    Values,
+    evaluate,
+    evaluate_like_outcome,
+    plain,
+    refuse_first,
+)
+from jaxlik.numerics.linalg import factor, inverse_and_logdet
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    mean: UnitFunction
+    cov: UnitFunction
+
+    def loglik(self, p: Values, unit: Unit) -> Array:
+        return self._average_loglik(p, unit, unit.y.reshape(-1), None)
+
+    def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
+        return self._average_loglik(p, unit, *self._moments(truth, unit))
+
+    def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
+        mean, cov = self._moments(truth, unit)
+        centre = jnp.where(expected, mean, unit.y.reshape(-1))
+        return self._average_loglik(p, unit, centre, jnp.where(expected, cov, 0.0))
+
+    def constant(self, p: Values, unit: Unit) -> Array:
+        return jnp.asarray(-0.5 * unit.y.size * math.log(2 * math.pi))
+
+    def sample(self, key: Array, p: Values, unit: Unit) -> Array:
+        mean, cov = self._moments(p, unit)
+        upper, pivots, _ = factor(cov)
+        noise = jnp.sqrt(pivots) * jax.random.normal(key, mean.shape)
+        return (mean + noise + jnp.sum(noise[:, None] * upper, axis=0)).reshape(unit.y.shape)
+
+    def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
+        return dict(zip(("mean", "cov"), self._moments(p, unit), strict=True))
+
+    def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
+        def refuse(name: str, bad: np.ndarray, fault: str) -> None:
+            refuse_first(
+                bad,
+                lambda i: (
+                    f"{name}(p, x) is {fault} for unit {i} (counting from 0) {where}: "
+                    f"{plain(described[name][i])}"
+                ),
+            )
+
+        for name, values in described.items():
+            refuse(name, ~np.isfinite(values), "not finite")
+        cov = described["cov"]
+        variances = np.diagonal(cov, axis1=1, axis2=2)
+        refuse("cov", variances <= 0, "not positive definite")
+        scale = np.sqrt(variances)
+        correlation = cov / scale[:, :, None] / scale[:, None, :]
+        refuse("cov", abs(correlation - correlation.mT) > 1e-10, "not symmetric")
+        refuse("cov", np.linalg.eigvalsh(correlation) <= 1e-15, "not positive definite")
+
+    def _moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        mean = evaluate_like_outcome("mean", self.mean, p, unit)
+        cov, size = evaluate("cov(p, x)", self.cov, p, unit.x), unit.y.size
+        if cov.shape != (size, size) and not cov.size == size == 1:
+            wanted = "a scalar" if size == 1 else f"a {size} x {size} matrix"
+            raise InputError(
+                f"cov(p, x) returned shape {cov.shape}, but each unit of y needs {wanted}; "
+                "p and x describe one unit"
+            )
+        return mean, cov.reshape(size, size)
+
+    def _average_loglik(self, p: Values, unit: Unit, centre: Array, spread: Any) -> Array:
+        """The log-density at `p`, averaged over outcomes with this mean and covariance."""
+        mean, cov = self._moments(p, unit)
+        precision, logdet = inverse_and_logdet(cov)
+        squares = jnp.outer(centre - mean, centre - mean)
+        return -0.5 * (
+            logdet + jnp.sum(precision * (squares if spread is None else squares + spread))
+        )

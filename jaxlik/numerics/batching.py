@@ -1,0 +1,110 @@
+"""Two ways to run a function written for one problem: on one, or on a batch.
+
+A function takes small arrays and, last, a `data` tree whose arrays have the units first.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlik.numerics.lanes import Lanes, Layout, take, unit_rows
+
+T = TypeVar("T")
+
+
+def choose(condition: Any, when_true: T, when_false: T) -> T:
+    """`jnp.where` on every array of a tree."""
+    return jax.tree.map(functools.partial(jnp.where, condition), when_true, when_false)
+
+
+@dataclass(frozen=True)
+class Single:
+    """Runs one problem."""
+
+    def map(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(*arguments)
+
+    def apply(self, function: Callable[..., T], wanted: Any, given: Any, data: Any) -> T:
+        return function(given, data)
+
+    def iterate(
+        self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
+    ) -> T:
+        return lax.while_loop(running, lambda state: step(state, given, data), state)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs many problems, stacked on the first axis, `width` of them at a time.
+
+    A block of that width stays in the cache, and only problems with work left enter one.
+    """
+
+    width: int
+
+    def map(self, function: Callable[..., T], *arguments: Any) -> T:
+        return jax.vmap(function)(*arguments)
+
+    def apply(self, function: Callable[..., T], wanted: Array, given: Any, data: Any) -> T:
+        """`function(given, data)` where `wanted`; the other results are meaningless."""
+        lanes = Lanes(function, (given,), data)
+        givens, units = Layout.of(given).pack(given), unit_rows(data)
+
+        def block(rows: Array, _last: Array, _results: Array) -> Array:
+            outputs = lanes.run(take(givens, rows), take(units, rows), rows)
+            return jnp.stack(outputs).T
+
+        results = jnp.zeros((len(wanted), lanes.result.size))
+        return lanes.result.unpack(self._sweep(lanes.fuse(block), wanted, results))
+
+    def iterate(
+        self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
+    ) -> T:
+        """Repeat `step(state, given, data)` on each problem for as long as it is `running`."""
+
+        def guarded(flagged: tuple[Array, T], given: Any, data: Any) -> tuple[Array, T]:
+            state = choose(flagged[0], step(flagged[1], given, data), flagged[1])
+            return flagged[0] & running(state), state
+
+        flagged = (jax.vmap(running)(state), state)
+        lanes = Lanes(guarded, (flagged, given), data)
+        givens, units = Layout.of(given).pack(given), unit_rows(data)
+
+        def block(rows: Array, last: Array, states: Array) -> Array:
+            columns, fixed, observed = (take(each, rows) for each in (states, givens, units))
+            columns[0] = jnp.where(rows < len(states), columns[0], 0.0)
+            # Slow problems wait for the next sweep, where they fill a block together.
+            stragglers = jnp.where(last, 0.0, jnp.floor(jnp.sum(columns[0]) / 3))
+            columns = lax.while_loop(
+                lambda columns: jnp.sum(columns[0]) > stragglers,
+                lambda columns: lanes.run(columns + fixed, observed, rows),
+                columns,
+            )
+            return jnp.stack(columns).T
+
+        states = lax.while_loop(
+            lambda states: jnp.any(states[:, 0] > 0),
+            lambda states: self._sweep(lanes.fuse(block), states[:, 0] > 0, states),
+            lanes.result.pack(flagged),
+        )
+        return lanes.result.unpack(states)[1]
+
+    def _sweep(self, block: Callable[..., Array], wanted: Array, table: Array) -> Array:
+        """Replace the `wanted` rows of `table`, a block at a time."""
+        size = len(wanted)
+        width = min(self.width, size)
+        (order,) = jnp.nonzero(wanted, size=math.ceil(size / width) * width, fill_value=size)
+        order = order.reshape(-1, width)
+        blocks = (jnp.sum(wanted) + width - 1) // width
+
+        def replace(index: Array, table: Array) -> Array:
+            rows = order[index]
+            return table.at[rows].set(block(rows, blocks == 1, table), mode="drop")
+
+        return lax.fori_loop(0, blocks, replace, table)

@@ -1,0 +1,122 @@
+"""Runs a function of one problem on a block of them, with the problems on the last axis."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlik.numerics.emission import as_one_kernel, emit, values_to_store
+from jaxlik.numerics.scalars import Graph, Scalar
+from jaxlik.numerics.unrolling import CannotUnrollError, scalar_array, unroll
+
+# Larger programs compile for too long as scalars, and gain little.
+_LARGEST_PROGRAM = 5000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One problem's tree of small arrays as a row of floats."""
+
+    shapes: Any
+
+    @staticmethod
+    def of(batch: Any, batch_axes: int = 1) -> "Layout":
+        return Layout(
+            jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[batch_axes:], a.dtype), batch)
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
+
+    def pack(self, batch: Any) -> Array:
+        columns = [a.reshape(len(a), -1).astype(float) for a in jax.tree.leaves(batch)]
+        return jnp.concatenate(columns, axis=1)
+
+    def unpack(self, rows: Array) -> Any:
+        leaves, tree = jax.tree.flatten(self.shapes)
+        parts = jnp.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+        return tree.unflatten(
+            part.reshape(rows.shape[:-1] + leaf.shape).astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        )
+
+
+def unit_rows(data: Any) -> Array:
+    """A batch of data sets as one table: (problems, numbers in a unit, units)."""
+    return jax.vmap(Layout.of(data, 2).pack)(data).mT
+
+
+def take(table: Array, rows: Array) -> list[Array]:
+    """Rows of a table as one array for each column, with the problems on the last axis."""
+    return list(jnp.moveaxis(table.at[rows].get(mode="clip"), 0, -1))
+
+
+class Lanes:
+    """`function(*arguments, data)`, unrolled into scalars if it can be, and by `vmap` if not."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Any, data: Any) -> None:
+        self._function = function
+        self._arguments, self._unit = Layout.of(arguments), Layout.of(data, 2)
+        try:
+            self._program, self.result = _Program.trace(function, self._arguments, self._unit)
+        except CannotUnrollError:
+            self._program = _Program([], [], [], set())
+            self.result = Layout.of(jax.eval_shape(jax.vmap(function), *arguments, data))
+
+    @property
+    def unrolled(self) -> bool:
+        return bool(self._program.scalars)
+
+    def run(self, columns: list[Array], observed: list[Array], rows: Array) -> list[Array]:
+        """The result's columns, from the arguments' and the data's columns at `rows`."""
+        if not self.unrolled:
+            arguments = self._arguments.unpack(jnp.stack(columns).T)
+            arguments = (*arguments, self._unit.unpack(jnp.stack(observed).T))
+            if len(rows) > 1:
+                results = jax.vmap(self._function)(*arguments)
+            else:  # a lone problem takes only the branches that it needs
+                results = jax.lax.map(lambda each: self._function(*each), arguments)
+            return list(self.result.pack(results).T)
+        program, ones = self._program, jnp.minimum(rows + 1, 1).astype(float)
+        given = zip(program.inputs, columns + observed, strict=True)
+        inputs = {scalar: column.astype(scalar.dtype) for scalar, column in given}
+        values = emit(program.scalars, program.stored, inputs, ones, len(observed[0]))
+        return [values[output].astype(float) for output in program.outputs]
+
+    def fuse(self, block: Callable[..., Array]) -> Callable[..., Array]:
+        """`block`, which calls `run`, as a single routine where it is all plain arithmetic."""
+        return functools.partial(as_one_kernel, block) if self.unrolled else block
+
+
+@dataclass(frozen=True)
+class _Program:
+    inputs: list[Scalar]
+    scalars: list[Scalar]
+    outputs: list[Scalar]
+    stored: set[Scalar]
+
+    @staticmethod
+    def trace(
+        function: Callable[..., Any], arguments: Layout, unit: Layout
+    ) -> tuple["_Program", Layout]:
+        graph = Graph()
+        one_unit = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), a.dtype), unit.shapes)
+
+        def placeholder(leaf: Any, per_unit: bool) -> np.ndarray:
+            return scalar_array(leaf.shape, lambda _: graph.input(leaf.dtype, per_unit))
+
+        leaves = [placeholder(leaf, False) for leaf in jax.tree.leaves(arguments.shapes)]
+        leaves += [placeholder(leaf, True) for leaf in jax.tree.leaves(one_unit)]
+        results, shapes = unroll(graph, function, (*arguments.shapes, one_unit), leaves)
+        inputs = [scalar for leaf in leaves for scalar in leaf.flat]
+        outputs = [scalar for result in results for scalar in result.flat]
+        scalars = graph.needed_for(outputs)
+        if len(scalars) > _LARGEST_PROGRAM or any(output.per_unit for output in outputs):
+            raise CannotUnrollError(f"{len(scalars)} operations")
+        return _Program(inputs, scalars, outputs, values_to_store(scalars, outputs)), Layout(shapes)
