@@ -1,7 +1,15 @@
 """What a plugin needs beyond the names in `jaxlik`: results, warnings and option checks."""
 
 from jaxlik.display import Result, Table
-from jaxlik.errors import check_alternative, check_choice, check_count, check_level, warn
+from jaxlik.errors import (
+    check_alternative,
+    check_choice,
+    check_count,
+    check_level,
+    check_number,
+    warn,
+)
+from jaxlik.inference.hypothesis import normal_pvalue
 from jaxlik.models.cumulants import binomial_cumulant, binomial_link, poisson_cumulant, poisson_link
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
@@ -16,6 +24,8 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_level",
+    "check_number",
+    "normal_pvalue",
     "poisson_cumulant",
     "poisson_link",
     "read_counts",

@@ -5,11 +5,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import entry_points, version
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jaxlik.cli.commands import Commands
+from jaxlik.cli.commands import Commands, shown_paragraphs
 from jaxlik.cli.compilation_cache import enable_compilation_cache
 from jaxlik.display import printable
 from jaxlik.errors import InputError, JaxlikWarning
@@ -35,23 +35,41 @@ def main() -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit code."""
-    with warnings.catch_warnings():
+    shown_paragraphs.clear()
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", JaxlikWarning)
-        warnings.showwarning = _print_warning
-        try:
-            command = typer.main.get_command(_build_app())
-            return command.main(list(arguments) or ["--help"], "jaxlik", standalone_mode=False) or 0
-        except InputError as error:
-            _print_line("error", str(error))
-            return _BAD_INPUT
-        except (KeyboardInterrupt, typer.Abort):
-            return _INTERRUPTED
-        except Exception as error:
-            # Typer does not export the base class of its usage errors.
-            if not hasattr(error, "format_message"):
-                raise
-            _print_line("error", error.format_message())
-            return _BAD_INPUT
+        code = _invoke(arguments)
+    if code != _BAD_INPUT:
+        # Where both streams reach one screen, a warning that the result shows is not repeated.
+        shown = shown_paragraphs if _streams_are_joined() else ()
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            if message not in shown:
+                _print_line("warning", message)
+    return code
+
+
+def _invoke(arguments: Sequence[str]) -> int:
+    try:
+        command = typer.main.get_command(_build_app())
+        return command.main(list(arguments) or ["--help"], "jaxlik", standalone_mode=False) or 0
+    except InputError as error:
+        _print_line("error", str(error))
+        return _BAD_INPUT
+    except (KeyboardInterrupt, typer.Abort):
+        return _INTERRUPTED
+    except Exception as error:
+        # Typer does not export the base class of its usage errors.
+        if not hasattr(error, "format_message"):
+            raise
+        _print_line("error", error.format_message())
+        return _BAD_INPUT
+
+
+def _streams_are_joined() -> bool:
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 def _build_app() -> typer.Typer:
@@ -97,10 +115,6 @@ def _global_options(
     ] = False,
 ) -> None:
     """Accurate small-sample likelihood inference."""
-
-
-def _print_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
-    _print_line("warning", str(message))
 
 
 def _print_line(kind: str, message: str) -> None:

@@ -16,6 +16,9 @@ PlotOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Draw the figure to FILE (.png, .pdf, .svg).")
 ]
 
+# What the running command has printed as part of its result.
+shown_paragraphs: set[str] = set()
+
 
 @dataclass(frozen=True)
 class Commands:
@@ -31,3 +34,4 @@ def show(result: Result, as_json: bool = False) -> None:
         print(json.dumps(strict_json(result.to_dict()), indent=2, allow_nan=False))
     else:
         print(result)
+        shown_paragraphs.update(block for block in result.blocks() if isinstance(block, str))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlik.likelihood.interest import Chart, Constraint, Interest
 from jaxlik.likelihood.objective import Data, Objective
-from jaxlik.numerics.linalg import determinant, diagonal, factor, solve, submatrix
+from jaxlik.numerics.linalg import determinant, diagonal, factor, product, solve, submatrix
 
 # Variance inflation: beyond the first, the information is singular to working precision, and
 # beyond the second a parameter takes part in that.
@@ -123,7 +123,7 @@ def _diagnose(
 ) -> Diagnostics:
     """Severini's modification of the profile, and Pierce and Peters' nuisance adjustment."""
     # Skovgaard's approximation to the derivative of the score in the estimate.
-    sample_space = fit.observed @ fit.covariance @ S
+    sample_space = product(fit.observed, product(fit.covariance, S))
     corner = at_hat.pivot[:, None] & at_tilde.pivot
     nuisance = ~at_hat.pivot[:, None] & ~at_tilde.pivot
 

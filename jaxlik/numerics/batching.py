@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlik.numerics.fusing import as_one_kernel
 from jaxlik.numerics.lanes import Lanes, Layout, take, unit_rows
 
 T = TypeVar("T")
@@ -31,12 +32,15 @@ class Single:
         return function(*arguments)
 
     def apply(self, function: Callable[..., T], wanted: Any, given: Any, data: Any) -> T:
-        return function(given, data)
+        return as_one_kernel(function, given, data)
 
     def iterate(
         self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
     ) -> T:
-        return lax.while_loop(running, lambda state: step(state, given, data), state)
+        def loop(state: T, given: Any, data: Any) -> T:
+            return lax.while_loop(running, lambda state: step(state, given, data), state)
+
+        return as_one_kernel(loop, state, given, data)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Batch:
             return jnp.stack(outputs).T
 
         results = jnp.zeros((len(wanted), lanes.result.size))
-        return lanes.result.unpack(self._sweep(lanes.fuse(block), wanted, results))
+        return lanes.result.unpack(self._sweep(block, wanted, results))
 
     def iterate(
         self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
@@ -90,7 +94,7 @@ class Batch:
 
         states = lax.while_loop(
             lambda states: jnp.any(states[:, 0] > 0),
-            lambda states: self._sweep(lanes.fuse(block), states[:, 0] > 0, states),
+            lambda states: self._sweep(block, states[:, 0] > 0, states),
             lanes.result.pack(flagged),
         )
         return lanes.result.unpack(states)[1]
@@ -105,6 +109,6 @@ class Batch:
 
         def replace(index: Array, table: Array) -> Array:
             rows = order[index]
-            return table.at[rows].set(block(rows, blocks == 1, table), mode="drop")
+            return table.at[rows].set(as_one_kernel(block, rows, blocks == 1, table), mode="drop")
 
         return lax.fori_loop(0, blocks, replace, table)

@@ -5,13 +5,11 @@ depends on: thirty results of one Newton step would each repeat the step. It nev
 division, so dividing by a one that it cannot see makes it store a shared value instead.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 
 from jaxlik.numerics.scalars import Scalar
@@ -75,17 +73,3 @@ def emit(
 def _bind(primitive: Primitive, operands: list[Array], params: Mapping[str, Any]) -> Array:
     # The graph makes products of its own, and only `lax.mul` knows this release's parameters.
     return lax.mul(*operands) if primitive is lax.mul_p else primitive.bind(*operands, **params)
-
-
-def as_one_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
-    """Call `function`, asking XLA's CPU compiler to make a single routine of it.
-
-    Otherwise each of its small loops is a task of its own, and scheduling costs more than they do.
-    The request is a hint: where it is not understood, the result is the same.
-    """
-    called = jax.jit(function)
-
-    def hinted(*arguments: Any) -> Array:
-        return set_xla_metadata(called(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    return lax.platform_dependent(*arguments, cpu=hinted, default=called)

@@ -1,6 +1,5 @@
 """Runs a function of one problem on a block of them, with the problems on the last axis."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.numerics.emission import as_one_kernel, emit, values_to_store
+from jaxlik.numerics.emission import emit, values_to_store
 from jaxlik.numerics.scalars import Graph, Scalar
 from jaxlik.numerics.unrolling import CannotUnrollError, scalar_array, unroll
 
@@ -88,10 +87,6 @@ class Lanes:
         inputs = {scalar: column.astype(scalar.dtype) for scalar, column in given}
         values = emit(program.scalars, program.stored, inputs, ones, len(observed[0]))
         return [values[output].astype(float) for output in program.outputs]
-
-    def fuse(self, block: Callable[..., Array]) -> Callable[..., Array]:
-        """`block`, which calls `run`, as a single routine where it is all plain arithmetic."""
-        return functools.partial(as_one_kernel, block) if self.unrolled else block
 
 
 @dataclass(frozen=True)

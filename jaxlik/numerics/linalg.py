@@ -39,13 +39,15 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
 def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
     (matrix,), (change,) = primals, tangents
     inverse, logdet = inverse_and_logdet(matrix)
-    if len(matrix) <= _LARGEST_WRITTEN_OUT:
-        # XLA fuses products and sums, but makes a library call of each tiny matrix product.
-        half = jnp.sum(inverse[:, :, None] * change, axis=1)
-        sandwich = symmetric(jnp.sum(half[:, :, None] * inverse, axis=1))
-    else:
-        sandwich = inverse @ change @ inverse
+    sandwich = symmetric(product(product(inverse, change), inverse))
     return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
+
+
+def product(left: Array, right: Array) -> Array:
+    """The matrix product. XLA fuses products and sums, but not a tiny `@`."""
+    if len(left) > 2 * _LARGEST_WRITTEN_OUT:
+        return left @ right
+    return jnp.sum(left[:, :, None] * right, axis=1)
 
 
 def symmetric(matrix: Array) -> Array:

@@ -23,13 +23,13 @@ T = TypeVar("T")
 _LARGEST_ARRAY = 2048
 _unrolling: ContextVar[bool] = ContextVar("unrolling", default=False)
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
     cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le
     lgamma log log1p logistic lt max min mul ne neg not or polygamma pow rem round rsqrt select_n
     sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": lax.add_p,
     "reduce_prod": lax.mul_p,
     "reduce_max": lax.max_p,
@@ -150,10 +150,10 @@ class _Interpreter:
             return operands[0]
         if name == "add_any":
             return self.elementwise(lax.add_p, result.dtype, operands)
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return self.elementwise(equation.primitive, result.dtype, operands, **params)
-        if name in _REDUCTIONS:
-            return self.reduce(_REDUCTIONS[name], operands[0], params["axes"], result.dtype)
+        if name in REDUCTIONS:
+            return self.reduce(REDUCTIONS[name], operands[0], params["axes"], result.dtype)
         if name == "dot_general":
             return self.dot(*operands, params["dimension_numbers"], result.dtype)
         if name == "iota":

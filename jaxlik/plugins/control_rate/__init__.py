@@ -1,0 +1,11 @@
+"""Control rate regression: does a treatment's effect depend on the risk in the control arm?
+
+The model and its analysis by r* are those of Guolo, "Improving likelihood-based inference in
+control rate regression".
+"""
+
+from jaxlik.plugins.control_rate.analysis import Analysis, analyse
+from jaxlik.plugins.control_rate.normal import model
+from jaxlik.plugins.control_rate.studies import Studies, from_counts, from_estimates
+
+__all__ = ["Analysis", "Studies", "analyse", "from_counts", "from_estimates", "model"]

@@ -1,0 +1,183 @@
+"""The studies as the model sees them: two estimates each, with their covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxlik import InputError
+from jaxlik.toolkit import check_choice, check_number
+
+FAMILIES = ("poisson", "binomial")
+OUTCOMES = ("treated", "ratio")
+
+# Takes (treated, control) to (treated - control, control).
+_TO_RATIO = np.array([[1.0, -1.0], [0.0, 1.0]])
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Events and sizes, each of shape (n, 2): the treated arm, then the control arm."""
+
+    events: np.ndarray
+    sizes: np.ndarray
+    family: str
+
+
+@dataclass(frozen=True)
+class Studies:
+    """Input to `analyse`; from `from_counts` or `from_estimates`.
+
+    `y` has the columns (eta, xi) and `gamma` is their covariance, of shape (n, 2, 2). `corrected`
+    lists the labels of the studies whose zero counts were replaced.
+    """
+
+    y: np.ndarray
+    gamma: np.ndarray
+    labels: tuple[str, ...]
+    outcome: str = "treated"
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    counts: Counts | None = None
+    correction: float = 0.0
+    corrected: tuple[str, ...] = ()
+
+
+def from_counts(
+    x1: Any,
+    n1: Any,
+    x2: Any,
+    n2: Any,
+    *,
+    family: str,
+    outcome: str = "treated",
+    correction: float = 0.5,
+    covariates: Any = None,
+    labels: Any = None,
+) -> Studies:
+    """Studies from events `x` and exposures or trials `n`; arm 1 is treated, arm 2 is control.
+
+    "poisson" gives log rates, and a zero count becomes `correction`. "binomial" gives log odds,
+    and a study with a zero cell gets `correction` added to all four. `outcome="ratio"` regresses
+    the log ratio of the arms, not the treated arm, on the control arm.
+    """
+    check_choice("family", family, FAMILIES)
+    check_choice("outcome", outcome, OUTCOMES)
+    if check_number("correction", correction) < 0:
+        raise InputError(f"correction must be 0 or more; got {correction:g}")
+    columns, labels = _columns({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, labels)
+    for arm in "12":
+        events, sizes = columns[f"x{arm}"], columns[f"n{arm}"]
+        _refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
+        _refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be positive")
+        if family == "binomial":
+            _refuse(events > sizes, labels, f"x{arm}", events, f"events exceed the trials n{arm}")
+    counts = Counts(
+        np.stack([columns["x1"], columns["x2"]], axis=1),
+        np.stack([columns["n1"], columns["n2"]], axis=1),
+        family,
+    )
+    empty = (counts.events == 0) | ((counts.events == counts.sizes) & (family == "binomial"))
+    for arm in range(2) if correction == 0 else ():
+        fault = "a zero cell has no logarithm, so it needs a correction above 0"
+        _refuse(empty[:, arm], labels, f"x{arm + 1}", counts.events[:, arm], fault)
+    y, gamma = log_scale(counts, correction, outcome)
+    corrected = tuple(np.array(labels)[empty.any(axis=1)].tolist())
+    x = _covariates(covariates, labels)
+    return Studies(y, gamma, labels, outcome, x, counts, float(correction), corrected)
+
+
+def from_estimates(
+    eta: Any,
+    xi: Any,
+    gamma: Any,
+    *,
+    outcome: str = "treated",
+    covariates: Any = None,
+    labels: Any = None,
+) -> Studies:
+    """Studies from the treated arm's estimate `eta`, the control arm's `xi`, and their covariance.
+
+    `gamma` has shape (n, 2, 2), or (n, 4) by row. `outcome="ratio"` regresses eta - xi on xi;
+    leave it out if `eta` is already a contrast.
+    """
+    check_choice("outcome", outcome, OUTCOMES)
+    matrices = _array("gamma", gamma)
+    if matrices.shape[1:] not in ((2, 2), (4,)):
+        raise InputError(f"gamma must have shape (n, 2, 2) or (n, 4); got {matrices.shape}")
+    names = ("gamma[0, 0]", "gamma[0, 1]", "gamma[1, 0]", "gamma[1, 1]")
+    entries = dict(zip(names, matrices.reshape(-1, 4).T, strict=True))
+    columns, labels = _columns({"eta": eta, "xi": xi, **entries}, labels)
+    a, b, c, d = entries.values()
+    shown = matrices.reshape(-1, 4)
+    _refuse((a <= 0) | (d <= 0), labels, "gamma", shown, "it is not positive definite")
+    _refuse(abs(b - c) > 1e-6 * np.sqrt(a * d), labels, "gamma", shown, "it is not symmetric")
+    _refuse(b * c >= a * d, labels, "gamma", shown, "it is not positive definite")
+    matrices = matrices.reshape(-1, 2, 2)
+    y = np.stack([columns["eta"], columns["xi"]], axis=1)
+    y, matrices = _as_outcome(y, (matrices + matrices.mT) / 2, outcome)
+    return Studies(y, matrices, labels, outcome, _covariates(covariates, labels))
+
+
+def log_scale(counts: Counts, correction: float, outcome: str) -> tuple[Any, Any]:
+    """Estimates and covariances from counts, which may be traced and have leading axes."""
+    events, sizes = counts.events, counts.sizes
+    xp = events.__array_namespace__()
+    if counts.family == "poisson":
+        events = xp.where(events == 0, correction, events)
+        y, variances = xp.log(events / sizes), 1 / events
+    else:
+        added = correction * xp.any((events == 0) | (events == sizes), axis=-1, keepdims=True)
+        events, others = events + added, sizes - events + added
+        y, variances = xp.log(events / others), 1 / events + 1 / others
+    return _as_outcome(y, variances[..., None] * np.eye(2), outcome)
+
+
+def _as_outcome(y: Any, gamma: Any, outcome: str) -> tuple[Any, Any]:
+    if outcome == "treated":
+        return y, gamma
+
+    def contrast(values: Any) -> Any:
+        return (values[..., None, :] * _TO_RATIO).sum(axis=-1)
+
+    return contrast(y), contrast(contrast(gamma).mT)
+
+
+def _covariates(covariates: Any, labels: tuple[str, ...]) -> dict[str, np.ndarray]:
+    if covariates is None:
+        return {}
+    if not hasattr(covariates, "items"):
+        raise InputError("covariates must be a mapping of names to columns, or a data frame")
+    return _columns({str(name): column for name, column in covariates.items()}, labels)[0]
+
+
+def _columns(
+    given: Mapping[str, Any], labels: Any
+) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """Finite columns of one length, and the studies' labels."""
+    columns = {name: _array(name, column) for name, column in given.items()}
+    if labels is None:
+        labels = range(1, next(iter(columns.values())).size + 1)
+    labels = tuple(map(str, labels))
+    for name, column in columns.items():
+        if column.shape != (len(labels),):
+            raise InputError(
+                f"{name} must have one value for each of the {len(labels)} studies; "
+                f"its shape is {column.shape}"
+            )
+        _refuse(~np.isfinite(column), labels, name, column, "NaN and infinity cannot be analysed")
+    return columns, labels
+
+
+def _array(name: str, values: Any) -> np.ndarray:
+    try:
+        return np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _refuse(
+    bad: np.ndarray, labels: tuple[str, ...], name: str, values: np.ndarray, fault: str
+) -> None:
+    for index in np.flatnonzero(bad):
+        raise InputError(f"study {labels[index]}: {name} is {values[index].tolist()}; {fault}")
