@@ -1,0 +1,100 @@
+"""`jaxlik coverage`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxlik.cli.commands import JsonOption, LevelOption, PlotOption, show
+from jaxlik.cli.rates_options import (
+    CcOption,
+    ContrastOption,
+    FamilyOption,
+    OrBiasOption,
+    PriorOption,
+    SideOption,
+    checked_side,
+    parse_prior,
+)
+from jaxlik.cli.study_options import list_option, parse_choices
+from jaxlik.display import Result, Table
+from jaxlik.plots.style import save_figure
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxlik.plugins.rates import CoverageSurface
+
+
+def coverage(
+    n1: Annotated[float, typer.Option(help="Trials, or exposure, in arm 1.")],
+    n2: Annotated[float | None, typer.Option(help="The same in arm 2; none for one rate.")] = None,
+    contrast: ContrastOption = "rd",
+    family: FamilyOption = "binomial",
+    method: Annotated[
+        list[str] | None,
+        list_option("Any of scas (the default), mn, mover-j, mover-b, an, rstar."),
+    ] = None,
+    level: LevelOption = 0.95,
+    cc: CcOption = 0.0,
+    or_bias: OrBiasOption = False,
+    prior: PriorOption = None,
+    max_rate: Annotated[
+        float, typer.Option(help="True rates run from 0 to this; 0.05 zooms in on rare events.")
+    ] = 1.0,
+    grid: Annotated[int, typer.Option(help="Points along each axis.")] = 200,
+    window: Annotated[
+        int | None, typer.Option(help="Width of the moving average. Default: 17 for 200 points.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Of each point's place within its cell.")] = 1,
+    side: SideOption = None,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Exact left and right non-coverage of a rate interval, over all true rates."""
+    from jaxlik.plugins import rates
+    from jaxlik.plugins.rates.options import SINGLE_METHODS
+
+    side = checked_side(side, plot)
+    surfaces = [
+        rates.coverage(
+            n1,
+            n2,
+            contrast=contrast,
+            family=family,
+            method=name,
+            level=level,
+            cc=cc,
+            or_bias=or_bias,
+            prior=parse_prior(prior),
+            max_rate=max_rate,
+            grid=grid,
+            window=window,
+            seed=seed,
+        )
+        for name in parse_choices("--method", method, SINGLE_METHODS, ["scas"])
+    ]
+    if plot:
+        from jaxlik.plots.surface import surface_plot
+
+        save_figure(surface_plot(surfaces, side=side), plot)
+    show(surfaces[0] if len(surfaces) == 1 else _Surfaces(surfaces), as_json)
+
+
+@dataclass(frozen=True, repr=False)
+class _Surfaces(Result):
+    surfaces: Sequence["CoverageSurface"]
+
+    def blocks(self) -> Sequence[Table | str]:
+        blocks = [block for surface in self.surfaces for block in surface.blocks()]
+        paragraphs = dict.fromkeys(block for block in blocks if isinstance(block, str))
+        return [*(block for block in blocks if isinstance(block, Table)), *paragraphs]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"surfaces": [surface.to_dict() for surface in self.surfaces]}
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.concat({surface.method: surface.to_frame() for surface in self.surfaces})

@@ -1,0 +1,105 @@
+"""`jaxlik simulate rates`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jaxlik.cli.commands import JsonOption, LevelOption, PlotOption, show
+from jaxlik.cli.rates_options import FamilyOption, SideOption, checked_side, parse_pair
+from jaxlik.cli.study_options import (
+    OutOption,
+    ProgressOption,
+    RepsOption,
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+    list_option,
+    parse_choices,
+    parse_floats,
+    parse_integers,
+)
+from jaxlik.errors import InputError
+from jaxlik.plots.style import save_figure
+
+
+def simulate(
+    strata: Annotated[
+        list[str] | None, list_option("Numbers of strata. Default: 2,3,5,10,20.")
+    ] = None,
+    allocation: Annotated[
+        list[str] | None, list_option("Ratios n1:n2. Default: 3:1,1:1,1:3.")
+    ] = None,
+    pattern: Annotated[
+        list[str] | None,
+        list_option("1: equal strata. 2: one ten times the others. Default: 1,2."),
+    ] = None,
+    i2: Annotated[list[str] | None, list_option("True I², in percent. Default: 0,25.")] = None,
+    contrast: Annotated[str, typer.Option(metavar="NAME", help="rd, rr or or.")] = "rd",
+    family: FamilyOption = "binomial",
+    method: Annotated[
+        list[str] | None,
+        list_option(
+            "Default: an-iv,an-mh,scas-mh,scas-ivs,dl,hksj,tdas. Both scas- and mn- take mh, ivs,"
+            " inv or mn."
+        ),
+    ] = None,
+    p1: Annotated[float, typer.Option(help="The central rate in arm 1.")] = 0.2,
+    p2: Annotated[float, typer.Option(help="The central rate in arm 2.")] = 0.1,
+    spread: Annotated[
+        float, typer.Option(help="The strata's p2 is uniform on p2 × (1 ± spread).")
+    ] = 0.5,
+    size: Annotated[int, typer.Option(help="The mean size of a stratum, over both arms.")] = 200,
+    level: LevelOption = 0.95,
+    reps: RepsOption = 10_000,
+    seed: SeedOption = 1,
+    out: OutOption = None,
+    scheduler: SchedulerOption = None,
+    workers: WorkersOption = None,
+    progress: ProgressOption = None,
+    side: SideOption = None,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """One-sided error rates of the stratified rate methods (Laud's Figure 4)."""
+    from jaxlik.plugins import rates
+    from jaxlik.plugins.rates.simulation import METHODS
+
+    side = checked_side(side, plot)
+    lists: dict[str, Any] = {
+        "strata": parse_integers("--strata", strata),
+        "allocation": _ratios(allocation or []),
+        "pattern": parse_integers("--pattern", pattern),
+        "i2": parse_floats("--i2", i2),
+        "methods": parse_choices("--method", method, METHODS),
+    }
+    study = rates.simulate(
+        **{name: values for name, values in lists.items() if values},
+        contrast=contrast,
+        family=family,
+        p1=p1,
+        p2=p2,
+        spread=spread,
+        size=size,
+        level=level,
+        reps=reps,
+        seed=seed,
+        out=out,
+        client=scheduler,
+        workers=workers,
+        progress=progress,
+    )
+    show(study, as_json)
+    if plot:
+        from jaxlik.plots.rates_study import stratified_study_plot
+
+        save_figure(stratified_study_plot(study, side=side), plot)
+
+
+def _ratios(given: list[str]) -> list[float]:
+    ratios = []
+    for text in (part for option in given for part in option.split(",")):
+        first, second = parse_pair("--allocation", text if ":" in text else f"{text}:1", ":", "3:1")
+        if not (first > 0 and second > 0):
+            raise InputError(f"--allocation takes positive numbers; got {text!r}")
+        ratios.append(first / second)
+    return list(dict.fromkeys(ratios))

@@ -1,0 +1,109 @@
+"""Forest plots: one interval a row, with pooled results below."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlik.errors import InputError
+from jaxlik.plots.style import BLUE, INK, REFERENCE_LINE, plain_label, styled_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_ROWS = 300
+
+
+def forest_plot(
+    labels: Sequence[Any],
+    estimates: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    pooled: Sequence[tuple[Any, float | None, float, float]] = (),
+    null: float | None = None,
+    log_scale: bool = False,
+    xlabel: str = "",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw estimates with their limits, and return the axes.
+
+    `weights` set the markers' areas. Each row of `pooled` is (label, estimate, lower, upper),
+    drawn as a diamond, or as a bar if its estimate is None, as for a prediction interval.
+    A limit that is infinite, or 0 on a log scale, ends in an arrow.
+    """
+    columns = [np.ravel(np.asarray(values, float)) for values in (estimates, lower, upper)]
+    shares = np.ones(len(labels)) if weights is None else np.ravel(np.asarray(weights, float))
+    if {len(values) for values in (*columns, shares)} != {len(labels)}:
+        raise InputError("a forest plot needs one label, estimate and pair of limits for each row")
+    if not 0 < len(labels) <= _MAX_ROWS:
+        raise InputError(f"a forest plot holds 1 to {_MAX_ROWS} rows; got {len(labels)}")
+    rows = [*zip(labels, *columns, strict=True), *pooled]
+    heights = [-(i + 0.6 * (i >= len(labels))) for i in range(len(rows))]
+    edges = _edges([null, *(value for row in rows for value in row[1:])], log_scale)
+
+    with styled_axes(ax, size=(7.0, 1.0 + 0.26 * len(rows))) as ax:
+        if log_scale:
+            _use_log_scale(ax, edges)
+        if null is not None:
+            ax.axvline(null, **REFERENCE_LINE)
+        sizes = 3 + (2 if weights is None else 6) * np.sqrt(shares / (shares.max() or 1))
+        for index, ((_, estimate, *limits), y) in enumerate(zip(rows, heights, strict=True)):
+            low, high = np.clip(np.array(limits, float), *edges)
+            color = INK if index < len(labels) else BLUE
+            if index < len(labels):
+                ax.plot([low, high], [y, y], color=color, linewidth=1)
+                ax.plot(estimate, y, "s", color=color, markersize=sizes[index])
+            elif estimate is None:
+                ax.plot([low, high], [y, y], color=color, linewidth=3, solid_capstyle="butt")
+            else:
+                middle = np.clip(estimate, *edges)
+                ax.fill([low, middle, high, middle], [y, y + 0.33, y, y - 0.33], color=color)
+                ax.plot([low, high], [y, y], color=color, linewidth=1)
+            for limit, edge, arrow in zip((low, high), edges, "<>", strict=True):
+                if limit == edge:
+                    ax.plot(edge, y, arrow, color=color, markersize=4, clip_on=False)
+
+        ax.set(xlim=edges, ylim=(heights[-1] - 0.8, 0.8), xlabel=xlabel)
+        ax.set_yticks(heights, [plain_label(row[0]) for row in rows])
+        numbers = ax.secondary_yaxis("right")
+        numbers.set_ticks(heights, [_in_words(*row[1:]) for row in rows])
+        for axes, side in ((ax, "left"), (numbers, "right")):
+            axes.spines[side].set_visible(False)
+            axes.tick_params(axis="y", length=0, pad=8)
+    return ax
+
+
+def _edges(values: Sequence[float | None], log_scale: bool) -> tuple[float, float]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        positions = np.log(np.array(values, float)) if log_scale else np.array(values, float)
+    finite = positions[np.isfinite(positions)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    margin = 0.07 * (high - low) or 1.0
+    edges = np.array([low - margin, high + margin])
+    left, right = np.exp(edges) if log_scale else edges
+    return left, right
+
+
+def _use_log_scale(ax: "Axes", edges: tuple[float, float]) -> None:
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    ax.set_xscale("log")
+    span = edges[1] / edges[0]
+    steps = (1, 2, 5) if span < 500 else (1,)
+    ax.xaxis.set_major_locator(MaxNLocator(6) if span < 8 else LogLocator(subs=steps))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
+
+
+def _in_words(estimate: float | None, lower: float, upper: float) -> str:
+    def number(value: float) -> str:
+        text = (
+            f"{value + 0.0:.0f}" if value == 0 or 999 < abs(value) < 1e6 else f"{value + 0.0:#.3g}"
+        )
+        return text.rstrip(".").replace("nan", "undefined").replace("inf", "∞").replace("-", "−")
+
+    limits = f"({number(lower)}, {number(upper)})"
+    return limits if estimate is None else f"{number(estimate)} {limits}"

@@ -1,0 +1,45 @@
+"""The forest plot of a rate analysis."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.plots.forest import forest_plot
+from jaxlik.plots.style import plain_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxlik.plugins.rates import RateInterval, StratifiedInterval
+
+
+def rates_forest_plot(
+    result: "RateInterval | StratifiedInterval", *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the result of `rates.stratified`, or the tables of `rates.interval`."""
+    from jaxlik.plugins.rates import StratifiedInterval
+
+    nulls = set() if result.null is None else set(np.ravel(result.null))
+    title = ", ".join(map(plain_label, result.title.split(", ")[:2]))
+    shared: dict[str, Any] = {
+        "null": nulls.pop() if len(nulls) == 1 else None,
+        "log_scale": result.is_ratio,
+        "xlabel": f"{title}, {100 * result.level:.12g}% interval",
+        "ax": ax,
+    }
+    if not isinstance(result, StratifiedInterval):
+        labels = result.labels or [str(i + 1) for i in range(np.size(result.lower))]
+        return forest_plot(labels, result.estimate, result.lower, result.upper, **shared)
+
+    strata = result.strata
+    pooled: list[tuple[str, float | None, float, float]] = [
+        (f"Pooled (I² = {result.I2:.0f}%)", result.estimate, result.lower, result.upper)
+    ]
+    if result.prediction:
+        pooled.append(("New stratum", None, *result.prediction))
+    labels = [
+        label if status == "kept" else f"{label[:48]} ({status})"
+        for label, status in zip(strata.labels, strata.status, strict=True)
+    ]
+    each = strata.estimate, strata.lower, strata.upper
+    return forest_plot(labels, *each, weights=strata.weight, pooled=pooled, **shared)

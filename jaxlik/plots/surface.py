@@ -1,0 +1,125 @@
+"""Non-coverage over the plane of true rates, as in Figures 1 to 3 of Laud (2017)."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.errors import InputError, check_choice
+from jaxlik.plots.style import BLUE, GREY, ORANGE, paper_style, plain_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxlik.plugins.rates import CoverageSurface
+
+# Multiples of the nominal rate. The two oranges are proximate; red to black is too high.
+_BANDS = (0, 0.4, 0.6, 0.8, 0.9, 1, 1.1, 1.2, 1.4, 1.6, 2)
+_COLORS = [
+    "#FFFFFF",
+    "#FFFFD5",
+    "#FFF8A6",
+    "#FFE866",
+    "#FFBB55",
+    "#FF8C1A",
+    "#E8321E",
+    "#BC1414",
+    "#870A0A",
+    "#4F0505",
+]
+
+
+def surface_plot(
+    surfaces: "CoverageSurface | Sequence[CoverageSurface]", *, side: str = "right"
+) -> "Figure":
+    """Draw results of `rates.coverage` side by side: exact above, the moving average below.
+
+    `side` is "right" or "left". A single rate is drawn as a curve.
+    """
+    from matplotlib import pyplot
+
+    check_choice("side", side, ("right", "left"))
+    surfaces = list(surfaces) if isinstance(surfaces, Sequence) else [surfaces]
+    if len({(surface.level, len(surface.sizes)) for surface in surfaces}) != 1:
+        raise InputError("give one or more surfaces, of one level and one number of arms")
+    is_curve = len(surfaces[0].sizes) == 1
+    captions = [_caption(surface) for surface in surfaces]
+    shared = len(set(captions)) == 1
+    label = f"{side.capitalize()} non-coverage"
+
+    with paper_style():
+        figure, axes = pyplot.subplots(
+            1 if is_curve else 2,
+            len(surfaces),
+            figsize=(1.8 + 2.5 * len(surfaces), 3.2 if is_curve else 5.7),
+            squeeze=False,
+            sharey=is_curve,
+        )
+        for column, surface, caption in zip(axes.T, surfaces, captions, strict=True):
+            name = plain_label(surface.title.partition(", ")[2]) + (
+                "" if shared else f"\n{caption}"
+            )
+            share = surface.percent_proximate if side == "right" else surface.percent_proximate_left
+            if is_curve:
+                _draw_curve(column[0], surface, side)
+                column[0].set_title(f"{name}: {share:.1f}% proximate")
+            else:
+                image = _draw_planes(column, surface, side)
+                column[0].set_title(name)
+                column[1].set_title(f"Average: {share:.1f}% proximate")
+        for ax in axes[:, 0]:
+            ax.set_ylabel(label if is_curve else "$p_2$")
+        if is_curve:
+            axes[0, 0].legend(loc="upper center", ncols=2, handlelength=1.5)
+        else:
+            figure.colorbar(
+                image,
+                ax=axes,
+                label=label,
+                format="%.4g",
+                spacing="proportional",
+                ticks=image.norm.boundaries,
+                aspect=30,
+            )
+        if shared:
+            figure.suptitle(captions[0], fontsize=10)
+    return figure
+
+
+def _caption(surface: "CoverageSurface") -> str:
+    sizes = ", ".join(f"$n_{arm}$ = {n:.12g}" for arm, n in enumerate(surface.sizes, 1))
+    return f"{plain_label(surface.title.partition(', ')[0])}, {sizes}"
+
+
+def _average_span(surface: "CoverageSurface") -> tuple[float, float]:
+    cell, start = surface.max_rate / len(surface.right), surface.window // 2
+    return start * cell, (start + len(surface.right_average)) * cell
+
+
+def _draw_planes(axes: Sequence["Axes"], surface: "CoverageSurface", side: str) -> Any:
+    from matplotlib.colors import from_levels_and_colors
+
+    bands = surface.nominal * np.array(_BANDS)
+    colormap, norm = from_levels_and_colors(bands, [*_COLORS, "black"], extend="max")
+    whole = 0.0, surface.max_rate
+    layers = (side, whole), (f"{side}_average", _average_span(surface))
+    for ax, (name, span) in zip(axes, layers, strict=True):
+        values = getattr(surface, name).T
+        image = ax.imshow(
+            values, colormap, norm, origin="lower", extent=(*span, *span), interpolation="nearest"
+        )
+        ax.set(xlim=whole, ylim=whole, facecolor="#DDDDDD")
+        ax.spines[:].set_visible(True)
+        ax.locator_params(nbins=5)
+    axes[-1].set_xlabel("$p_1$")
+    return image
+
+
+def _draw_curve(ax: "Axes", surface: "CoverageSurface", side: str) -> None:
+    nominal, average = surface.nominal, getattr(surface, f"{side}_average")
+    edges = np.linspace(*_average_span(surface), len(average) + 1)
+    ax.axhspan(0.9 * nominal, 1.1 * nominal, color=ORANGE, alpha=0.35, linewidth=0)
+    ax.plot(surface.rates[0], getattr(surface, side), color=GREY, linewidth=0.6, label="exact")
+    ax.plot((edges[1:] + edges[:-1]) / 2, average, color=BLUE, label="average")
+    ax.set(xlim=(0, surface.max_rate), ylim=(0, 3 * nominal), xlabel="$p$")

@@ -1,0 +1,26 @@
+"""Equal-tailed intervals and tests for binomial and Poisson rates and their contrasts.
+
+The methods are those of Laud (2017), Equal-tailed confidence intervals for comparison of rates,
+Pharmaceutical Statistics 16, 334–348.
+"""
+
+from jaxlik.plugins.rates.contrasts import Contrast
+from jaxlik.plugins.rates.results import RateInterval
+from jaxlik.plugins.rates.simulation import simulate
+from jaxlik.plugins.rates.simulation_result import StratifiedStudy
+from jaxlik.plugins.rates.single import interval
+from jaxlik.plugins.rates.stratification import stratified
+from jaxlik.plugins.rates.stratified_result import StratifiedInterval
+from jaxlik.plugins.rates.surfaces import CoverageSurface, coverage
+
+__all__ = [
+    "Contrast",
+    "CoverageSurface",
+    "RateInterval",
+    "StratifiedInterval",
+    "StratifiedStudy",
+    "coverage",
+    "interval",
+    "simulate",
+    "stratified",
+]

@@ -1,0 +1,101 @@
+"""Where curves meet their targets, for many data sets at once.
+
+A curve takes `(u, rows)`: positions on a line, a row of them for each of the data sets numbered
+in `rows`. A search drops out of the work as soon as its own answer is known.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Curve = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_TOLERANCE = 1e-11  # of the curve, which is a standardised statistic
+_MAX_STEPS = 400
+
+
+class Searches(NamedTuple):
+    """For each search, its data set and the value of the curve that it looks for."""
+
+    curve: Curve
+    rows: np.ndarray
+    targets: np.ndarray
+
+    def select(self, which: np.ndarray) -> "Searches":
+        """Some of the searches, by index or by mask."""
+        return Searches(self.curve, self.rows[which], self.targets[which])
+
+    def excess(self, u: np.ndarray) -> np.ndarray:
+        """The curve less the target, at one position or at a row of them for each search."""
+        if u.ndim == 1:
+            return self.curve(u[:, None], self.rows)[:, 0] - self.targets
+        return self.curve(u, self.rows) - self.targets[:, None]
+
+
+def first_crossing(
+    searches: Searches, path: np.ndarray, start_excess: np.ndarray, batch: int
+) -> np.ndarray:
+    """The first crossing along each row of `path`, given the excess at the row's first point.
+
+    A search that finds none gives infinity; one whose curve is undefined next to its crossing
+    gives NaN. Each call of the curve takes about `batch` points, or one for each search.
+    """
+    found = np.full(len(path), np.inf)
+    # A curve that starts undefined is taken to fall from left to right, as statistics do.
+    side = np.sign(np.where(np.isnan(start_excess), path[:, -1] - path[:, 0], start_excess))
+    active, last = np.arange(len(path)), start_excess
+    brackets = []
+    done = 1
+    while len(active) and done < path.shape[1]:
+        points = path[active, done - 1 : done + max(1, batch // len(active))]
+        values = np.column_stack([last, searches.select(active).excess(points[:, 1:])])
+        crossed = values[:, 1:] * side[active, None] <= 0
+        hit = crossed.any(1)
+        at = np.flatnonzero(hit)
+        before = at * points.shape[1] + crossed[at].argmax(1)
+        ends = (array.take(index) for index in (before, before + 1) for array in (points, values))
+        brackets.append((active[at], *ends))
+        active, last, done = active[~hit], values[:, -1][~hit], done + points.shape[1] - 1
+    if brackets:
+        which, *joined = map(np.concatenate, zip(*brackets, strict=True))
+        found[which] = _refine(searches.select(which), *joined)
+    return found
+
+
+def _refine(
+    searches: Searches, a: np.ndarray, fa: np.ndarray, b: np.ndarray, fb: np.ndarray
+) -> np.ndarray:
+    """Chandrupatla's (1997) method. It bisects where a curve is not smooth, so it finds jumps."""
+    root = np.where(fb == 0, b, np.nan)
+    active = np.flatnonzero(~np.isnan(fa) & (fb != 0))
+    a, fa, b, fb = a[active], fa[active], b[active], fb[active]
+    floor = 1e-30 * np.abs(b - a)
+    new = a + np.where(np.isfinite(fa - fb), fa / (fa - fb), 0.5) * (b - a)
+    for _ in range(_MAX_STEPS):
+        if not len(active):
+            break
+        value = searches.select(active).excess(new)
+        same_side = (value < 0) == (fa < 0)
+        c, fc = np.where(same_side, a, b), np.where(same_side, fa, fb)
+        b, fb = np.where(same_side, b, a), np.where(same_side, fb, fa)
+        a, fa = new, value
+
+        width, size = b - a, np.abs(fa)
+        xi, phi = width / (b - c), (fa - fb) / (fc - fb)
+        quadratic = fa / (fc - fb) * (fc / (fa - fb) + (c - a) / width * fb / (fc - fa))
+        smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
+        least = (2e-16 * np.abs(a) + floor) / np.abs(width)
+        new = a + width * np.minimum(np.maximum(np.where(smooth, quadratic, 0.5), least), 1 - least)
+
+        # The interpolation's error goes as the product of its three values. Where that is
+        # negligible, the next point is the answer and need not be evaluated.
+        foreseen = smooth & (size < 1e-8) & (size * np.abs(fb * fc) < 0.01 * _TOLERANCE)
+        going = (size > _TOLERANCE) & (least < 0.5) & ~foreseen
+        if not going.all():
+            over, keep = np.flatnonzero(~going), np.flatnonzero(going)
+            best = np.where(np.abs(fb[over]) < size[over], b[over], a[over])
+            best = np.where(foreseen[over] & (least[over] < 0.5), new[over], best)
+            root[active[over]] = np.where(np.isnan(fa[over]), np.nan, best)
+            active, a, fa, b, fb, new, floor = (v[keep] for v in (active, a, fa, b, fb, new, floor))
+    return root

@@ -1,0 +1,149 @@
+"""The result for single tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.options import Analysis
+from jaxlik.toolkit import Result, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_UNLABELLED_ROWS = 30
+
+
+class Solution(NamedTuple):
+    """What a method finds, as arrays with one element for each data set."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    z: np.ndarray
+    crude: np.ndarray
+    flags: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RateResult(Result):
+    """A result that knows the analysis behind it."""
+
+    _analysis: Analysis
+
+    @property
+    def title(self) -> str:
+        """The family, the contrast, the method and its options, in words."""
+        return self._analysis.title
+
+    @property
+    def method(self) -> str:
+        """The method's name."""
+        return self._analysis.method
+
+    @property
+    def level(self) -> float:
+        """The confidence level."""
+        return self._analysis.level
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the contrast is a ratio, which belongs on a log scale."""
+        return self._analysis.comparison.is_ratio
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RateInterval(RateResult):
+    """The result of `interval`: floats for one table, else arrays of the tables' shape.
+
+    Attributes:
+        estimate: The method's own estimate. That of SCAS differs from the crude one.
+        lower, upper: The confidence limits.
+        z, pvalue: The test of `null`; NaN where there is none.
+        crude: The contrast of the observed rates.
+        flags: For each condition that needs care and occurs, which tables have it.
+        warnings: The same in words.
+    """
+
+    estimate: Any
+    lower: Any
+    upper: Any
+    z: Any
+    pvalue: Any
+    crude: Any
+    null: Any
+    flags: Mapping[str, np.ndarray]
+    warnings: tuple[str, ...]
+    labels: tuple[str, ...] | None
+    _counts: Counts
+
+    def blocks(self) -> Sequence[Table | str]:
+        analysis, size = self._analysis, np.size(self.lower)
+        shown = size if self.labels else min(size, _UNLABELLED_ROWS)
+        columns: dict[str, Sequence[Any]] = {"": self.labels} if self.labels else {}
+        columns |= arm_columns(self._counts.reshape(size).take(np.arange(shown)))
+        for name, values in self._numbers().items():
+            if self.null is not None or name not in ("null", "z", "pvalue"):
+                columns["p" if name == "pvalue" else name] = np.ravel(values)[:shown].tolist()
+        title = f"{analysis.title}: {percent(analysis.level)} interval"
+        if self.null is not None:
+            title += f", {alternative_title(analysis.alternative)}"
+        return [
+            Table(list(columns), list(zip(*columns.values(), strict=True)), title),
+            *([f"The first {shown} of {size} tables; to_frame() has all."] if shown < size else []),
+            *(f"Warning: {sentence}" for sentence in self.warnings),
+            *analysis.notes,
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        arrays = self._counts.columns() | self._numbers()
+        return {
+            **self._analysis.to_dict(),
+            "alternative": self._analysis.alternative,
+            "labels": self.labels and list(self.labels),
+            **{name: np.asarray(values).tolist() for name, values in arrays.items()},
+            "flags": {name: mask.tolist() for name, mask in self.flags.items()},
+            "warnings": list(self.warnings),
+            "notes": list(self._analysis.notes),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each table, with a column for each flag that occurs."""
+        import pandas as pd
+
+        arrays = {**self._counts.columns(), **self._numbers(), **self.flags}
+        columns = {name: np.ravel(values) for name, values in arrays.items()}
+        return pd.DataFrame(columns, index=self.labels and list(self.labels))
+
+    def _numbers(self) -> dict[str, Any]:
+        return {
+            "crude": self.crude,
+            "estimate": self.estimate,
+            "lower": self.lower,
+            "upper": self.upper,
+            "null": np.full(np.shape(self.lower), np.nan) if self.null is None else self.null,
+            "z": self.z,
+            "pvalue": self.pvalue,
+        }
+
+
+def arm_columns(counts: Counts) -> dict[str, Sequence[Any]]:
+    """Columns of "12/16", one for each arm of a flat array of tables."""
+    return {
+        f"x{arm}/n{arm}": [f"{x:.12g}/{n:.12g}" for x, n in zip(events, sizes, strict=True)]
+        for arm, (events, sizes) in enumerate(zip(counts.x, counts.n, strict=True), 1)
+    }
+
+
+def percent(level: float) -> str:
+    """0.95 as "95%"."""
+    return f"{100 * level:.12g}%"
+
+
+def alternative_title(alternative: str) -> str:
+    """The alternative in words."""
+    if alternative == "two-sided":
+        return "two-sided test"
+    return f"one-sided test ({alternative} than null)"

@@ -1,0 +1,95 @@
+"""The engine's r* interval and test for a contrast, one table at a time."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlik as jl
+from jaxlik.plugins.rates.contrasts import Comparison
+from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.families import Family, Rate
+from jaxlik.plugins.rates.line import Line
+from jaxlik.plugins.rates.moments import crude
+from jaxlik.plugins.rates.results import Solution
+
+
+def solve_rstar(
+    comparison: Comparison, counts: Counts, level: float, nulls: np.ndarray | None
+) -> Solution:
+    """r* for a flat array of tables. At a zero cell a rate's estimate is on its bound: no r*."""
+    estimate = crude(comparison, counts).estimate
+    line = Line(*comparison.contrast.range)
+    blank, zero_cell = np.isnan(estimate), counts.smallest_cell(comparison.family) == 0
+    limits, z = np.tile([-np.inf, np.inf], (len(estimate), 1)), np.full(len(estimate), np.nan)
+    warned = np.full(len(estimate), False)
+
+    # On the line no value of the interest is out of reach, and r* does not depend on the scale.
+    interest = _interest(comparison, line)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jl.JaxlikWarning)  # they return as one flag
+        for i in np.flatnonzero(~zero_cell):
+            fit = _fit(comparison.family, counts.x[:, i], counts.n[:, i])
+            found = fit.interval(interest, level, "rstar")
+            limits[i], warned[i] = tuple(found), bool(found.warnings)
+            if nulls is not None:
+                z[i] = fit.test(interest, float(line.position(nulls[i]))).rstar.statistic
+
+    lower, upper = line.value(limits).T
+    flags = {
+        "no_information": blank,
+        "zero_cell": zero_cell & ~blank,
+        "undefined_test": np.isnan(z) & ~zero_cell & (nulls is not None),
+        "undefined_limit": np.isnan(lower) | np.isnan(upper),
+        "unreliable": warned,
+    }
+    return Solution(estimate, lower, upper, z, estimate, flags)
+
+
+def _rate(family: Family, eta: Any) -> Rate:
+    mean = jax.grad(family.cumulant)
+    return Rate(mean(eta), mean(-eta) if family.has_trials else 1.0)
+
+
+def _fit(family: Family, x: np.ndarray, n: np.ndarray) -> jl.Fit:
+    # An arm counts its rarer outcome, as the engine holds no complement of a probability.
+    rarer = family.smallest_cell(x, n)
+    signs = np.diag(np.where(rarer == x, 1.0, -1.0))
+    return _model(family, len(x)).fit(rarer, {"n": n, "arm": signs})
+
+
+@functools.cache
+def _model(family: Family, arms: int) -> jl.Model:
+    """Each arm is a unit with a natural parameter of its own."""
+
+    def rate(p: Any, x: Any) -> Any:
+        return _rate(family, p["eta"] @ x["arm"]).p
+
+    def start(y: Any, x: Any) -> dict[str, Any]:
+        return {"eta": family.link(family.observed(y, x["n"])) @ x["arm"]}
+
+    params = {"eta": jl.real(np.zeros(arms))}
+    if family.has_trials:
+        return jl.BinomialModel(params, prob=rate, trials=lambda p, x: x["n"], start=start)
+    return jl.PoissonModel(params, mean=lambda p, x: x["n"] * rate(p, x), start=start)
+
+
+def _interest(comparison: Comparison, line: Line) -> str | Callable[[Any], Any]:
+    if comparison.arms == 1:
+        return "eta[0]"
+
+    def position(p: Any) -> Any:
+        rates = [_rate(comparison.family, eta) for eta in p["eta"]]
+        (p1, q1), (p2, q2) = rates
+        difference = p1 * q2 - p2 * q1  # p₁ − p₂, with its digits where both are near 1
+        if comparison.kind == "rd" and comparison.family.has_trials:
+            return jnp.arcsinh(difference / jnp.sqrt((p1 + q2) * (q1 + p2)))  # its atanh
+        if comparison.kind == "rr":
+            return 2 * jnp.arcsinh(difference / (2 * jnp.sqrt(p1 * p2)))  # log(p₁/p₂)
+        return line.position(comparison.contrast._evaluate(rates), jnp)
+
+    return position

@@ -1,0 +1,133 @@
+"""The result of the stratified simulation."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxlik.plugins.rates.flags import announce
+from jaxlik.plugins.rates.results import percent
+from jaxlik.toolkit import Result, StudyCounts, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_AXES = ("pattern", "i2", "allocation", "strata")
+_BY_METHOD = ("coverage", "mc_se", "left", "left_mc_se", "right", "right_mc_se", "undefined")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class StratifiedStudy(Result):
+    """The result of `simulate`.
+
+    Each of `cells` has its settings, and by method the `coverage`, the `left` and `right`
+    non-coverage and their Monte Carlo standard errors. These are shares of the data sets that
+    gave an interval. The others are counted: `failed` have no informative stratum, and those
+    `undefined` for a method have too few. `on_boundary` counts the data sets whose
+    DerSimonian–Laird τ² is 0, and `clipped` those with a true rate moved into its range.
+    """
+
+    cells: tuple[dict[str, Any], ...]
+    settings: Mapping[str, Any]
+    seconds: Mapping[str, float]
+    warnings: tuple[str, ...]
+    title: str
+
+    @classmethod
+    def from_counts(
+        cls, study: StudyCounts, settings: Mapping[str, Any], title: str
+    ) -> "StratifiedStudy":
+        """The shares, from what the runner counted."""
+        cells = tuple(
+            _summary(cell, counts, study.reps, settings["methods"])
+            for cell, counts in zip(study.cells, study.counts, strict=True)
+        )
+        troubles = {
+            "had no informative stratum, and are left out": sum(c["failed"] for c in cells),
+            **{
+                f"gave {name} no interval, and are left out for it": sum(
+                    cell["undefined"][name] for cell in cells
+                )
+                for name in settings["methods"]
+            },
+            "had a stratum's true rate moved into its range": sum(c["clipped"] for c in cells),
+        }
+        total = study.reps * len(cells)
+        sentences = [f"{n:,} of {total:,} data sets {what}." for what, n in troubles.items() if n]
+        return cls(
+            cells=cells,
+            settings=settings,
+            seconds=study.seconds,
+            warnings=announce(sentences),
+            title=title,
+        )
+
+    def blocks(self) -> Sequence[Table | str]:
+        settings, reps = self.settings, self.cells[0]["reps"]
+        methods, nominal = settings["methods"], (1 - settings["level"]) / 2
+
+        def table(side: str, meaning: str) -> Table:
+            rows = [
+                [
+                    *(f"{cell[axis]:.3g}" for axis in _AXES),
+                    *(_share(cell[side][name]) for name in methods),
+                ]
+                for cell in self.cells
+            ]
+            heading = f"{side.capitalize()} non-coverage ({meaning}), nominally {nominal:.4g}"
+            return Table(["pattern", "I² %", "n1/n2", "strata", *methods], rows, heading)
+
+        return [
+            f"{self.title}: {percent(settings['level'])} intervals on strata of mean size"
+            f" {settings['size']}, at p1 = {settings['p1']:g} and p2 = {settings['p2']:g}; the"
+            f" strata's p2 is uniform within ± {percent(settings['spread'])}. {reps:,} data sets a"
+            f" row, so a standard error of {math.sqrt(nominal * (1 - nominal) / reps):.2g} at the"
+            " nominal rate.",
+            table("right", "the upper limit is below the truth"),
+            table("left", "the lower limit is above the truth"),
+            *(f"Warning: {sentence}" for sentence in self.warnings),
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "settings": {**self.settings, "methods": list(self.settings["methods"])},
+            "cells": copy.deepcopy(list(self.cells)),
+            "seconds": dict(self.seconds),
+            "warnings": list(self.warnings),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each cell and method."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {
+                **{name: cell[name] for name in (*_AXES, "reps", "failed")},
+                "method": method,
+                **{name: cell[name][method] for name in _BY_METHOD},
+            }
+            for cell in self.cells
+            for method in self.settings["methods"]
+        )
+
+
+def _summary(
+    cell: Mapping[str, Any], counts: Mapping[str, int], reps: int, methods: Sequence[str]
+) -> dict[str, Any]:
+    summary = {**cell, "reps": reps}
+    summary |= {name: counts[name] for name in ("failed", "on_boundary", "clipped")}
+    summary |= {name: {} for name in _BY_METHOD}
+    for method in methods:
+        left, right, undefined = (counts[f"{method}:{k}"] for k in ("left", "right", "undefined"))
+        used = (reps - counts["failed"] - undefined) or math.nan
+        summary["undefined"][method] = undefined
+        for name, count in (("coverage", used - left - right), ("left", left), ("right", right)):
+            share = summary[name][method] = count / used
+            se_name = "mc_se" if name == "coverage" else f"{name}_mc_se"
+            summary[se_name][method] = math.sqrt(share * (1 - share) / used)
+    return summary
+
+
+def _share(value: float) -> str:
+    return "undefined" if math.isnan(value) else f"{value:.4f}"

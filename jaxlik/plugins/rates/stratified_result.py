@@ -1,0 +1,154 @@
+"""The result of a stratified analysis."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.results import RateResult, alternative_title, arm_columns, percent
+from jaxlik.toolkit import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """Each stratum on its own, from its counts as given.
+
+    The intervals are those of the pooling method's single-table counterpart: SCAS for TDAS,
+    and AN for DL and HKSJ. `weight` is the share of the weight at the pooled estimate, and
+    `status` is "kept", "adjusted" or "dropped".
+    """
+
+    labels: tuple[str, ...]
+    crude: np.ndarray
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    weight: np.ndarray
+    status: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class StratifiedInterval(RateResult):
+    """The result of `stratified`.
+
+    Attributes:
+        estimate, lower, upper: The pooled contrast and its confidence limits.
+        z, pvalue, df: The test of `null`. For TDAS and HKSJ, `z` is a t statistic on `df`
+            degrees of freedom; otherwise `df` is infinite.
+        prediction: For TDAS on three or more strata, limits for the contrast in a new stratum.
+        k: The number of strata kept.
+        Q, Q_pvalue, I2: Heterogeneity about the fixed-effect estimate; `I2` is a percentage.
+        tau2: The moment estimate of the variance between strata: of their scores at the
+            estimate for the score methods, else of their crude estimates (logs, for a ratio).
+        strata: The per-stratum table, which `to_frame()` gives too.
+        flags, warnings: What needs care, by name and in words.
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    z: float
+    pvalue: float
+    df: float
+    null: float | None
+    prediction: tuple[float, float] | None
+    k: int
+    Q: float
+    Q_pvalue: float
+    I2: float
+    tau2: float
+    weights: str
+    strata: Strata
+    flags: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _counts: Counts
+
+    def blocks(self) -> Sequence[Table | str]:
+        analysis, strata = self._analysis, self.strata
+        each: dict[str, Sequence[Any]] = {
+            "stratum": strata.labels,
+            **arm_columns(self._counts),
+            **{
+                name: getattr(strata, name).tolist()
+                for name in ("crude", "estimate", "lower", "upper")
+            },
+            "weight %": [float(100 * share) for share in strata.weight],
+        }
+        if set(strata.status) != {"kept"}:
+            each[""] = ["" if status == "kept" else status for status in strata.status]
+
+        pooled: dict[str, Any] = {"": "pooled", "estimate": self.estimate}
+        pooled |= {"lower": self.lower, "upper": self.upper}
+        title = f"{percent(analysis.level)} interval"
+        if self.null is not None:
+            statistic = "z" if math.isinf(self.df) else f"t({self.df:g})"
+            pooled |= {"null": self.null, statistic: self.z, "p": self.pvalue}
+            title += f", {alternative_title(analysis.alternative)}"
+        rows = [list(pooled.values())]
+        if self.prediction:
+            rows.append(["new stratum", None, *self.prediction, *[None] * (len(pooled) - 4)])
+
+        spread = [self.Q, self.k - 1, self.Q_pvalue, self.I2, self.tau2]
+        kept = "1 stratum" if self.k == 1 else f"{self.k} strata"
+        heading = f"{analysis.title}, {self.weights} weights, {kept}"
+        return [
+            Table(list(each), list(zip(*each.values(), strict=True)), heading),
+            Table(list(pooled), rows, title),
+            *([Table(["Q", "df", "p", "I² %", "τ²"], [spread], "Heterogeneity")] * (self.k > 1)),
+            *(f"Warning: {sentence}" for sentence in self.warnings),
+            *analysis.notes,
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        names = [
+            "weights",
+            "estimate",
+            "lower",
+            "upper",
+            "null",
+            "z",
+            "df",
+            "pvalue",
+            "k",
+            "Q",
+            "Q_pvalue",
+            "I2",
+            "tau2",
+        ]
+        columns = {"label": self.strata.labels, **self._stratum_columns()}
+        return {
+            **self._analysis.to_dict(),
+            "alternative": self._analysis.alternative,
+            **{name: getattr(self, name) for name in names},
+            "prediction": self.prediction
+            and dict(zip(("lower", "upper"), self.prediction, strict=True)),
+            "strata": [
+                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            ],
+            "flags": list(self.flags),
+            "warnings": list(self.warnings),
+            "notes": list(self._analysis.notes),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each stratum, and a last row, of status "pooled", for them all."""
+        import pandas as pd
+
+        pooled = {name: getattr(self, name) for name in ("estimate", "lower", "upper")}
+        pooled |= {"weight": 1.0, "status": "pooled"}
+        columns = {
+            name: [*values, pooled.get(name, np.nan)]
+            for name, values in self._stratum_columns().items()
+        }
+        return pd.DataFrame(columns, index=[*self.strata.labels, "pooled"])
+
+    def _stratum_columns(self) -> dict[str, list[Any]]:
+        names = ("crude", "estimate", "lower", "upper", "weight", "status")
+        arrays = self._counts.columns() | {name: getattr(self.strata, name) for name in names}
+        return {name: np.asarray(values).tolist() for name, values in arrays.items()}
