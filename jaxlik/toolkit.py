@@ -11,6 +11,7 @@ from jaxlik.errors import (
 )
 from jaxlik.inference.hypothesis import normal_pvalue
 from jaxlik.models.cumulants import binomial_cumulant, binomial_link, poisson_cumulant, poisson_link
+from jaxlik.numerics.quadrature import adaptive_hermite
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
 
@@ -18,6 +19,7 @@ __all__ = [
     "Result",
     "StudyCounts",
     "Table",
+    "adaptive_hermite",
     "binomial_cumulant",
     "binomial_link",
     "check_alternative",
