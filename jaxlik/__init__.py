@@ -3,6 +3,7 @@
 import jax
 
 from jaxlik.errors import InputError, JaxlikWarning
+from jaxlik.inference.batch import BatchFit
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.hypothesis import Statistic, Test
 from jaxlik.inference.interval import Interval
@@ -10,26 +11,34 @@ from jaxlik.inference.likelihood import Likelihood
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
 from jaxlik.inference.profile import Profile
 from jaxlik.models.parameters import bounded, nonnegative, positive, real
+from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
+from jaxlik.simulation.coverage import Study
+from jaxlik.simulation.study import simulate
 
 # r* divides a small difference of log-likelihoods by r; single precision cannot carry it.
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
-    "InputError",
-    "Fit",
-    "Statistic",
-    "Test",
-    "Interval",
-    "Likelihood",
+    "BatchFit",
     "BinomialModel",
+    "Bootstrap",
     "CustomModel",
+    "Fit",
     "GaussianModel",
+    "InputError",
+    "Interval",
+    "JaxlikWarning",
+    "Likelihood",
     "Model",
     "PoissonModel",
     "Profile",
+    "Statistic",
+    "Study",
+    "Test",
+    "bootstrap",
     "bounded",
     "nonnegative",
     "positive",
     "real",
-    "JaxlikWarning",
+    "simulate",
 ]

@@ -1,5 +1,6 @@
 """The `jaxlik` command: gathers the plugins' commands and turns errors into exit codes."""
 
+import gc
 import os
 import sys
 import warnings
@@ -21,6 +22,9 @@ _INTERRUPTED = 130
 def main() -> None:
     """The console script."""
     enable_compilation_cache()
+    # Tracing makes many small objects, and frequent collections would walk all of JAX each time.
+    gc.freeze()
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         # A label that the terminal's code page lacks must not cost the user the result.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -30,6 +34,7 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = 1
+    gc.freeze()
     sys.exit(code)
 
 

@@ -9,6 +9,8 @@ import jax
 
 def enable_compilation_cache() -> None:
     """Turn on JAX's persistent cache. Without a usable folder, commands compile each time."""
+    # Source positions in compiled code serve only profilers, and slow every start.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
     try:
         folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or _default_folder())

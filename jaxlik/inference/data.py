@@ -92,9 +92,14 @@ def _numbers(what: str, values: Any) -> np.ndarray:
     try:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError(f"its type is {np.asarray(values).dtype}")
-        return np.array(values, dtype=float)
+        return np.array(values, dtype=float, copy=None if _is_view(values) else True)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of real numbers: {error}") from None
+
+
+def _is_view(values: Any) -> bool:
+    """A read-only array needs no private copy, and a broadcast one would grow in it."""
+    return isinstance(values, np.ndarray) and not values.flags.writeable
 
 
 def _finite(name: str, values: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Engine:
         self._functions: dict[str, Function] = {}
         self._needs: dict[Any, dict[str, type]] = {}
         self._lock = threading.Lock()
+        self.sample_chunk = jax.jit(self._sample_chunk, static_argnums=3)
         self._describe = jax.jit(
             lambda theta, data: objective.each_unit(objective.family.describe, data, theta)
         )
@@ -117,6 +118,23 @@ class Engine:
         x = {name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()}
         simulated = self.objective.family.simulated
         return Data(y, x, np.broadcast_to(np.arange(leading[-1]), leading) if simulated else None)
+
+    def outcome_shape(self, columns: Mapping[str, Any]) -> tuple[int, ...]:
+        """The shape of one unit's outcome, where there are covariates but no data yet."""
+        arrays = {name: np.asarray(column) for name, column in columns.items()}
+        x = {n: np.zeros(a.shape[1:], a.dtype) for n, a in arrays.items() if a.dtype.kind in "biuf"}
+        return jax.eval_shape(
+            lambda theta, x: self.objective.family.outcome(
+                self.space.unpack(theta), Named("covariate", x)
+            ),
+            self.space.start,
+            x,
+        ).shape
+
+    def _sample_chunk(self, key: Array, theta: Array, template: Data, size: int) -> Data:
+        return jax.vmap(
+            lambda key: template._replace(y=self.objective.sample(key, theta, template))
+        )(jax.random.split(key, size))
 
     def check(self, theta: np.ndarray, data: Data, where: str) -> None:
         """Raise `InputError` if the model gives no distribution for `data` at `theta`."""

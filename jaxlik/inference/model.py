@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxlik.errors import InputError, check_count
-from jaxlik.inference.engine import Engine, StartFunction
+from jaxlik.inference.batch import BatchFit, fit_batch
+from jaxlik.inference.engine import Engine, InterestLike, StartFunction
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.likelihood.objective import Objective
@@ -55,6 +56,22 @@ class Model:
             engine.space.check_inside(theta, "the starting value")
         engine.check(theta, data, "at the starting values")
         return Fit(engine, data, theta)
+
+    def fit_batch(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        shared: Any = None,
+        interest: InterestLike | None = None,
+        null: Any = 0.0,
+    ) -> BatchFit:
+        """Fit many data sets of one shape at once, and test `interest` = `null` in each.
+
+        `y` and each of the `covariates` have the data sets on their first axis. `shared` holds
+        covariates that all data sets have in common. `null` is one value, or one for each.
+        """
+        return fit_batch(self._engine, y, covariates, shared, interest, null)
 
     def likelihood(self, y: Any, covariates: Any = None) -> Likelihood:
         """The log-likelihood of these data and all that derives from it, without fitting."""

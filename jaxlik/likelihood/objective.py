@@ -4,9 +4,10 @@ With K(a, b) the log-likelihood at b averaged over data drawn at a, the derivati
 covariance with the score at a. That gives Skovgaard's S and q and the expected information.
 """
 
+import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxlik.models.family import Family, Unit
 from jaxlik.models.parameters import Named, ParameterSpace
 from jaxlik.numerics.linalg import symmetric
 from jaxlik.numerics.unrolling import across_units
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # An information this large comes from a distribution that has collapsed to a point.
 _DEGENERATE = 1e120
@@ -37,13 +40,30 @@ class Expansion(NamedTuple):
     information: Array
 
 
+def _traced_once(method: Method) -> Method:
+    """`jax.jit` for each objective, so that the kernels share one trace and its derivatives."""
+
+    @functools.wraps(method)
+    def call(objective: "Objective", *arguments: Any) -> Any:
+        if method not in objective.traces:
+            objective.traces[method] = jax.jit(functools.partial(method, objective))
+        return objective.traces[method](*arguments)
+
+    return cast(Method, call)
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """A family on a parameter space. Every method is pure, and takes theta as a vector."""
 
     family: Family
     space: ParameterSpace
+    traces: dict[Any, Any] = field(default_factory=dict, repr=False)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, (self.family, self.space)
+
+    @_traced_once
     def loglik(self, theta: Array, data: Data) -> Array:
         """The log-likelihood less `constant`."""
         return self._sum(self.family.loglik, data, theta)
@@ -51,14 +71,16 @@ class Objective:
     def constant(self, theta: Array, data: Data) -> Array:
         return across_units(self._sum(self.family.constant, data, theta))
 
+    @_traced_once
     def expected_loglik(self, truth: Array, theta: Array, data: Data) -> Array:
         return self._sum(self.family.expected_loglik, data, truth, theta)
 
-    def expand(self, theta: Array, data: Data, expected: Array | bool = False) -> Expansion:
+    @_traced_once
+    def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
 
         def working(moved: Array) -> Array:
-            if expected is False:
+            if expected is None:
                 return self.loglik(moved, data)
             return self._sum(
                 lambda *unit: self.family.working_loglik(*unit, expected), data, theta, moved
@@ -78,6 +100,7 @@ class Objective:
         S, at_tilde = jax.jacfwd(slope, has_aux=True)(tilde)
         return across_units((S, slope(hat)[0] - at_tilde))
 
+    @_traced_once
     def expected_information(self, theta: Array, data: Data) -> Array:
         S = jax.jacfwd(jax.grad(self.expected_loglik), argnums=1)(theta, theta, data)
         information = across_units(symmetric(S))

@@ -31,6 +31,7 @@ class Summary(NamedTuple):
     observed: Array
     covariance: Array  # the inverse expected information; NaN where that is infinite
     unidentified: Array
+    left_out: Array  # by the variant for bounds
     scale: Array  # a positive, finite stand-in for each standard error
     log_factor: Array  # pair: log of |j|^(1/2) / |i|
     substituted: Array  # pair: |j| was not positive, and |i| took its place
@@ -54,10 +55,12 @@ class Diagnostics(NamedTuple):
 def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
     at = objective.expand(theta, data)
     expected = objective.expected_information(theta, data)
-    keep = _kept(objective, theta)
+    precision, on_bound = diagonal(expected), objective.space.on_bound(theta)
+    # A parameter on its bound can take another out of the model, as a variance does its loading.
+    left_out = on_bound | ((precision == 0) & jnp.any(on_bound))
+    keep = _kept(left_out)
     log_observed, log_expected = _log_determinants(jnp.stack([at.information, expected]), keep)
 
-    precision = diagonal(expected)
     usable = jnp.isfinite(precision) & (precision > 0)
     factors = factor(submatrix(expected, usable))
     covariance = jax.vmap(lambda column: solve(factors, column))(jnp.eye(len(theta)))
@@ -74,6 +77,7 @@ def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
         observed=at.information,
         covariance=jnp.where(known[:, None] & known, covariance, jnp.nan),
         unidentified=unidentified,
+        left_out=left_out,
         scale=jnp.where(known, jnp.sqrt(diagonal(covariance)), jnp.abs(theta) + 1.0),
         log_factor=0.5 * jnp.where(substituted, log_expected, log_observed) - log_expected,
         substituted=substituted,
@@ -90,7 +94,7 @@ def compare(
 ) -> tuple[Comparison, Diagnostics]:
     at = objective.expand(tilde, data)
     S, q = objective.skovgaard(fit.theta, tilde, data)
-    keep = _kept(objective, fit.theta)
+    keep = _kept(fit.left_out)
     chart = interest.chart(tilde, constraint, ~keep[1])
     nuisance = keep & ~chart.pivot
 
@@ -140,8 +144,8 @@ def _diagnose(
     )
 
 
-def _kept(objective: Objective, hat: Array) -> Array:
-    return jnp.stack([np.ones(len(hat), bool), ~objective.space.on_bound(hat)])
+def _kept(left_out: Array) -> Array:
+    return jnp.stack([np.ones(len(left_out), bool), ~left_out])
 
 
 def _log_determinants(matrices: Array, keeps: Array) -> Array:

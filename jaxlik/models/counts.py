@@ -37,7 +37,7 @@ class _Counts(Family):
 
     def loglik(self, p: Values, unit: Unit) -> Array:
         counts, means = self._cells(p, unit)
-        possible = jnp.all((means > 0) | ((means == 0) & (counts == 0)))
+        possible = jnp.all(jnp.where(counts == 0, means >= 0, (counts > 0) & (means > 0)))
         return _cell_loglik(counts, means) + jnp.where(possible, 0.0, jnp.nan)
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
@@ -81,6 +81,9 @@ class Poisson(_Counts):
     def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
         return unit.y.reshape(-1), evaluate_like_outcome("mean", self.mean, p, unit)
 
+    def outcome(self, p: Values, x: Values) -> Array:
+        return evaluate("mean(p, x)", self.mean, p, x)
+
     def constant(self, p: Values, unit: Unit) -> Array:
         return _saturated_poisson(unit.y)
 
@@ -113,6 +116,9 @@ class Binomial(_Counts):
         prob, trials = self._prob_and_trials(p, unit)
         events = unit.y.reshape(-1)
         return jnp.stack([events, trials - events]), jnp.stack([prob, 1 - prob]) * trials
+
+    def outcome(self, p: Values, x: Values) -> Array:
+        return evaluate("prob(p, x)", self.prob, p, x)
 
     def constant(self, p: Values, unit: Unit) -> Array:
         counts = self._cells(p, unit)[0]

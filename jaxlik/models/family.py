@@ -46,6 +46,10 @@ class Family(ABC):
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
         """A new outcome for the unit."""
 
+    def outcome(self, p: Values, x: Values) -> Array:
+        """Any array with the shape of one unit's outcome."""
+        raise NotImplementedError
+
     def constant(self, p: Values, unit: Unit) -> Array:
         """The part of the log-density that no parameter changes."""
         return jnp.zeros(())

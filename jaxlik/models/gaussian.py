@@ -40,6 +40,9 @@ class Gaussian(Family):
         centre = jnp.where(expected, mean, unit.y.reshape(-1))
         return self._average_loglik(p, unit, centre, jnp.where(expected, cov, 0.0))
 
+    def outcome(self, p: Values, x: Values) -> Array:
+        return evaluate("mean(p, x)", self.mean, p, x)
+
     def constant(self, p: Values, unit: Unit) -> Array:
         return jnp.asarray(-0.5 * unit.y.size * math.log(2 * math.pi))
 

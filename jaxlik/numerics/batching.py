@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlik.numerics.fusing import as_one_kernel
-from jaxlik.numerics.lanes import Lanes, Layout, take, unit_rows
+from jaxlik.numerics.lanes import Lanes, Layout, as_columns, unit_rows
 
 T = TypeVar("T")
 
@@ -60,12 +60,13 @@ class Batch:
         lanes = Lanes(function, (given,), data)
         givens, units = Layout.of(given).pack(given), unit_rows(data)
 
-        def block(rows: Array, _last: Array, _results: Array) -> Array:
-            outputs = lanes.run(take(givens, rows), take(units, rows), rows)
-            return jnp.stack(outputs).T
+        def block(
+            rows: Array, _last: Array, _results: Array, fixed: Array, observed: Array
+        ) -> Array:
+            return jnp.stack(lanes.run(as_columns(fixed), as_columns(observed), rows)).T
 
         results = jnp.zeros((len(wanted), lanes.result.size))
-        return lanes.result.unpack(self._sweep(block, wanted, results))
+        return lanes.result.unpack(self._sweep(block, wanted, results, givens, units))
 
     def iterate(
         self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
@@ -80,9 +81,9 @@ class Batch:
         lanes = Lanes(guarded, (flagged, given), data)
         givens, units = Layout.of(given).pack(given), unit_rows(data)
 
-        def block(rows: Array, last: Array, states: Array) -> Array:
-            columns, fixed, observed = (take(each, rows) for each in (states, givens, units))
-            columns[0] = jnp.where(rows < len(states), columns[0], 0.0)
+        def block(rows: Array, last: Array, *tables: Array) -> Array:
+            columns, fixed, observed = map(as_columns, tables)
+            columns[0] = jnp.where(rows < len(givens), columns[0], 0.0)
             # Slow problems wait for the next sweep, where they fill a block together.
             stragglers = jnp.where(last, 0.0, jnp.floor(jnp.sum(columns[0]) / 3))
             columns = lax.while_loop(
@@ -94,13 +95,15 @@ class Batch:
 
         states = lax.while_loop(
             lambda states: jnp.any(states[:, 0] > 0),
-            lambda states: self._sweep(block, states[:, 0] > 0, states),
+            lambda states: self._sweep(block, states[:, 0] > 0, states, givens, units),
             lanes.result.pack(flagged),
         )
         return lanes.result.unpack(states)[1]
 
-    def _sweep(self, block: Callable[..., Array], wanted: Array, table: Array) -> Array:
-        """Replace the `wanted` rows of `table`, a block at a time."""
+    def _sweep(
+        self, block: Callable[..., Array], wanted: Array, table: Array, *others: Array
+    ) -> Array:
+        """Replace the `wanted` rows of `table`, a block at a time, given those of the `others`."""
         size = len(wanted)
         width = min(self.width, size)
         (order,) = jnp.nonzero(wanted, size=math.ceil(size / width) * width, fill_value=size)
@@ -109,6 +112,7 @@ class Batch:
 
         def replace(index: Array, table: Array) -> Array:
             rows = order[index]
-            return table.at[rows].set(as_one_kernel(block, rows, blocks == 1, table), mode="drop")
+            taken = [each.at[rows].get(mode="clip") for each in (table, *others)]
+            return table.at[rows].set(as_one_kernel(block, rows, blocks == 1, *taken), mode="drop")
 
         return lax.fori_loop(0, blocks, replace, table)

@@ -4,13 +4,14 @@ Otherwise each of the function's many tiny loops is compiled and scheduled apart
 several times more than the arithmetic. The request changes no result and no other device's code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxlik.numerics.unrolling import ELEMENTWISE, REDUCTIONS
 
@@ -28,15 +29,35 @@ _PLAIN = ELEMENTWISE | frozenset(
 
 
 def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, as one routine if it holds nothing but small, plain arithmetic."""
-    called = jax.jit(function)
-    if not _is_plain(called.trace(*arguments).jaxpr.jaxpr):
-        return called(*arguments)
+    """`function(*arguments)`, as one routine if it holds nothing but small, plain arithmetic.
 
-    def hinted(*arguments: Any) -> T:
-        return set_xla_metadata(called(*arguments), xla_cpu_small_call="true", inlineable="false")
+    The result must depend on the arguments. XLA aborts on such a routine if an operand turns out
+    to be unused, so they all travel in one vector.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    operands, run = jax.tree.leaves(arguments), jaxpr_as_fun(traced)
+    closes_over_tracer = any(isinstance(each, jax.core.Tracer) for each in traced.consts)
+    if closes_over_tracer or not _is_plain(traced.jaxpr):
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(*operands))
 
-    return lax.platform_dependent(*arguments, cpu=hinted, default=called)
+    @jax.jit
+    def routine(vector: Array) -> Array:
+        return _join(run(*_split(vector, traced.in_avals)))
+
+    def hinted(vector: Array) -> Array:
+        return set_xla_metadata(routine(vector), xla_cpu_small_call="true", inlineable="false")
+
+    results = lax.platform_dependent(_join(operands), cpu=hinted, default=routine)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _split(results, traced.out_avals))
+
+
+def _join(arrays: Sequence[Array]) -> Array:
+    return lax.concatenate([jnp.asarray(array, float).reshape(-1) for array in arrays], 0)
+
+
+def _split(vector: Array, shapes: Sequence[Any]) -> list[Array]:
+    parts = zip(lax.split(vector, [shape.size for shape in shapes]), shapes, strict=True)
+    return [part.reshape(shape.shape).astype(shape.dtype) for part, shape in parts]
 
 
 def _is_plain(jaxpr: Any) -> bool:

@@ -51,9 +51,9 @@ def unit_rows(data: Any) -> Array:
     return jax.vmap(Layout.of(data, 2).pack)(data).mT
 
 
-def take(table: Array, rows: Array) -> list[Array]:
+def as_columns(block: Array) -> list[Array]:
     """Rows of a table as one array for each column, with the problems on the last axis."""
-    return list(jnp.moveaxis(table.at[rows].get(mode="clip"), 0, -1))
+    return list(jnp.moveaxis(block, 0, -1))
 
 
 class Lanes:

@@ -1,13 +1,11 @@
 """Where chunks run: the interface, and the threads of this machine."""
 
 import itertools
-import math
-import os
 from collections.abc import Iterable, Iterator
 from concurrent import futures
-from pathlib import Path
 from typing import Any, Protocol
 
+from jaxlik.numerics.machine import usable_cores
 from jaxlik.simulation.chunks import Chunk, Task
 from jaxlik.simulation.worker import Outcome, Worker
 
@@ -65,13 +63,3 @@ class LocalExecutor:
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
-
-
-def usable_cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
-    """The cores this process may use, within its affinity mask and its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = map(int, quota_file.read_text().split())
-    except (OSError, ValueError):
-        return cores or 1
-    return min(cores or 1, math.ceil(quota / period))

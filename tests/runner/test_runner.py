@@ -13,7 +13,7 @@ from runner.toy_study import CELLS, run, task
 from scipy import stats
 
 from jaxlik import InputError
-from jaxlik.simulation.executors import usable_cores
+from jaxlik.numerics.machine import usable_cores
 from jaxlik.simulation.worker import CompileClock
 
 

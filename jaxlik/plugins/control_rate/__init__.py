@@ -6,6 +6,17 @@ control rate regression".
 
 from jaxlik.plugins.control_rate.analysis import Analysis, analyse
 from jaxlik.plugins.control_rate.normal import model
+from jaxlik.plugins.control_rate.simulation import design, paper_design, simulate
 from jaxlik.plugins.control_rate.studies import Studies, from_counts, from_estimates
 
-__all__ = ["Analysis", "Studies", "analyse", "from_counts", "from_estimates", "model"]
+__all__ = [
+    "Analysis",
+    "Studies",
+    "analyse",
+    "design",
+    "from_counts",
+    "from_estimates",
+    "model",
+    "paper_design",
+    "simulate",
+]
