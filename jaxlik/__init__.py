@@ -2,6 +2,7 @@
 
 import jax
 
+from jaxlik.check import CheckEntry, CheckReport, check, self_check
 from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.inference.batch import BatchFit
 from jaxlik.inference.fit import Fit
@@ -22,6 +23,8 @@ __all__ = [
     "BatchFit",
     "BinomialModel",
     "Bootstrap",
+    "CheckEntry",
+    "CheckReport",
     "CustomModel",
     "Fit",
     "GaussianModel",
@@ -37,8 +40,10 @@ __all__ = [
     "Test",
     "bootstrap",
     "bounded",
+    "check",
     "nonnegative",
     "positive",
     "real",
+    "self_check",
     "simulate",
 ]

@@ -1,0 +1,89 @@
+"""Derived values that need no closed form: sums over outcomes, quadrature, and bisection."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_HALVINGS = 100
+
+
+class Table(NamedTuple):
+    """Events and sizes of two arms. A single rate uses the first arm alone."""
+
+    x1: int
+    n1: int
+    x2: int
+    n2: int
+
+
+def normal_covariance(
+    first: Callable[..., np.ndarray], second: Callable[..., np.ndarray], mean: Any, cov: np.ndarray
+) -> float:
+    """Summed over bivariate normal studies; exact for two polynomials of degree two or less."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(3)
+    grid = np.array(list(itertools.product(nodes, repeat=2)))
+    weights = np.outer(weights, weights).ravel() / weights.sum() ** 2
+    y = mean + np.einsum("nab,gb->gna", np.linalg.cholesky(cov), grid)
+    left, right = (values - weights @ values for values in (first(y), second(y)))
+    return float(np.sum(weights @ (left * right)))
+
+
+def distribution(family: str, rate: float, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every count with a probability that matters, and those probabilities."""
+    mean = rate * size
+    most = size if family == "binomial" else int(mean + 15 * math.sqrt(mean) + 40)
+    counts = np.arange(most + 1)
+    if family == "binomial":
+        ways = np.array([math.comb(size, count) for count in counts], float)
+        return counts, ways * rate**counts * (1 - rate) ** (size - counts)
+    if mean == 0:
+        return counts, 1.0 * (counts == 0)
+    log_factorials = np.array([math.lgamma(count + 1) for count in counts])
+    return counts, np.exp(counts * math.log(mean) - mean - log_factorials)
+
+
+def central_moments(values: np.ndarray, probabilities: np.ndarray) -> tuple[float, float]:
+    """The variance and the third central moment."""
+    deviations = values - np.sum(probabilities * values)
+    return np.sum(probabilities * deviations**2), np.sum(probabilities * deviations**3)
+
+
+def first_rate(contrast: str, theta: float, p2: Any) -> Any:
+    """The rate of arm 1 that the contrast's definition asks for."""
+    if contrast == "rd":
+        return p2 + theta
+    if contrast == "rr":
+        return p2 * theta
+    return 1 / (1 + (1 - p2) / (p2 * theta))
+
+
+def restricted_rates(contrast: str, family: str, theta: float, table: Table) -> tuple[float, float]:
+    """The maximum of the likelihood at contrast = theta, by bisection on its slope."""
+
+    def loglik(p2: complex) -> complex:
+        total = 0j
+        for p, x, n in [(first_rate(contrast, theta, p2), *table[:2]), (p2, *table[2:])]:
+            total += x * np.log(p) + ((n - x) * np.log(1 - p) if family == "binomial" else -n * p)
+        return total
+
+    lower = max(0.0, -theta) if contrast == "rd" else 0.0
+    upper = lower + table.x1 / table.n1 + table.x2 / table.n2 + table.x1 / table.n2 + 1
+    if family == "binomial":
+        upper = min(1.0, 1 - theta if contrast == "rd" else 1 / theta if contrast == "rr" else 1)
+    inset = 1e-15 * upper
+    # A step along the imaginary axis gives the slope without cancellation.
+    p2 = bisect(lambda p: loglik(p + 1e-60j).imag > 0, lower + inset, upper - inset)
+    return first_rate(contrast, theta, p2), p2
+
+
+def bisect(is_below: Callable[[float], bool], lower: float, upper: float) -> float:
+    """Where `is_below` turns from true to false, or the end at which it would."""
+    for _ in range(_HALVINGS):
+        middle = (lower + upper) / 2
+        if middle in (lower, upper):
+            break
+        lower, upper = (middle, upper) if is_below(middle) else (lower, middle)
+    return (lower + upper) / 2
