@@ -130,7 +130,8 @@ def main():
         print(f"{family} {contrast} {method}: Z at the limits is off by at most {error:.1e}")
 
     small = small_tables(20)
-    small = small[:, np.random.default_rng(1).choice(small.shape[1], 3000, replace=False)]
+    has_zero = np.minimum(small[0::2], small[1::2] - small[0::2]).min(0) == 0
+    small = small[:, np.random.default_rng(1).random(len(has_zero)) < np.where(has_zero, 0.2, 0.03)]
     sizes = (1, 2, 6, 58, 1000, 10**6)
     arms = [(x, n) for n in sizes for x in {0, 1, 2, 5, n - 2, n - 1, n} if 0 <= x <= n]
     lopsided = np.array([(*a, *b) for a in arms for b in arms], float).T

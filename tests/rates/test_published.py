@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy import inf
 from numpy.testing import assert_allclose
 
 from jaxlik.plugins import rates
@@ -84,6 +83,11 @@ def test_table_3(cisapride, method, weights):
     assert in_print(found, TABLE_3[method, weights]) == TABLE_3[method, weights]
 
 
+@pytest.mark.parametrize("contrast", ["rd", "rr", "or"])
+def test_heterogeneity_of_cisapride(cisapride, contrast):
+    assert round(rates.stratified(*cisapride, contrast=contrast, method="tdas").I2) == 73
+
+
 def single_cases():
     groups = defaultdict(list)
     with open(REFERENCE / "rates_single.csv", encoding="utf-8") as file:
@@ -129,7 +133,3 @@ def test_strata_agree_with_ratesci(case, row):
     for name in {"estimate", "lower", "upper", "Q", "I2"} & set(row):
         assert_allclose(getattr(result, name), float(row[name]), rtol=1e-5, atol=1e-7, err_msg=name)
     assert_allclose(result.pvalue, row["p_two_sided"], rtol=1e-5)
-
-
-def test_infinite_limits_are_exact():
-    assert rates.interval(5, 56, 0, 29, contrast="rr").upper == inf

@@ -1,8 +1,10 @@
 """Single tables: closed forms, edge cases, results and bad input."""
 
 import json
+import pickle
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -21,8 +23,10 @@ Z = stats.norm.isf(0.025)
 def test_moments_keep_their_digits_at_the_edges():
     p = np.array([0, 1e-200, 1e-12, 0.3, 0.5, 1 - 1e-12, 1, 1])
     q = np.array([1, 1, 1 - 1e-12, 0.7, 0.5, 1e-12, 1e-200, 0])
-    assert_allclose(BINOMIAL.central_moments(Rate(p, q)), [p * q, p * q * (q - p)], rtol=1e-12)
-    assert_allclose(POISSON.central_moments(Rate(p, 1)), [p, p], rtol=1e-12)
+    assert_allclose(
+        jax.jit(BINOMIAL.central_moments)(Rate(p, q)), [p * q, p * q * (q - p)], rtol=1e-12
+    )
+    assert_allclose(jax.jit(POISSON.central_moments)(Rate(p, 1)), [p, p], rtol=1e-12)
 
 
 def test_single_rate_has_the_closed_form_of_appendix_a4():
@@ -66,6 +70,12 @@ def test_the_estimate_is_the_root_nearest_the_crude_one():
     assert len(roots) == 3
     for cc in (0, 0.5):
         assert_allclose(rates.interval(*table, cc=cc).estimate, roots[abs(roots - 2 / 58).argmin()])
+
+
+def test_two_close_roots_are_not_stepped_over():
+    estimate = rates.interval(1, 1, 1, 8).estimate
+    assert 0.861 < estimate < 0.875  # the others are 0.860 and 0.770
+    assert abs(exact_z((1, 1, 1, 8), estimate, "rd", "binomial")) < 1e-9
 
 
 def test_estimates_at_zero_cells():
@@ -175,6 +185,7 @@ def test_results_broadcast_and_convert():
     assert type(one.lower) is float
     assert json.loads(json.dumps(one.to_dict()))["notes"] == []
     assert rates.interval(4, 10, 1, 12, null=[0, 0.1, 0.2]).pvalue.shape == (3,)
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     assert rates.interval([], [], [], []).lower.shape == (0,)
 
 

@@ -157,6 +157,11 @@ class Comparison:
     contrast: Contrast
     family: Family
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By name, so that results pickle and a copy shares the compiled kernels.
+        contrast = self.contrast if self.kind == "custom" else self.kind
+        return comparison_of, (contrast, self.family.name)
+
     @property
     def kind(self) -> str:
         """rd, rr, or, rate, or custom."""
@@ -196,6 +201,13 @@ def comparison_of(contrast: str | Contrast, family: str) -> Comparison:
 def _check_custom(contrast: Contrast) -> None:
     """Catch the slips that would give a wrong interval and no other sign."""
     p1, p2 = jnp.array([0.2, 0.3, 0.2, 0.7]), jnp.array([0.1, 0.1, 0.3, 0.4])
+    try:
+        jax.eval_shape(lambda p1, p2: contrast.constraint(contrast.value(p1, p2), p2), p1, p2)
+    except TypeError as error:
+        raise InputError(
+            f"value(p1, p2) and constraint(theta, p2) of {contrast.name} must work on JAX arrays"
+            f" (use jax.numpy, not numpy or math): {str(error).splitlines()[0]}"
+        ) from None
     theta = contrast.value(p1, p2)
     low, high = contrast.range
     if not theta[2] < theta[0] < theta[1]:

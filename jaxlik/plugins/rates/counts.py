@@ -11,7 +11,7 @@ from jaxlik.plugins.rates.contrasts import Comparison
 from jaxlik.plugins.rates.families import Family
 
 _LARGEST_COUNT = 1e15  # sums of a table's cells stay exact in double precision
-_EXPOSURE_RANGE = (1e-30, 1e30)  # third moments stay clear of overflow
+_EXPOSURE_RANGE = (1e-20, 1e20)  # third moments stay clear of overflow
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        numbers = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        numbers: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must hold real numbers: {error}") from None
     require(np.isfinite(numbers), name, numbers, "it is missing or not a finite number")

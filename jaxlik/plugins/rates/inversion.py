@@ -111,19 +111,21 @@ class Inversion:
 
         return curve
 
-    def _follow(self, searches: Searches, path: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    def _follow(
+        self, searches: Searches, path: np.ndarray, excess: np.ndarray, zooms: int = 6
+    ) -> np.ndarray:
         """The first crossing along `path`, cut short at the ends of the line; else that end."""
         heading = np.sign(path[:, -1] - path[:, 0])
         first, last = (end[searches.rows, None] for end in (self.marks.first, self.marks.last))
         path = np.minimum(np.maximum(path, first), last)
-        found = first_crossing(searches, path, excess, BLOCK // self.strata)
+        found = first_crossing(searches, path, excess, BLOCK // self.strata, zooms)
         return np.where(np.isinf(found), heading * np.inf, found)
 
     def _downhill(self, searches: Searches, start: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """The crossing of a curve that falls through its target at most once."""
         stride = np.copysign(np.clip(np.abs(excess), 1e-12, 3), excess)
         stride *= self.marks.se[searches.rows]
-        return self._follow(searches, start[:, None] + stride[:, None] * _STRIDES, excess)
+        return self._follow(searches, start[:, None] + stride[:, None] * _STRIDES, excess, zooms=0)
 
     def _outermost(self, searches: Searches, sides: np.ndarray) -> np.ndarray:
         """The first crossing on the way in from the lower (−1) or the upper (+1) end."""

@@ -90,11 +90,12 @@ def _crude(comparison: Comparison, block: Array) -> list[Array]:
     rates = [family.observed(*arm) for arm in zip(x, n, strict=True)]
     estimate, pull_back = jax.vjp(contrast._evaluate, rates)
     (slopes,) = pull_back(1 / estimate if comparison.is_ratio else jnp.ones_like(estimate))
-    variance = sum(
+    variance: Any = sum(
         (slope.p - slope.q) ** 2 * family.central_moments(rate)[0] / size
         for slope, rate, size in zip(slopes, rates, n, strict=True)
     )
-    return [estimate, variance]
+    # Division by a zero of either sign gives an infinity of either sign.
+    return [jnp.abs(estimate) if comparison.is_ratio else estimate, variance]
 
 
 class _Outputs:

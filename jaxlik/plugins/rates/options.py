@@ -134,6 +134,8 @@ def checked_null(analysis: Analysis, null: Any) -> np.ndarray | None:
     low, high = contrast.range
     cause = f"it must lie strictly between {low:g} and {high:g} for contrast {contrast.name!r}"
     require((low < values) & (values < high), "null", values, cause)
+    moderate = (values == 0) | ((np.abs(values) >= 1e-70) & (np.abs(values) <= 1e70))
+    require(moderate, "null", values, "its size must be from 1e-70 to 1e70, or moments overflow")
     return values
 
 

@@ -120,7 +120,9 @@ def by_bisection(
 
     top = 36.0 if family.has_trials else 80.0  # beyond 36 a probability rounds to 1
     start = jnp.full_like(theta, -80.0), jnp.full_like(theta, top)
-    p2 = second_rate(jax.lax.fori_loop(0, 62, halve, start)[0])
+    low, high = jax.lax.fori_loop(0, 62, halve, start)
+    p2 = jnp.where((low == start[0]) & (x == 0).all(0), 0.0, second_rate(low))
+    p2 = jnp.where((high == top) & (x == n).all(0) & family.has_trials, 1.0, p2)
     return family.rate(jnp.clip(constraint(theta, p2), 0, family.max_rate)), family.rate(p2)
 
 

@@ -109,7 +109,7 @@ def solve_tables(analysis: Analysis, counts: Counts, nulls: np.ndarray | None = 
             chosen = None if flat_nulls is None else flat_nulls[rows]
             parts.append(_solve(analysis, flat.take(rows), chosen))
 
-    def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    def joined(arrays: Sequence[Any]) -> np.ndarray:
         return np.concatenate(arrays).reshape(counts.shape)
 
     estimate, lower, upper, z, observed = (joined([part[i] for part in parts]) for i in range(5))
