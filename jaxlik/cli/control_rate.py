@@ -4,7 +4,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxlik.cli.commands import AlternativeOption, Commands, JsonOption, LevelOption, show
+from jaxlik.cli.commands import (
+    AlternativeOption,
+    Commands,
+    JsonOption,
+    LevelOption,
+    PlotOption,
+    show,
+)
+from jaxlik.cli.control_rate_simulate import simulate
 from jaxlik.cli.data import (
     ColumnsOption,
     DataArgument,
@@ -14,6 +22,7 @@ from jaxlik.cli.data import (
     read_data,
 )
 from jaxlik.errors import InputError
+from jaxlik.plots.style import check_figure_path, save_figure
 from jaxlik.tables import DataTable
 
 if TYPE_CHECKING:
@@ -24,6 +33,10 @@ def register(commands: Commands) -> None:
     commands.main.command(
         "control-rate", epilog="Example: jaxlik control-rate example:hoes --null 1"
     )(control_rate)
+    commands.simulate.command(
+        "control-rate",
+        epilog="Example: jaxlik simulate control-rate --scenario 1,4 --studies 10 --reps 100000",
+    )(simulate)
 
 
 def control_rate(
@@ -46,6 +59,14 @@ def control_rate(
         list[str] | None,
         typer.Option(metavar="COLUMN", help="A study-level covariate; repeat for more."),
     ] = None,
+    likelihood: Annotated[
+        str, typer.Option(help="normal, or exact: the counts' own distribution (slower).")
+    ] = "normal",
+    bootstrap: Annotated[
+        int | None, typer.Option(metavar="N", help="Add a bootstrap of r with N replicates.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="The bootstrap's seed. Default: 0.")] = None,
+    plot: PlotOption = None,
     columns: ColumnsOption = None,
     sheet: SheetOption = None,
     encoding: EncodingOption = None,
@@ -59,10 +80,25 @@ def control_rate(
     """
     from jaxlik.plugins.control_rate import analyse
 
+    if seed is not None and bootstrap is None:
+        raise InputError("--seed is for --bootstrap")
+    check_figure_path(plot)
     with read_data(data, columns=columns, sheet=sheet, encoding=encoding, decimal=decimal) as table:
         studies = _studies(table, family, correction, outcome, covariate or [])
-        analysis = analyse(studies, null=null, alternative=alternative, level=level)
+        analysis = analyse(
+            studies,
+            null=null,
+            alternative=alternative,
+            level=level,
+            likelihood=likelihood,
+            bootstrap=bootstrap,
+            seed=seed or 0,
+        )
     show(analysis, as_json)
+    if plot is not None:
+        from jaxlik.plots.control_rate import analysis_figure
+
+        save_figure(analysis_figure(analysis), plot)
 
 
 def _studies(

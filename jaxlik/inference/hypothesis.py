@@ -10,7 +10,7 @@ from jaxlik.inference.procedure import METHODS
 if TYPE_CHECKING:
     import pandas as pd
 
-RELATIONS = {"two-sided": "≠", "less": "<", "greater": ">"}
+_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
 
 
 def normal_pvalue(statistic: float, alternative: str) -> float:
@@ -67,7 +67,7 @@ class Test(Result):
         ]
         title = (
             f"Test of {self.interest} = {self.null:g} against {self.interest} "
-            f"{RELATIONS[self.alternative]} {self.null:g} (estimate {self.estimate:.4g})"
+            f"{_RELATIONS[self.alternative]} {self.null:g} (estimate {self.estimate:.4g})"
         )
         return [Table(columns, rows, title), *self.warnings]
 

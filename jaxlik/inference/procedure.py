@@ -3,6 +3,7 @@
 Arrays may have a leading batch axis, so one data set and a million follow the same code.
 """
 
+import math
 from enum import IntFlag, auto
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ _ROUNDING = 1e-9
 _HIGHER = 1e-6
 
 # Up to this much arithmetic for each evaluation, a lone constrained fit makes every climb.
-_CHEAP = 20_000
+_CHEAP = 50_000
 
 
 class Flag(IntFlag):
@@ -146,9 +147,7 @@ class Focus:
         kernels, summary, space = self.kernels, self.summary, self.kernels.objective.space
         constraint = Constraint(self.selected, value, summary.scale)
         start = summary.theta + self._follow * (value - self.estimate)[..., None]
-        cheap = (
-            self.data.y.size * (space.size**2) <= _CHEAP and not kernels.objective.family.simulated
-        )
+        cheap = _work(self.data, space.size) <= _CHEAP and not kernels.objective.family.simulated
         thorough = cheap and isinstance(kernels.run, Single)
         peak = _maximise(kernels, self.data, start, constraint, wanted, thorough)
         reached = wanted & (peak.status == Status.CONVERGED)
@@ -226,6 +225,10 @@ def _maximise(
         again: Peak = _host(kernels.maximise(closer, constraint, effort, data))
         return again if again.loglik >= peak.loglik - _HIGHER else peak
     return peak
+
+
+def _work(data: Data, parameters: int) -> int:
+    return data.y.size * math.prod(data.y.shape[1:]) ** 2 * parameters**2
 
 
 def _host(tree: Any) -> Any:

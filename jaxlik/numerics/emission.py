@@ -19,6 +19,9 @@ _NEVER_COPIED = ("div", "log", "log1p", "exp", "expm1", "sqrt", "rsqrt", "pow", 
 # Storing a value pays once it saves this many repeated operations.
 _WORTH_STORING = 30
 
+# XLA does not vectorise a sum over the units whose terms take more operations than this.
+_LONGEST_SUMMAND = 12
+
 
 def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set[Scalar]:
     """Greedily, the shared values whose storing saves most. Sets of scalars are bit masks."""
@@ -38,7 +41,8 @@ def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set
         saving = {s: (users[s].bit_count() - 1) * (work[s].bit_count() - 1) for s in program}
         best = max(program, key=saving.__getitem__)
         if saving[best] < _WORTH_STORING:
-            return stored
+            summands = (s.operands[0] for s in program if s.primitive is None and s.operands)
+            return stored | {s for s in summands if work[s].bit_count() > _LONGEST_SUMMAND}
         stored.add(best)
         loops.add(best)
 

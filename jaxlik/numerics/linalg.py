@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlik.numerics.unrolling import repeat
 
-# Beyond this size a library call beats written-out arithmetic, and compiles faster.
+# Beyond this size, written-out arithmetic compiles for too long.
 _LARGEST_WRITTEN_OUT = 4
 
 # A pivot this small against its own diagonal entry is rounding error.
@@ -19,20 +19,24 @@ _SINGULAR = 1e-13
 @jax.custom_jvp
 def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     """Inverse and log-determinant of a symmetric matrix; NaN unless it is positive definite."""
-    size = matrix.shape[0]
-    if size > _LARGEST_WRITTEN_OUT:
-        root = jnp.linalg.cholesky(matrix)
-        inverse_root = jax.scipy.linalg.solve_triangular(root, jnp.eye(size), lower=True)
-        return inverse_root.T @ inverse_root, 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
-    entries, logdet = symmetric(matrix), jnp.zeros(())
-    for k in range(size):  # Goodnight's sweep, which ends at minus the inverse
-        here = np.arange(size) == k
-        pivot = entries[k, k]
+    # Goodnight's sweep, which ends at minus the inverse. Batched LAPACK calls can deadlock
+    # XLA's thread pool when two run at once.
+    size = len(matrix)
+
+    def sweep(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        entries, logdet = carry
+        here, pivot = np.arange(size) == k, entries[k, k]
         column = jnp.where(here, -1.0, entries[k])
         cleared = jnp.where(here[:, None] | here, 0.0, entries)
-        entries = cleared - jnp.outer(column, column) * (1 / pivot)
-        logdet += jnp.log(pivot)
-    return -entries, logdet
+        return cleared - jnp.outer(column, column) * (1 / pivot), logdet + jnp.log(pivot)
+
+    carry = symmetric(matrix), jnp.zeros(())
+    if size > _LARGEST_WRITTEN_OUT:
+        carry = lax.fori_loop(0, size, sweep, carry)
+    else:
+        for k in range(size):
+            carry = sweep(k, carry)
+    return -carry[0], carry[1]
 
 
 @inverse_and_logdet.defjvp

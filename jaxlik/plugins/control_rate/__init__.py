@@ -4,8 +4,10 @@ The model and its analysis by r* are those of Guolo, "Improving likelihood-based
 control rate regression".
 """
 
-from jaxlik.plugins.control_rate.analysis import Analysis, analyse
+from jaxlik.plugins.control_rate.analysis import analyse
+from jaxlik.plugins.control_rate.exact import exact_model
 from jaxlik.plugins.control_rate.normal import model
+from jaxlik.plugins.control_rate.report import Analysis
 from jaxlik.plugins.control_rate.simulation import design, paper_design, simulate
 from jaxlik.plugins.control_rate.studies import Studies, from_counts, from_estimates
 
@@ -14,6 +16,7 @@ __all__ = [
     "Studies",
     "analyse",
     "design",
+    "exact_model",
     "from_counts",
     "from_estimates",
     "model",

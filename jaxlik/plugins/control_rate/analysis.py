@@ -2,102 +2,28 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.control_rate import normal
+from jaxlik.plugins.control_rate.exact import exact_model
+from jaxlik.plugins.control_rate.report import Analysis
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.plugins.control_rate.wls import Line, weighted_least_squares
 from jaxlik.toolkit import (
-    Result,
-    Table,
     check_alternative,
+    check_choice,
+    check_count,
     check_level,
     check_number,
     normal_pvalue,
     warn,
 )
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _METHODS = ("wald", "r", "rstar", "rstar_boundary")
-_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
-
-
-@dataclass(frozen=True, repr=False)
-class Analysis(Result):
-    """A control rate regression; from `analyse`.
-
-    `tests` maps each method to its "statistic", "pvalue", "lower" and "upper", NaN where
-    undefined. `fit` is the engine's fit, for further tests. `wls` is the comparator's line.
-    """
-
-    studies: Studies
-    fit: jl.Fit
-    wls: Line
-    null: float
-    alternative: str
-    level: float
-    tests: dict[str, dict[str, Any]]
-    warnings: list[str]
-
-    def blocks(self) -> list[Table | str]:
-        summary, fit = self.to_dict(), self.fit
-        health = "" if fit.converged else ", NOT CONVERGED"
-        notes = dict.fromkeys(fit.on_boundary, "on its bound")
-        notes |= dict.fromkeys(fit.unidentified, "not identified")
-        estimates = [
-            [name, value, summary["se"][name], notes.get(name, "")]
-            for name, value in summary["estimates"].items()
-        ]
-        estimates.append(["beta1 by WLS", self.wls.slope, self.wls.se, ""])
-        tests = [
-            [method, each["statistic"], each["pvalue"]]
-            + [None if method == "bootstrap" else each[end] for end in ("lower", "upper")]
-            for method, each in self.tests.items()
-        ]
-        outcome = "log ratio" if self.studies.outcome == "ratio" else "treated arm"
-        return [
-            Table(
-                ["parameter", "estimate", "s.e.", ""],
-                estimates,
-                f"Control rate regression of the {outcome} on the control arm: "
-                f"{len(self.studies.y)} studies, log-likelihood {fit.loglik:.4f}{health}",
-            ),
-            Table(
-                ["method", "statistic", "p-value", "lower", "upper"],
-                tests,
-                f"Test of beta1 = {self.null:g} against beta1 {_RELATIONS[self.alternative]} "
-                f"{self.null:g}, with two-sided {100 * self.level:g}% intervals",
-            ),
-            *self.warnings,
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The analysis as plain values. An estimate that the data do not identify is NaN."""
-        summary = self.fit.to_dict()
-        summary["estimates"] |= dict.fromkeys(self.fit.unidentified, math.nan)
-        return summary | {
-            "studies": len(self.studies.y),
-            "outcome": self.studies.outcome,
-            "corrected": list(self.studies.corrected),
-            "null": self.null,
-            "alternative": self.alternative,
-            "level": self.level,
-            "tests": {method: dict(each) for method, each in self.tests.items()},
-            "warnings": list(self.warnings),
-        }
-
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each method."""
-        import pandas as pd
-
-        return pd.DataFrame.from_dict(self.tests, orient="index").rename_axis("method")
 
 
 def analyse(
@@ -106,22 +32,29 @@ def analyse(
     null: float | None = None,
     alternative: str = "two-sided",
     level: float = 0.95,
+    likelihood: str = "normal",
+    bootstrap: int | None = None,
+    seed: int = 0,
 ) -> Analysis:
     """Fit the regression, test its slope beta1, and give a two-sided interval by each method.
 
     `null` defaults to a constant treatment effect: 1, or 0 where the outcome is the log ratio.
+    `likelihood="exact"` models the counts themselves, with no normal approximation. `bootstrap`
+    adds a parametric bootstrap of r with that many replicates, drawn with `seed`.
     """
     if not isinstance(studies, Studies):
         raise jl.InputError("studies must come from from_counts or from_estimates")
     check_alternative(alternative)
     check_level(level)
     null = float(studies.outcome != "ratio") if null is None else check_number("null", null)
+    check_choice("likelihood", likelihood, ("normal", "exact"))
+    if bootstrap is not None:
+        check_count("bootstrap", bootstrap)
+    check_count("seed", seed, minimum=0)
     _check_design(studies)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # gathered below, and issued once
-        fit = normal.model(list(studies.covariates)).fit(
-            studies.y, {"gamma": studies.gamma, **studies.covariates}
-        )
+        fit = _fit(studies, likelihood)
         test = fit.test("beta1", null, alternative)
         intervals = {method: fit.interval("beta1", level, method) for method in _METHODS}
 
@@ -140,10 +73,30 @@ def analyse(
             "upper": interval.upper,
             "flags": list(dict.fromkeys(statistic.flags + interval.flags)),
         }
-    notes = _notes(studies, fit, test, list(intervals.values()))
+        if statistic.mc_error != 0:
+            tests[method]["mc_error"] = statistic.mc_error
+    notes = _notes(fit, test, list(intervals.values())) + _correction_notes(studies, likelihood)
     for note in notes:
         warn(note)
-    return Analysis(studies, fit, line, null, alternative, level, tests, notes)
+    if bootstrap is not None:
+        resampled = jl.bootstrap(fit, "beta1", null, alternative, reps=bootstrap, seed=seed)
+        tests["bootstrap"] = resampled.to_dict() | {"lower": math.nan, "upper": math.nan}
+    return Analysis(studies, fit, line, likelihood, null, alternative, level, tests, notes)
+
+
+def _fit(studies: Studies, likelihood: str) -> jl.Fit:
+    names, counts = tuple(studies.covariates), studies.counts
+    if likelihood == "normal":
+        return normal.model(names).fit(studies.y, {"gamma": studies.gamma, **studies.covariates})
+    if counts is None:
+        raise jl.InputError("the exact likelihood needs the counts, not estimates")
+    if studies.outcome == "ratio":
+        raise jl.InputError(
+            "the exact likelihood takes the treated arm as its outcome; the log ratio's slope is "
+            "that slope less 1"
+        )
+    model = exact_model(counts.family, names)
+    return model.fit(counts.events, {"sizes": counts.sizes, **studies.covariates})
 
 
 def _check_design(studies: Studies) -> None:
@@ -172,7 +125,7 @@ def _wls_test(line: Line, null: float, alternative: str, level: float) -> dict[s
     }
 
 
-def _notes(studies: Studies, fit: jl.Fit, test: jl.Test, intervals: list[jl.Interval]) -> list[str]:
+def _notes(fit: jl.Fit, test: jl.Test, intervals: list[jl.Interval]) -> list[str]:
     notes = []
     if "beta1" in fit.unidentified:
         notes.append(
@@ -185,13 +138,18 @@ def _notes(studies: Studies, fit: jl.Fit, test: jl.Test, intervals: list[jl.Inte
         if fit.on_boundary and not math.isnan(test.rstar_boundary.statistic):
             notes.append(_advice(test, intervals[-1]))
         notes += [note for interval in intervals for note in interval.warnings]
-    if studies.counts and studies.corrected:
-        place = "each zero count" if studies.counts.family == "poisson" else "all four cells"
-        notes.append(
-            f"Zero-count correction: {studies.correction:g} was added to {place} of study "
-            f"{', '.join(studies.corrected)}."
-        )
     return list(dict.fromkeys(notes))
+
+
+def _correction_notes(studies: Studies, likelihood: str) -> list[str]:
+    if not (studies.counts and studies.corrected):
+        return []
+    place = "each zero count" if studies.counts.family == "poisson" else "all four cells"
+    scope = ", for wls alone" if likelihood == "exact" else ""
+    return [
+        f"Zero-count correction{scope}: {studies.correction:g} was added to {place} of study "
+        f"{', '.join(studies.corrected)}."
+    ]
 
 
 def _advice(test: jl.Test, interval: jl.Interval) -> str:

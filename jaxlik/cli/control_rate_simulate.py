@@ -1,0 +1,76 @@
+"""`jaxlik simulate control-rate`."""
+
+from typing import Annotated
+
+import typer
+
+from jaxlik.cli.commands import JsonOption, LevelOption, PlotOption, show
+from jaxlik.cli.study_options import (
+    OutOption,
+    ProgressOption,
+    RepsOption,
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+    list_option,
+    parse_choices,
+    parse_floats,
+    parse_integers,
+)
+from jaxlik.errors import InputError
+from jaxlik.plots.style import check_figure_path, save_figure
+
+
+def simulate(
+    scenario: Annotated[
+        list[str] | None, list_option("1 (common events) to 4 (rare events). Default: 1.")
+    ] = None,
+    studies: Annotated[list[str] | None, list_option("Numbers of studies. Default: 10.")] = None,
+    tau: Annotated[list[str] | None, list_option("Residual s.d. Default: 1.2.")] = None,
+    sigma: Annotated[list[str] | None, list_option("Control rates' s.d. Default: 1.")] = None,
+    outcome: Annotated[
+        list[str] | None,
+        list_option("treated, or ratio for the log ratio with its correlated errors."),
+    ] = None,
+    paper: Annotated[bool, typer.Option("--paper", help="Run the paper's whole grid.")] = False,
+    level: LevelOption = 0.95,
+    reps: RepsOption = 10_000,
+    seed: SeedOption = 0,
+    out: OutOption = None,
+    scheduler: SchedulerOption = None,
+    workers: WorkersOption = None,
+    progress: ProgressOption = None,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure the coverage of intervals for the slope, in Guolo's design with Poisson counts.
+
+    Options take lists, such as --studies 5,10,20, and every combination is run.
+    """
+    from jaxlik.plugins import control_rate
+
+    check_figure_path(plot)
+    if paper and (scenario or studies or tau or sigma or outcome):
+        raise InputError("--paper sets the whole grid, so give it without the grid's own options")
+    cells = control_rate.design(
+        scenario=parse_integers("--scenario", scenario, [1]),
+        studies=parse_integers("--studies", studies, [10]),
+        tau=parse_floats("--tau", tau, [1.2]),
+        sigma=parse_floats("--sigma", sigma, [1.0]),
+        outcome=parse_choices("--outcome", outcome, ("treated", "ratio"), ["treated"]),
+    )
+    study = control_rate.simulate(
+        control_rate.paper_design() if paper else cells,
+        reps=reps,
+        level=level,
+        seed=seed,
+        out=out,
+        client=scheduler,
+        workers=workers,
+        progress=progress,
+    )
+    show(study, as_json)
+    if plot is not None:
+        from jaxlik.plots.control_rate import study_figure
+
+        save_figure(study_figure(study), plot)
