@@ -1,0 +1,18 @@
+"""Random-effects meta-analysis and meta-regression, of one outcome or several."""
+
+from jaxlik.plugins.meta.analysis import analyse
+from jaxlik.plugins.meta.design import Regression, regression
+from jaxlik.plugins.meta.models import model
+from jaxlik.plugins.meta.result import Analysis
+from jaxlik.plugins.meta.studies import Studies, from_counts, from_effects
+
+__all__ = [
+    "Analysis",
+    "Regression",
+    "Studies",
+    "analyse",
+    "from_counts",
+    "from_effects",
+    "model",
+    "regression",
+]
