@@ -11,7 +11,8 @@ from jaxlik.errors import (
 )
 from jaxlik.inference.hypothesis import normal_pvalue
 from jaxlik.models.cumulants import binomial_cumulant, binomial_link, poisson_cumulant, poisson_link
-from jaxlik.numerics.quadrature import adaptive_hermite
+from jaxlik.numerics.blocks import in_blocks
+from jaxlik.numerics.quadrature import adaptive_hermite, effective_range, solve_increasing
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
 
@@ -27,6 +28,8 @@ __all__ = [
     "check_count",
     "check_level",
     "check_number",
+    "effective_range",
+    "in_blocks",
     "normal_pvalue",
     "poisson_cumulant",
     "poisson_link",
@@ -34,5 +37,6 @@ __all__ = [
     "run_chunks",
     "sample_binomial",
     "sample_poisson",
+    "solve_increasing",
     "warn",
 ]

@@ -36,13 +36,7 @@ class Custom(Family):
         """By importance weights on fixed draws: their derivative in `truth` is the centred score."""
         if self.expected_logpdf is not None:
             return _scalar("expected_logpdf(truth, p, x)", self.expected_logpdf, truth, p, unit.x)
-        key = jax.random.fold_in(
-            jax.random.fold_in(jax.random.key(self.seed), _PURPOSE), unit.stream
-        )
-        fixed = Named("parameter", lax.stop_gradient(dict(truth)))
-        outcomes = jax.vmap(lambda key: self.sample(key, fixed, unit))(
-            jax.random.split(key, self.draws)
-        )
+        outcomes = self.outcomes(Named("parameter", lax.stop_gradient(dict(truth))), unit)
 
         def logliks(at: Values) -> Array:
             return jax.vmap(lambda y: self.loglik(at, unit._replace(y=y)))(outcomes)
@@ -56,10 +50,17 @@ class Custom(Family):
             return self.loglik(p, unit)
         return jnp.where(expected, self.expected_loglik(truth, p, unit), self.loglik(p, unit))
 
+    def outcomes(self, p: Values, unit: Unit) -> Array:
+        """The unit's Monte Carlo draws, which use the same random numbers at every `p`."""
+        key = jax.random.fold_in(jax.random.key(self.seed), _PURPOSE)
+        keys = jax.random.split(jax.random.fold_in(key, unit.stream), self.draws)
+        return jax.vmap(lambda key: self.sample(key, p, unit))(keys)
+
+    def outcome(self, p: Values, x: Values) -> Array:
+        return self._draw(jax.random.key(0), p, x)
+
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
-        if self.sampler is None:
-            raise InputError("this CustomModel has no `sample`, so it cannot draw data")
-        outcome = evaluate("sample(key, p, x)", self.sampler, key, p, unit.x)
+        outcome = self._draw(key, p, unit.x)
         if outcome.size != unit.y.size:
             raise InputError(
                 f"sample(key, p, x) returned shape {outcome.shape}, but each unit of y has shape "
@@ -85,6 +86,11 @@ class Custom(Family):
                 f"{where}, where y is {plain(y[i])}"
             ),
         )
+
+    def _draw(self, key: Array, p: Values, x: Values) -> Array:
+        if self.sampler is None:
+            raise InputError("this CustomModel has no `sample`, so it cannot draw data")
+        return evaluate("sample(key, p, x)", self.sampler, key, p, x)
 
 
 def _scalar(name: str, function: Callable[..., Any], *arguments: Any) -> Array:

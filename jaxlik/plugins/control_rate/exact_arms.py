@@ -5,6 +5,7 @@ Everything is measured from a nearby point or from the saturated fit. The textbo
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlik.toolkit import sample_binomial, sample_poisson
-
-_LARGEST_EXPONENT = 700.0
 
 
 class Bend(NamedTuple):
@@ -47,12 +46,16 @@ class PoissonArm(NamedTuple):
     def score(self, z: Array) -> Array:
         return self.events - self.size * jnp.exp(z)
 
-    def bend(self, z: Array, step: Array | float) -> Bend:
-        """At `z + step`, from the tangent at `z`."""
+    def around(self, z: Array) -> Callable[[Array], Bend]:
+        """The bend away from the tangent at `z`, as a function of the step from `z`."""
         mean = self.size * jnp.exp(z)
-        growth, excess = _exponential(step)
-        moved = mean * growth
-        return Bend(mean * excess, mean * (excess + step), moved, moved, moved)
+
+        def bend(step: Array) -> Bend:
+            growth = _growth(step)
+            moved = mean * (1 + growth)
+            return Bend(mean * (growth - step), mean * growth, moved, moved, moved)
+
+        return bend
 
 
 class BinomialArm(NamedTuple):
@@ -83,21 +86,25 @@ class BinomialArm(NamedTuple):
     def score(self, z: Array) -> Array:
         return self.events * jax.nn.sigmoid(-z) - (self.size - self.events) * jax.nn.sigmoid(z)
 
-    def bend(self, z: Array, step: Array | float) -> Bend:
-        """At `z + step`, from the tangent at `z`; in terms of the rarer outcome."""
+    def around(self, z: Array) -> Callable[[Array], Bend]:
+        """The bend away from the tangent at `z`, in terms of the rarer outcome."""
         side, prob = jnp.where(z > 0, -1.0, 1.0), jax.nn.sigmoid(-jnp.abs(z))
-        step = side * step
-        growth, excess = _exponential(step)
-        change = prob * (excess + step)
-        moved, rest = prob * growth / (1 + change), (1 - prob) / (1 + change)
-        variance = self.size * moved * rest
-        return Bend(
-            gap=self.size * (jnp.log1p(change) - prob * step),
-            first=side * self.size * change * rest,
-            second=variance,
-            third=side * variance * (rest - moved),
-            fourth=variance * (1 - 6 * moved * rest),
-        )
+
+        def bend(step: Array) -> Bend:
+            step = side * step
+            change = prob * _growth(step)
+            shrink = 1 / (1 + change)
+            moved, rest = (prob + change) * shrink, (1 - prob) * shrink
+            variance = self.size * moved * rest
+            return Bend(
+                gap=self.size * (jnp.log1p(change) - prob * step),
+                first=side * self.size * (change * rest),
+                second=variance,
+                third=side * variance * (rest - moved),
+                fourth=variance * (1 - 6 * moved * rest),
+            )
+
+        return bend
 
 
 Arm = PoissonArm | BinomialArm
@@ -107,18 +114,15 @@ def _is_count(value: Array) -> Array:
     return (value >= 0) & (value == jnp.floor(value))
 
 
-def _exponential(x: Array | float) -> tuple[Array, Array]:
-    """exp(x) and exp(x) - 1 - x, each with a small relative error."""
-    series = jnp.zeros_like(x)
-    for power in range(8, 1, -1):
-        series = series * x + 1 / math.factorial(power)
-    growth = jnp.exp(jnp.minimum(x, _LARGEST_EXPONENT))
-    return growth, jnp.where(jnp.abs(x) < 0.05, series * x * x, growth - 1 - x)
+def _growth(step: Array) -> Array:
+    """exp(step) - 1, kept finite so that a mean of 0 times it is 0."""
+    return jnp.expm1(jnp.minimum(step, 700.0))
 
 
 def _poisson_logpmf(count: Array, log_mean: Array) -> Array:
     positive = jnp.maximum(count, 1.0)
-    _, excess = _exponential(log_mean - jnp.log(positive))
+    miss = log_mean - jnp.log(positive)
+    excess = jnp.expm1(miss) - miss
     return jnp.where(count > 0, _saturated(positive) - count * excess, -jnp.exp(log_mean))
 
 

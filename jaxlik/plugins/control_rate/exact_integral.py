@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlik.plugins.control_rate.exact_arms import Arm, Bend
-from jaxlik.toolkit import adaptive_hermite
+from jaxlik.toolkit import adaptive_hermite, effective_range, in_blocks, solve_increasing
 
 # For xi, and for eta given xi.
 NODES = (16, 16)
@@ -25,11 +26,12 @@ NODES = (16, 16)
 # See `_derivatives`.
 _ADDED_PRECISION = 4.0
 
+# Studies integrated together: their nodes stay in a processor's cache.
+_BLOCK = 128
+
 _LAST_STEP = 1e-8
 _MOST_STEPS = 300
 
-# A function of two variables, by the coefficients of s^i t^j or by its (i, j)th derivatives.
-Terms = dict[tuple[int, int], Any]
 Pair = tuple[Array, Array]
 
 
@@ -51,13 +53,14 @@ def log_probability(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _expansion(
-    order: int, nodes: tuple[int, int], latent: Latent, arms: tuple[Arm, Arm]
-) -> tuple[Array, Terms]:
-    """log L, and the derivatives of L in (intercept, mu) up to `order`, each divided by L."""
+def _expansion(order: int, nodes: tuple[int, int], latent: Latent, arms: tuple[Arm, Arm]) -> Pair:
+    """log L, and at [i, j] the (i, j)th derivative of L in (intercept, mu), over L.
+
+    Entries with i + j above `order` mean nothing.
+    """
     if order > 4:
         raise NotImplementedError("the exact likelihood has first and second derivatives only")
-    return _integrate(order, nodes, latent, arms)
+    return _integrate_each(order, nodes, latent, arms)
 
 
 @_expansion.defjvp
@@ -65,69 +68,86 @@ def _differentiate(order: int, nodes: tuple[int, int], primals: Any, tangents: A
     (latent, arms), (change, _) = primals, tangents
     value, ratios = _expansion(order + 2, nodes, latent, arms)
 
-    def moved(i: int, j: int) -> Array:
-        by_slope = latent.mu * ratios[i + 1, j] + latent.sigma2 * ratios[i + 1, j + 1]
-        return (
-            change.intercept * ratios[i + 1, j]
-            + change.slope * (by_slope + j * ratios[i + 1, j - 1] if j else by_slope)
-            + change.mu * ratios[i, j + 1]
-            + change.tau2 * (ratios[i + 2, j] / 2)
-            + change.sigma2 * (ratios[i, j + 2] / 2)
-        )
+    def further(i: int, j: int) -> Array:
+        return ratios[i : i + order + 1, j : j + order + 1]
 
-    kept, rise = {index: ratios[index] for index in _indices(order)}, moved(0, 0)
-    return (value, kept), (rise, {index: moved(*index) - kept[index] * rise for index in kept})
+    # The slope's rule holds mu itself, so its jth derivative in mu has one more term.
+    by_slope = latent.mu * further(1, 0) + latent.sigma2 * further(1, 1)
+    by_slope += np.arange(order + 1) * jnp.pad(further(1, 0)[:, :-1], ((0, 0), (1, 0)))
+    moved = (
+        change.intercept * further(1, 0)
+        + change.slope * by_slope
+        + change.mu * further(0, 1)
+        + change.tau2 * (further(2, 0) / 2)
+        + change.sigma2 * (further(0, 2) / 2)
+    )
+    return (value, further(0, 0)), (moved[0, 0], moved - further(0, 0) * moved[0, 0])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _integrate(
-    order: int, nodes: tuple[int, int], latent: Latent, arms: tuple[Arm, Arm]
-) -> tuple[Array, Terms]:
+def _integrate_each(order: int, nodes: tuple[int, int], *study: Any) -> Pair:
+    return in_blocks(functools.partial(_integrate, order, nodes), *study, width=_BLOCK)
+
+
+def _integrate(order: int, nodes: tuple[int, int], latent: Latent, arms: tuple[Arm, Arm]) -> Pair:
+    """The integral over standard normal u and v, which move xi and eta given xi from the mode."""
     treated, control = arms
-    pull = lax.optimization_barrier(_mode(latent, arms))
+    pull = _mode(latent, arms)
     eta, xi = _position(latent, pull)
     tau, sigma = jnp.sqrt(latent.tau2), jnp.sqrt(latent.sigma2)
     lean = latent.slope * sigma
     lean = jnp.where(jnp.abs(lean) < 1e-100, 1e-100, lean)
+    give = latent.tau2 / lean
+    at_eta, at_xi = treated.around(eta), control.around(xi)
 
-    def ridge(x: Array) -> tuple[Array, Bend, Bend, Array]:
-        """Where eta's conditional mode has moved by lean * x, xi has moved by sigma * u."""
-        one = treated.bend(eta, lean * x)
-        u = x + latent.tau2 / lean * one.first
-        return u, one, control.bend(xi, sigma * u), 1 + latent.tau2 * one.second
+    def ridge(x: Array) -> Pair:
+        """The u at which eta's conditional mode has moved by lean * x, and du/dx."""
+        one = at_eta(lean * x)
+        return x + give * one.first, 1 + latent.tau2 * one.second
 
     def along(x: Array) -> Pair:
-        u, one, two, stretch = ridge(x)
-        fall = (u * u + latent.tau2 * one.first**2) / 2 + one.gap + two.gap
+        (u, stretch), one = ridge(x), at_eta(lean * x)
+        two = at_xi(sigma * u)
+        fall = (u * u + (tau * one.first) ** 2) / 2 + one.gap + two.gap
         return fall, (u + lean * one.first + sigma * two.first) * stretch
 
-    _, one, two, stretch = ridge(jnp.zeros(()))
-    curvature = (1 + latent.sigma2 * two.second) * stretch**2 + lean**2 * one.second * stretch
-    precision = (one.second + _ADDED_PRECISION, two.second + _ADDED_PRECISION)
-    x, outer = adaptive_hermite(along, lax.rsqrt(curvature), nodes[0])
-    u, one, two, stretch = ridge(x)
-    centres = (eta + lean * x)[:, None]
+    w1, w2 = at_eta(jnp.zeros(())).second, at_xi(jnp.zeros(())).second
+    stretch = 1 + latent.tau2 * w1
+    curvature = (1 + latent.sigma2 * w2) * stretch**2 + lean**2 * w1 * stretch
+    ends = effective_range(along, lax.rsqrt(curvature))
+    u, outer = adaptive_hermite(ridge(ends)[0], along(ends)[1] / ridge(ends)[1], nodes[0])
+    x = solve_increasing(ridge, u, jnp.clip(u / stretch, *ends), tolerance=1e-7)
+    given_xi, slope_on_ridge = treated.around(eta + lean * x), at_eta(lean * x).first
 
     def across(v: Array) -> Pair:
-        bend = treated.bend(centres, tau * v)
+        bend = given_xi(tau * v)
         return v * v / 2 + bend.gap, v + tau * bend.first
 
-    v, inner = adaptive_hermite(across, lax.rsqrt(stretch), nodes[1])
-    bend = treated.bend(centres, tau * v)
-    bend = bend._replace(first=bend.first + one.first[:, None])
-    of_eta = _remainder(bend, lean * x[:, None] + tau * v, precision[0])[: order + 1]
-    of_xi = _remainder(two, sigma * u, precision[1])
-    given_xi = [outer * stretch * jnp.sum(inner * each, axis=1) for each in of_eta]
-    sums = {(i, j): jnp.sum(given_xi[i] * of_xi[j]) for i, j in _indices(order)}
+    ends = effective_range(across, lax.rsqrt(ridge(x)[1]))
+    precision = (w1 + _ADDED_PRECISION, w2 + _ADDED_PRECISION)
+
+    def add(rows: list[Array], node: Pair) -> tuple[list[Array], None]:
+        v, weight = node
+        bend = given_xi(tau * v)
+        bend = bend._replace(first=bend.first + slope_on_ridge)
+        of_eta = _remainder(bend, lean * x + tau * v, precision[0])
+        weight *= jnp.exp(-v * v / 2 - bend.gap)
+        return [row + weight * each for row, each in zip(rows, of_eta, strict=False)], None
+
+    inner = adaptive_hermite(ends, across(ends)[1], nodes[1])
+    rows, _ = lax.scan(add, [jnp.zeros_like(x)] * (order + 1), inner)
+    outer *= jnp.exp(-along(x)[0]) / (2 * math.pi)
+    of_xi = outer * jnp.stack(_remainder(at_xi(sigma * u), sigma * u, precision[1])[: order + 1])
+    sums = jnp.stack([jnp.sum(row * of_xi, axis=1) for row in rows])
 
     prior = (latent.tau2 * pull[0] ** 2 + latent.sigma2 * pull[1] ** 2) / 2
     value = treated.logpmf(eta) + control.logpmf(xi) - prior + jnp.log(sums[0, 0])
-    possible = treated.is_possible() & control.is_possible()
-    averages = {index: each / sums[0, 0] for index, each in sums.items()}
-    return jnp.where(possible, value, jnp.nan), _derivatives(latent, pull, precision, averages)
+    value = jnp.where(treated.is_possible() & control.is_possible(), value, jnp.nan)
+    averages = sums / sums[0, 0]
+    return value, _derivatives(latent, pull, precision, averages) if order else averages
 
 
-def _position(latent: Latent, pull: Pair) -> Pair:
+def _position(latent: Latent, pull: Any) -> Pair:
     """(eta, xi) where the latent log-density has the gradient `pull` in (intercept, mu)."""
     xi = latent.mu + latent.sigma2 * pull[1]
     return latent.intercept + latent.slope * xi + latent.tau2 * pull[0], xi
@@ -141,46 +161,43 @@ def _response(latent: Latent, precision: Pair) -> tuple[Pair, Pair]:
     return (loose2 * scale, slope * scale), (-latent.sigma2 * slope * w1 * scale, loose1 * scale)
 
 
-def _mode(latent: Latent, arms: tuple[Arm, Arm]) -> Pair:
+def _mode(latent: Latent, arms: tuple[Arm, Arm]) -> list[Array]:
     """The integrand's mode, as the `pull` of `_position`, by damped Newton steps."""
-    means = _position(latent, (jnp.zeros(()), jnp.zeros(())))
+    means = _position(latent, (0.0, 0.0))
 
-    def newton(at: Pair) -> Pair:
-        w1, w2 = (arm.bend(z, 0.0).second for arm, z in zip(arms, at, strict=True))
-        force1 = arms[0].score(at[0]) + w1 * (at[0] - means[0])
-        force2 = arms[1].score(at[1]) + w2 * (at[1] - means[1])
-        one, two = _response(latent, (w1, w2))
-        return one[0] * force1 + two[0] * force2, one[1] * force1 + two[1] * force2
-
-    def improve(state: tuple[Pair, Array, int]) -> tuple[Pair, Array, int]:
-        pull, _, steps = state
-        here = _position(latent, pull)
-        target = newton(here)
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        pull, (eta, xi), _, steps = state
+        w1, w2 = arms[0].around(eta)(jnp.zeros(())).second, arms[1].around(xi)(jnp.zeros(())).second
+        force1 = arms[0].score(eta) + w1 * (eta - means[0])
+        force2 = arms[1].score(xi) + w2 * (xi - means[1])
+        target = [
+            a * force1 + b * force2 for a, b in zip(*_response(latent, (w1, w2)), strict=True)
+        ]
         there = _position(latent, target)
-        size = jnp.maximum(jnp.abs(there[0] - here[0]), jnp.abs(there[1] - here[1]))
+        size = jnp.maximum(jnp.abs(there[0] - eta), jnp.abs(there[1] - xi))
         # No curvature changes by more than exp(size), so a step this long always climbs.
-        held = jnp.where(size > 0.5, 1 - jnp.log1p(size) / size, 0.0)
-        first, second = (new + held * (old - new) for old, new in zip(pull, target, strict=True))
-        return (first, second), size, steps + 1
+        held = jnp.where((size > 0.5) & (steps > 0), 1 - jnp.log1p(size) / size, 0.0)
+        pull = [new + held * (old - new) for old, new in zip(pull, target, strict=True)]
+        return pull, _position(latent, pull), size, steps + 1
 
-    pull, size, _ = lax.while_loop(
-        lambda state: (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS),
+    zero = jnp.zeros_like(latent.mu)
+    pull, _, size, _ = lax.while_loop(
+        lambda state: jnp.any(state[2] > _LAST_STEP) & (state[3] < _MOST_STEPS),
         improve,
-        (newton((arms[0].crude(), arms[1].crude())), jnp.array(jnp.inf, float), 0),
+        ([zero, zero], (arms[0].crude(), arms[1].crude()), zero + 1, 0),
     )
-    lost = jnp.where(size <= _LAST_STEP, 0.0, jnp.nan)
-    return pull[0] + lost, pull[1] + lost
+    return [jnp.where(size <= _LAST_STEP, each, jnp.nan) for each in pull]
 
 
-def _remainder(bend: Bend, step: Array, precision: Array) -> list[Any]:
+def _remainder(bend: Bend, step: Array, precision: Array) -> list[Array]:
     """Derivatives 0 to 4 of h, over h: an arm's probability divided by a normal curve."""
     a, b, c, d = precision * step - bend.first, precision - bend.second, -bend.third, -bend.fourth
     square = a * a
     fourth = square * (square + 6 * b) + 4 * a * c + 3 * b * b + d
-    return [1.0, a, square + b, a * (square + 3 * b) + c, fourth]
+    return [jnp.ones_like(a), a, square + b, a * (square + 3 * b) + c, fourth]
 
 
-def _derivatives(latent: Latent, pull: Pair, precision: Pair, averages: Terms) -> Terms:
+def _derivatives(latent: Latent, pull: Any, precision: Pair, averages: Array) -> Array:
     """The derivatives of L in (intercept, mu), over L, from the averages of `_remainder`.
 
     Differentiating the latent density under the integral divides by the variances, and
@@ -192,53 +209,47 @@ def _derivatives(latent: Latent, pull: Pair, precision: Pair, averages: Terms) -
     That holds for any `precision`. The arm's own keeps h flat at large counts, and a little more
     turns the derivatives away from the steep side of a zero count when a variance is large.
     """
-    order = max(map(sum, averages))
+    order = len(averages) - 1
+    first, second, leibniz = _leibniz_rule(order)
     one, two = _response(latent, precision)
-    exponent = {
-        (1, 0): pull[0],
-        (0, 1): pull[1],
-        (2, 0): -precision[0] * one[0] / 2,
-        (1, 1): -precision[0] * one[1],
-        (0, 2): -(latent.slope * precision[0] * one[1] + precision[1] * two[1]) / 2,
-    }
-    normal = _total(_exponential_terms(exponent, order))
-    moves = [_exponential_terms({(1, 0): a, (0, 1): b}, order) for a, b in (one, two)]
-    remainder = _total(
-        [
-            _product({(0, 0): average}, _product(moves[0][i], moves[1][j], order), order)
-            for (i, j), average in averages.items()
-        ]
+
+    def of_exponential(rates: Any) -> Array:
+        """The derivatives of exp(rates.s) at 0."""
+        a, b = (jnp.stack([rate**k for k in range(order + 1)]) for rate in rates)
+        return a[first] * b[second]
+
+    def of_product(pairs: Array) -> Array:
+        return jnp.tensordot(leibniz, pairs, 2)
+
+    degree = first + second
+    remainder = of_product(
+        averages[degree[:, None], degree] * of_exponential(one)[:, None] * of_exponential(two)
     )
-    series = _product(normal, remainder, order)
-    return {(i, j): series[i, j] * math.factorial(i) * math.factorial(j) for i, j in averages}
-
-
-def _indices(order: int) -> list[tuple[int, int]]:
-    return [(i, j) for i in range(order + 1) for j in range(order + 1 - i)]
-
-
-def _exponential_terms(series: Terms, order: int) -> list[Terms]:
-    """series^k / k! for k from 0 to `order`."""
-    terms: list[Terms] = [{(0, 0): 1.0}]
-    for k in range(1, order + 1):
-        terms.append(_product(terms[-1], {at: c * (1 / k) for at, c in series.items()}, order))
-    return terms
-
-
-def _product(left: Terms, right: Terms, order: int) -> Terms:
-    return _total(
-        [
-            {(i + k, j + m): a * b}
-            for (i, j), a in left.items()
-            for (k, m), b in right.items()
-            if i + j + k + m <= order
-        ]
+    curvatures = (
+        precision[0] * one[0],
+        precision[0] * one[1],
+        latent.slope * precision[0] * one[1] + precision[1] * two[1],
     )
+    quadratic = sum(
+        ((degree == 2) & (second == j))[:, None] * -each for j, each in enumerate(curvatures)
+    )
+    normal = (degree == 0)[:, None] + quadratic
+    if order > 2:
+        normal += of_product(quadratic[:, None] * quadratic) / 2
+    normal = of_product(normal[:, None] * of_exponential(pull))
+    return jnp.zeros_like(averages).at[first, second].set(of_product(normal[:, None] * remainder))
 
 
-def _total(parts: list[Terms]) -> Terms:
-    total: Terms = {}
-    for part in parts:
-        for index, term in part.items():
-            total[index] = total[index] + term if index in total else term
-    return total
+@functools.cache
+def _leibniz_rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The derivatives (i, j) to `order`; and at [k, l, m], how often a product's k has l by m."""
+    indices = [(i, j) for i in range(order + 1) for j in range(order + 1 - i)]
+    shares = [
+        [
+            [math.comb(i, a) * math.comb(j, b) * (rest == (i - a, j - b)) for rest in indices]
+            for a, b in indices
+        ]
+        for i, j in indices
+    ]
+    first, second = np.transpose(indices)
+    return first, second, np.array(shares, float)
