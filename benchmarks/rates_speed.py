@@ -63,10 +63,16 @@ def main():
     )
     print(f"a million tables: {seconds:.1f} s; the process peaked at {peak:.0f} MB")
 
-    ours = len(x1) / best_seconds(lambda: rates.interval(x1, N1, x2, N2), 20)
-    sample = rng.choice(len(x1), 500, replace=False)
+    sample = rng.choice(len(x1), 300, replace=False)
     failures = statsmodels_loop(x1[sample], x2[sample])
-    theirs = len(sample) / best_seconds(lambda: statsmodels_loop(x1[sample], x2[sample]), 3)
+    rounds = [  # in turn, so that both meet the same load
+        (
+            len(x1) / best_seconds(lambda: rates.interval(x1, N1, x2, N2), 5),
+            len(sample) / best_seconds(lambda: statsmodels_loop(x1[sample], x2[sample]), 1),
+        )
+        for _ in range(7)
+    ]
+    ours, theirs = np.median(rounds, axis=0)
     print(f"SCAS RD, all {len(x1)} tables of {N1} and {N2}: {ours[0]:,.0f} tables a second")
     print(f"statsmodels, {len(sample)} of them: {theirs[0]:,.0f} a second ({failures} raised)")
     print(f"ratio: {ours[0] / theirs[0]:.0f} by wall time, {ours[1] / theirs[1]:.0f} by CPU time")

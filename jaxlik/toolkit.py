@@ -10,7 +10,7 @@ from jaxlik.errors import (
     warn,
 )
 from jaxlik.inference.hypothesis import normal_pvalue
-from jaxlik.models.cumulants import binomial_cumulant, binomial_link, poisson_cumulant, poisson_link
+from jaxlik.models.cumulants import binomial_cumulant, poisson_cumulant
 from jaxlik.numerics.blocks import in_blocks
 from jaxlik.numerics.quadrature import adaptive_hermite, effective_range, solve_increasing
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
@@ -22,7 +22,6 @@ __all__ = [
     "Table",
     "adaptive_hermite",
     "binomial_cumulant",
-    "binomial_link",
     "check_alternative",
     "check_choice",
     "check_count",
@@ -32,7 +31,6 @@ __all__ = [
     "in_blocks",
     "normal_pvalue",
     "poisson_cumulant",
-    "poisson_link",
     "read_counts",
     "run_chunks",
     "sample_binomial",

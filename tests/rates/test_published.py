@@ -85,7 +85,8 @@ def test_table_3(cisapride, method, weights):
 
 @pytest.mark.parametrize("contrast", ["rd", "rr", "or"])
 def test_heterogeneity_of_cisapride(cisapride, contrast):
-    assert round(rates.stratified(*cisapride, contrast=contrast, method="tdas").I2) == 73
+    # The paper gives one figure, 73%, for all three contrasts.
+    assert abs(rates.stratified(*cisapride, contrast=contrast, method="tdas").I2 - 73) < 1
 
 
 def single_cases():

@@ -113,7 +113,7 @@ def _refine(
 
         # The interpolation's error goes as the product of its three values. Where that is
         # negligible, the next point is the answer and need not be evaluated.
-        foreseen = smooth & (size < 1e-8) & (size * np.abs(fb * fc) < 0.01 * _TOLERANCE)
+        foreseen = smooth & (size < 1e-6) & (size * np.abs(fb * fc) < 0.01 * _TOLERANCE)
         going = (size > _TOLERANCE) & (least < 0.5) & ~foreseen
         if not going.all():
             over, keep = np.flatnonzero(~going), np.flatnonzero(going)

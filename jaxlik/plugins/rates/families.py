@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.toolkit import binomial_cumulant, binomial_link, poisson_cumulant, poisson_link
+from jaxlik.toolkit import binomial_cumulant, poisson_cumulant
 
 
 class Rate(NamedTuple):
@@ -27,8 +27,8 @@ class Family:
     """Counts from a natural exponential family, per trial or per unit of exposure."""
 
     name: str
-    cumulant: Callable[[Any], Any]
-    link: Callable[[Rate], Any]
+    cumulant: Callable[[Any, Rate], Any]  # the generating function, of t at a rate
+    from_natural: Callable[[Any], Rate]  # the rate at a natural parameter, log(p/q)
     max_rate: float
 
     @property
@@ -50,12 +50,24 @@ class Family:
 
     def central_moments(self, rate: Rate) -> tuple[Any, Any]:
         """The variance and third central moment of one unit: derivatives of the cumulant."""
-        mean = jax.grad(lambda eta: self.cumulant(eta).sum())
-        variance = jax.grad(lambda eta: mean(eta).sum())
-        eta = self.link(rate)
-        return jax.jvp(variance, (eta,), (jnp.ones_like(eta),))
+        variance = _derivative(_derivative(lambda t: self.cumulant(t, rate)))
+        return jax.jvp(variance, (0.0,), (1.0,))
 
 
-BINOMIAL = Family("binomial", binomial_cumulant, lambda rate: binomial_link(*rate), 1.0)
-POISSON = Family("poisson", poisson_cumulant, lambda rate: poisson_link(rate.p), math.inf)
+def _derivative(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda t: jax.jvp(function, (t,), (1.0,))[1]
+
+
+BINOMIAL = Family(
+    "binomial",
+    cumulant=lambda t, rate: binomial_cumulant(t, rate.p, rate.q),
+    from_natural=lambda eta: Rate(1 / (1 + jnp.exp(-eta)), 1 / (1 + jnp.exp(eta))),
+    max_rate=1.0,
+)
+POISSON = Family(
+    "poisson",
+    cumulant=lambda t, rate: poisson_cumulant(t, rate.p),
+    from_natural=lambda eta: Rate(jnp.exp(eta), 1.0),
+    max_rate=math.inf,
+)
 FAMILIES = {family.name: family for family in (BINOMIAL, POISSON)}

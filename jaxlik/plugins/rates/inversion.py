@@ -17,7 +17,7 @@ from jaxlik.plugins.rates.score import ScoreMethod
 # once, and no scan is needed. benchmarks/rates_sweep.py holds this against a dense grid.
 _MEETS_ONCE = (1.05, 5.0)
 _SCAN_POINTS = 160  # on each side of the crude estimate
-_STRIDES = np.array([0, 1.25, 3, 10, 100, 1e4, 1e8, 1e300])
+_STRIDES = np.array([0, 1.25, 4, 50, 1e5, 1e300])
 
 
 class Inversion:
@@ -125,7 +125,8 @@ class Inversion:
         """The crossing of a curve that falls through its target at most once."""
         stride = np.copysign(np.clip(np.abs(excess), 1e-12, 3), excess)
         stride *= self.marks.se[searches.rows]
-        return self._follow(searches, start[:, None] + stride[:, None] * _STRIDES, excess, zooms=0)
+        # Stored stride by stride: NumPy is slow along a short last axis.
+        return self._follow(searches, (start + _STRIDES[:, None] * stride).T, excess, zooms=0)
 
     def _outermost(self, searches: Searches, sides: np.ndarray) -> np.ndarray:
         """The first crossing on the way in from the lower (−1) or the upper (+1) end."""

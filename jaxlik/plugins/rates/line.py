@@ -80,10 +80,10 @@ def landmarks(comparison: Comparison, line: Line, counts: Counts) -> Landmarks:
     rough = crude(comparison, counts.plus_half(comparison.family))
     positions = line.position(rough.estimate)
     ses = np.sqrt(rough.variance) * (1.0 if comparison.is_ratio else line.slope(rough.estimate))
-    precision = (ses**-2).sum(-1)
-    centre = (positions * ses**-2).sum(-1) / precision
+    precisions = 1 / ses**2
+    se = 1 / np.sqrt(precisions.sum(-1))
+    centre = (positions * precisions).sum(-1) * se**2
     spread = np.abs(positions - centre[:, None]).max(-1)
-    se = precision**-0.5
     # Where the smaller arm has a zero cell, the larger one alone sets the scale for a stretch.
     finest = se * (counts.n.min(0) / counts.n.max(0)).min(-1) / 50
     if line.is_unbounded:

@@ -105,13 +105,10 @@ def by_bisection(
 ) -> Rates:
     """p₁ = constraint(θ, p₂), for any constraint that rises with p₂."""
 
-    def second_rate(eta: Array) -> Array:
-        return jax.grad(lambda eta: family.cumulant(eta).sum())(eta)
-
     def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        p2 = second_rate(middle)
+        p2 = family.from_natural(middle).p
         p1, slope = jax.jvp(lambda p: constraint(theta, p), (p2,), (jnp.ones_like(p2),))
         v1, v2 = (family.central_moments(family.rate(p))[0] for p in (p1, p2))
         score = (x[0] - n[0] * p1) / v1 * slope + (x[1] - n[1] * p2) / v2
@@ -121,7 +118,7 @@ def by_bisection(
     top = 36.0 if family.has_trials else 80.0  # beyond 36 a probability rounds to 1
     start = jnp.full_like(theta, -80.0), jnp.full_like(theta, top)
     low, high = jax.lax.fori_loop(0, 62, halve, start)
-    p2 = jnp.where((low == start[0]) & (x == 0).all(0), 0.0, second_rate(low))
+    p2 = jnp.where((low == start[0]) & (x == 0).all(0), 0.0, family.from_natural(low).p)
     p2 = jnp.where((high == top) & (x == n).all(0) & family.has_trials, 1.0, p2)
     return family.rate(jnp.clip(constraint(theta, p2), 0, family.max_rate)), family.rate(p2)
 

@@ -5,14 +5,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.rates.contrasts import Comparison
 from jaxlik.plugins.rates.counts import Counts
-from jaxlik.plugins.rates.families import Family, Rate
+from jaxlik.plugins.rates.families import Family
 from jaxlik.plugins.rates.line import Line
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.plugins.rates.results import Solution
@@ -50,11 +49,6 @@ def solve_rstar(
     return Solution(estimate, lower, upper, z, estimate, flags)
 
 
-def _rate(family: Family, eta: Any) -> Rate:
-    mean = jax.grad(family.cumulant)
-    return Rate(mean(eta), mean(-eta) if family.has_trials else 1.0)
-
-
 def _fit(family: Family, x: np.ndarray, n: np.ndarray) -> jl.Fit:
     # An arm counts its rarer outcome, as the engine holds no complement of a probability.
     rarer = family.smallest_cell(x, n)
@@ -67,10 +61,11 @@ def _model(family: Family, arms: int) -> jl.Model:
     """Each arm is a unit with a natural parameter of its own."""
 
     def rate(p: Any, x: Any) -> Any:
-        return _rate(family, p["eta"] @ x["arm"]).p
+        return family.from_natural(p["eta"] @ x["arm"]).p
 
     def start(y: Any, x: Any) -> dict[str, Any]:
-        return {"eta": family.link(family.observed(y, x["n"])) @ x["arm"]}
+        p, q = family.observed(y, x["n"])
+        return {"eta": jnp.log(p / q) @ x["arm"]}
 
     params = {"eta": jl.real(np.zeros(arms))}
     if family.has_trials:
@@ -83,7 +78,7 @@ def _interest(comparison: Comparison, line: Line) -> str | Callable[[Any], Any]:
         return "eta[0]"
 
     def position(p: Any) -> Any:
-        rates = [_rate(comparison.family, eta) for eta in p["eta"]]
+        rates = [comparison.family.from_natural(eta) for eta in p["eta"]]
         (p1, q1), (p2, q2) = rates
         difference = p1 * q2 - p2 * q1  # p₁ − p₂, with its digits where both are near 1
         if comparison.kind == "rd" and comparison.family.has_trials:

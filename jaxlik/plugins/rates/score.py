@@ -48,7 +48,8 @@ class ScoreMethod:
         discriminant = 1 + 4 * gamma * centred
         # The textbook root of γZ² + Z = centred cancels as γ goes to 0.
         z = 2 * centred / (1 + np.sqrt(discriminant))
-        return np.where(discriminant < 0, standard - (critical**2 - 1) * gamma, z)
+        unreal = discriminant < 0
+        return np.where(unreal, standard - (critical**2 - 1) * gamma, z) if unreal.any() else z
 
     def estimating_function(self, theta: np.ndarray, counts: Counts) -> np.ndarray:
         """Has the sign of the statistic without continuity correction, and is always real."""
@@ -154,5 +155,6 @@ def _shares(weights: np.ndarray) -> np.ndarray:
 
 def _standardise(moment: np.ndarray, variance: np.ndarray, cubed: bool = False) -> np.ndarray:
     """moment / √V, or moment / V^1.5; 0 where the moment is 0, even if V is too."""
-    scaled = moment / variance if cubed else moment
-    return np.where(moment == 0, 0.0, scaled / np.sqrt(variance))
+    scaled = (moment / variance if cubed else moment) / np.sqrt(variance)
+    scaled[moment == 0] = 0
+    return scaled
