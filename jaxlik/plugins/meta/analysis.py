@@ -61,7 +61,11 @@ def analyse(
     if not solution.converged:
         notes.append("The fit did not converge, so it has no likelihood tests or intervals.")
     else:
-        shown = [*tests.values(), *(each[PREFERRED] for each in coefficients.values())]
+        # On a bound one sentence has already said that rstar is unreliable; `tests` has the rest.
+        defined = not np.isnan([tests["rstar"][k] for k in ("statistic", "lower", "upper")]).any()
+        skipped = "rstar" if spread.on_boundary and defined else None
+        shown = [each for method, each in tests.items() if method != skipped]
+        shown += [each[PREFERRED] for each in coefficients.values()]
         notes += [note for each in [*shown, *intervals.values()] for note in each["warnings"]]
     result = Analysis(
         regression=problem,

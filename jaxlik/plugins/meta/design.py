@@ -73,7 +73,8 @@ def regression(studies: Studies, formula: str = "~ 1", *, between: str | None = 
         if len(outcomes) == 1:
             raise jl.InputError("between is for several outcomes, and there is one")
     parsed = Formula(formula)
-    if parsed.outcomes not in ((), ("y",), outcomes):
+    stands_for_effects = parsed.outcomes == ("y",) and "y" not in studies.covariates
+    if parsed.outcomes not in ((), outcomes) and not stands_for_effects:
         raise jl.InputError(
             f"the formula has {' + '.join(parsed.outcomes)} before ~, but the studies' effects "
             f"are {' + '.join(outcomes)}; that side can be left empty"

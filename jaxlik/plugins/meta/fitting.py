@@ -51,8 +51,8 @@ class Solution:
 def solve(regression: Regression) -> Solution:
     """Refit from the best point of all views, until they agree and nothing is to be gained."""
     correlated = regression.between == "unstructured" and len(regression.studies.outcomes) > 1
-    between = _starting_covariance(regression)
-    for repeat in range(_ROUNDS):
+    between, height = _starting_covariance(regression), -np.inf
+    for _ in range(_ROUNDS):
         plan = _plan(regression, between, correlated)
         fitted = {each: _view(regression, each, between) for each in dict.fromkeys(plan)}
         views = [fitted[each] for each in plan]
@@ -61,8 +61,9 @@ def solve(regression: Regression) -> Solution:
         if not best.fit.converged:
             break
         between = best.between() + (0 if step is None else step)
-        # A first climb leaves the loadings of a zero variance anywhere; a repeat has them at 0.
-        settled = not correlated or (repeat > 0 and _plan(regression, between, True) == plan)
+        # A climb leaves the loadings of a zero variance anywhere; one from the top has them at 0.
+        repeated, height = best.fit.loglik < height + _SAME_HEIGHT, best.fit.loglik
+        settled = not correlated or (repeated and _plan(regression, between, True) == plan)
         if settled and step is None and _agree(views, best, _SAME_HEIGHT):
             break
     size = len(regression.coefficients)
@@ -99,7 +100,6 @@ def _view(regression: Regression, coordinates: Coordinates, between: np.ndarray)
     studies, column, order = regression.studies, coordinates.column, list(coordinates.order)
     y = np.zeros(studies.y.shape)
     design = np.zeros((*y.shape, len(regression.columns)))
-    beta = []
     for place, outcome in enumerate(order):
         rows = studies.observed[:, outcome]
         variances = studies.v[rows, outcome]
@@ -111,17 +111,28 @@ def _view(regression: Regression, coordinates: Coordinates, between: np.ndarray)
             rest -= basis @ (basis.T @ rest)
         design[rows, place] = np.insert(basis, column, rest[:, 0], axis=1) * spread
         y[rows, place] = rest[:, 1] * spread[:, 0]
-        slope = rest[:, 0] @ rest[:, 1] / (rest[:, 0] @ rest[:, 0])
-        beta.append(np.insert(np.zeros(basis.shape[1]), column, slope))
 
+    cov, observed = studies.cov[:, order][:, :, order], 1.0 * studies.observed[:, order]
+    covariates = {"design": design, "v": cov, "observed": observed}
+    between = between[np.ix_(order, order)]
+    start = between_parameters(between, regression.between == "diagonal")
+    start["beta"] = _least_squares(y, design, _precision(covariates, between))
     if len(order) == 1:
-        y, covariates = y[:, 0], {"design": design[:, 0], "v": studies.v[:, 0]}
-    else:
-        cov, observed = studies.cov[:, order][:, :, order], 1.0 * studies.observed[:, order]
-        covariates = {"design": design, "v": cov, "observed": observed}
-    start = between_parameters(between[np.ix_(order, order)], regression.between == "diagonal")
-    fit = regression.model.fit(y, covariates, start=start | {"beta": np.concatenate(beta)})
-    return View(fit, coordinates.order, y, covariates)
+        y, covariates = y[:, 0], {"design": design[:, 0], "v": cov[:, 0, 0]}
+    return View(regression.model.fit(y, covariates, start=start), coordinates.order, y, covariates)
+
+
+def _precision(covariates: dict[str, np.ndarray], between: np.ndarray) -> np.ndarray:
+    """The inverse of each study's covariance, with zeros for its missing outcomes."""
+    both = covariates["observed"][:, :, None] * covariates["observed"][:, None, :] > 0
+    return both * np.linalg.inv(np.where(both, covariates["v"] + between, np.eye(len(between))))
+
+
+def _least_squares(y: np.ndarray, design: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    right = np.einsum("nap,nab,nb->ap", design, precision, y).ravel()
+    left = np.einsum("nap,nab,nbq->apbq", design, precision, design).reshape(len(right), -1)
+    unit = 1 / np.sqrt(np.diag(left))
+    return unit * np.linalg.solve(left * np.outer(unit, unit), right * unit)
 
 
 def _pivots(matrix: np.ndarray, favoured: int, first: bool) -> tuple[int, ...]:
@@ -147,11 +158,8 @@ def _uphill(view: View) -> np.ndarray | None:
     Where a conditional variance is 0 its loadings have no effect, so a climb cannot turn them,
     and may stop though the likelihood rises in some other direction.
     """
-    params = view.fit.params
-    design, observed = view.covariates["design"], view.covariates["observed"]
-    both = observed[:, :, None] * observed[:, None, :] > 0
-    total = view.covariates["v"] + between_covariance(params)
-    precision = both * np.linalg.inv(np.where(both, total, np.eye(len(view.order))))
+    params, design = view.fit.params, view.covariates["design"]
+    precision = _precision(view.covariates, between_covariance(params))
     residuals = view.y - np.sum(design * params["beta"].reshape(len(view.order), -1), axis=-1)
     weighted = np.einsum("nij,nj->ni", precision, residuals)
     unit = 1 / np.sqrt(np.diag(precision.sum(axis=0)))

@@ -131,7 +131,7 @@ def from_counts(
     added = correction * raised[:, None]
     y, v = _effects(events + added, sizes + 2 * added * binomial, contrast, binomial)
     fault = "its effect needs a correction above 0"
-    _refuse(~(np.isfinite(y + v) & (v > 0)), labels, "(x1, x2)", events, fault)
+    _refuse(~(np.isfinite(y) & np.isfinite(v) & (v > 0)), labels, "(x1, x2)", events, fault)
 
     names, notes = np.array(labels), []
     corrected = tuple(names[added[:, 0] > 0].tolist())
