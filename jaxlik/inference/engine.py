@@ -109,12 +109,11 @@ class Engine:
                 faults[name] = fault
         whole = tuple(name for name in arrays if np.asarray(given[name]).dtype.kind in "iu")
         shapes = tuple((name, array.shape[len(leading) :]) for name, array in arrays.items())
-        signature = (y.shape[len(leading) :], shapes, whole, tuple(faults))
-        if signature not in self._needs:
-            self._needs[signature] = self._covariates_read(
-                signature[0], dict(shapes), whole, faults
-            )
-        needs = self._needs[signature]
+        signature = (y.shape[len(leading) :], shapes, tuple(faults))
+        needs = self._needs.get((signature, ()), self._needs.get((signature, whole)))
+        if needs is None:
+            needs = self._covariates_read(signature[0], dict(shapes), whole, faults)
+            self._needs[signature, whole if int in needs.values() else ()] = needs
         x = {name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()}
         simulated = self.objective.family.simulated
         return Data(y, x, np.broadcast_to(np.arange(leading[-1]), leading) if simulated else None)

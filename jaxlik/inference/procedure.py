@@ -74,7 +74,10 @@ def fit(kernels: Kernels, data: Data, start: Any, wanted: Any = np.True_) -> Fit
     start = np.asarray(start)
     free = Constraint(np.zeros(start.shape, bool), np.zeros(start.shape[:-1]), np.ones(start.shape))
     peak = _maximise(kernels, data, start, free, wanted, thorough=isinstance(kernels.run, Single))
-    return Fitted(summarise(kernels, data, peak.theta, wanted), peak.status)
+    summary = summarise(kernels, data, peak.theta, wanted)
+    # A parameter that moved and yet has no effect has gone so far that its effect underflows.
+    ran_off = np.any(summary.vanished & ~summary.left_out & (peak.theta != start), axis=-1)
+    return Fitted(summary, np.where(ran_off & wanted, Status.DIVERGED, peak.status))
 
 
 def summarise(kernels: Kernels, data: Data, theta: np.ndarray, wanted: Any = np.True_) -> Summary:
@@ -212,8 +215,8 @@ class Focus:
 def _maximise(
     kernels: Kernels, data: Data, start: Any, constraint: Constraint, wanted: Any, thorough: bool
 ) -> Peak:
-    most = 1.0 + kernels.bounds + _SCATTERED_CLIMBS
-    least = most if thorough else 1.0 + kernels.bounds
+    most = float(kernels.systematic_climbs) + _SCATTERED_CLIMBS
+    least = most if thorough else float(kernels.systematic_climbs)
     effort = Effort(np.where(wanted, least, 0.0), np.where(wanted, most, 0.0))
     peak: Peak = _host(kernels.maximise(start, constraint, effort, data))
     can_fall_back = isinstance(kernels.run, Single) and isinstance(kernels.interest, Coordinate)

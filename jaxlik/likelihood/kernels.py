@@ -12,6 +12,7 @@ from jaxlik.likelihood import quasi_newton, statistics
 from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.likelihood.search import Maximiser
+from jaxlik.numerics import fusing
 from jaxlik.numerics.batching import Batch, Single
 
 Start = Callable[[Data], Array]
@@ -25,12 +26,12 @@ class Kernels:
     ) -> None:
         self.objective, self.interest, self.run = objective, interest, run
         maximiser = Maximiser(objective, interest)
-        self.bounds = len(maximiser.bounds)
-        self.maximise = jax.jit(functools.partial(maximiser.maximise, run))
+        self.systematic_climbs = maximiser.systematic_climbs
+        self.maximise = fusing.jit(functools.partial(maximiser.maximise, run))
         self.start = jax.jit(functools.partial(run.map, start))
         self.ascend = jax.jit(functools.partial(quasi_newton.ascend, objective))
-        self.summarise = jax.jit(self._summarise)
-        self.compare = jax.jit(self._compare)
+        self.summarise = fusing.jit(self._summarise)
+        self.compare = fusing.jit(self._compare)
         self.linearise = jax.jit(functools.partial(run.map, self._linearise))
 
     def _summarise(self, wanted: Array, theta: Array, data: Data) -> statistics.Summary:

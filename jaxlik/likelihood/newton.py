@@ -20,9 +20,12 @@ from jaxlik.numerics.linalg import diagonal, factor, solve, submatrix
 
 # Thresholds on the Newton decrement: the squared distance to the top, in standard errors.
 _FAR = 1.0
-_RELEASE = 0.05
+_RELEASE = 1e-3
 _ROUNDING = 1e-7
 _ARRIVED = 1e-12
+
+# A climb that heads to within this share of a known maximum's width would only find it again.
+_MERGE = 0.2
 
 _MOST_STEPS = 400
 _CRAWL = 6
@@ -37,7 +40,7 @@ class Status(IntEnum):
     STALLED = 3  # no step improves it, though the score is not zero
     EXHAUSTED = 4  # out of steps
     DIVERGED = 5  # still rising, ever more slowly, towards infinity or an open bound
-    ABANDONED = 6  # cannot catch up with a maximum found before
+    ABANDONED = 6  # cannot beat a maximum found before
 
 
 class Climb(NamedTuple):
@@ -78,6 +81,7 @@ class Rival(NamedTuple):
 
     theta: Array
     loglik: Array  # minus infinity before the first climb has ended
+    converged: Array
     width: Array  # of the log-likelihood there, along each coordinate
 
 
@@ -124,12 +128,17 @@ class Newton:
         step = self._plan(theta, at, constraint, climb.pinned, self._limits(theta, rival))
         decrement, pinned = step.decrement, jnp.any(climb.pinned)
         exact = ~climb.scoring & step.concave & ~pinned
-        quadratic = (decrement < _ARRIVED) & (decrement <= 0.01 * climb.previous)
+        # On the way to infinity the decrement is tiny too, but it falls slowly and steps stay long.
+        quadratic = (climb.previous < 1e-3) & (decrement <= 0.01 * climb.previous)
+        short = jnp.all(jnp.abs(step.target - theta) <= 1e-6 * jnp.abs(theta))
+        arrived = (decrement < _ARRIVED) & (quadratic | short)
         at_rounding_error = (decrement < _ROUNDING) & (decrement >= 0.9 * climb.previous)
-        converged = exact & (quadratic | at_rounding_error) & (climb.crawl < _CRAWL)
+        converged = exact & (arrived | at_rounding_error) & (climb.crawl < _CRAWL)
         crawling = (step.slope < _ROUNDING) & (step.slope < 0.9 * climb.slope)
         crawl = jnp.where(crawling, climb.crawl + 1, 0.0)
         hopeless = pinned & (climb.steps > 0) & (at.loglik + 2 * decrement + 3 < rival.loglik)
+        reach = jnp.where(self.space.on_bound(rival.theta), 0.0, _MERGE * rival.width)
+        merges = jnp.all(jnp.abs(step.target - rival.theta) <= reach) & (at.loglik < rival.loglik)
         return Climb(
             theta=jnp.where(converged, step.target, theta),
             loglik=at.loglik,
@@ -144,7 +153,7 @@ class Newton:
             singular=step.singular,
             status=_first_of(
                 (converged, Status.CONVERGED),
-                (hopeless, Status.ABANDONED),
+                (hopeless | (merges & rival.converged & ~pinned), Status.ABANDONED),
                 ((crawl >= _CRAWL) & (step.slope < _ARRIVED), Status.DIVERGED),
                 (~step.concave & (decrement < _ARRIVED**2), Status.STALLED),
             ),

@@ -1,8 +1,7 @@
 """The search for the global maximum: several climbs, one after another, as one repeated step.
 
-The first climb leaves from the starting values. Then each closed bound gets one: from on the
-bound if the best point is off it, and from well inside if the best point is on it. The rest leave
-from scattered points.
+The first climb leaves from the starting values. If there are closed bounds, the next comes down
+from far inside them, and then one leaves from each bound. The rest leave from scattered points.
 """
 
 from dataclasses import dataclass
@@ -61,6 +60,10 @@ class Maximiser:
             if np.isfinite(bound)
         ]
 
+    @property
+    def systematic_climbs(self) -> int:
+        return 2 + len(self.bounds) if self.bounds else 1
+
     def maximise(
         self, run: Single | Batch, start: Array, constraint: Constraint, effort: Effort, data: Data
     ) -> Peak:
@@ -81,12 +84,13 @@ class Maximiser:
         first = search.climbs == 0
         trial = newton.trial(search.climb, constraint)
         at = self.objective.expand(trial, data, search.climb.scoring)
-        rival = Rival(jnp.where(first, jnp.nan, best.theta), best.loglik, search.width)
+        settled = best.status == Status.CONVERGED
+        rival = Rival(jnp.where(first, jnp.nan, best.theta), best.loglik, settled, search.width)
         climb = newton.advance(search.climb, trial, at, constraint, rival)
 
         ended, converged = climb.status != Status.RUNNING, climb.status == Status.CONVERGED
         lead = climb.loglik - best.loglik
-        settles_tie = converged & (best.status != Status.CONVERGED) & (lead > -_SAME_HEIGHT)
+        settles_tie = converged & ~settled & (lead > -_SAME_HEIGHT)
         better = ended & ((lead > _SAME_HEIGHT) | settles_tie)
         clean = converged & ~climb.singular
         other_mode = better | (clean & (lead < -_SAME_HEIGHT))
@@ -131,14 +135,15 @@ class Maximiser:
         # Every other climb ignores the best point, which may lie far out on a ridge.
         even = number == 2 * jnp.floor(number / 2)
         spread = jnp.where(even, size, jnp.abs(start - anchor) + first_width)
-        theta = within((6 * share - 3) * spread, spread * (0.03 + 3 * share**2) ** 3)
-        inside = within(best, 1e4 * size)
+        theta = within((6 * share - 3) * spread, spread * jnp.exp(16 * share - 9))
         pinned = jnp.zeros(space.size, bool)
-        for turn, (index, bound) in enumerate(self.bounds, start=1):
+        if self.bounds:
+            theta = jnp.where(number == 1, within(best, 1e4 * size), theta)
+        for turn, (index, bound) in enumerate(self.bounds, start=2):
             here = np.arange(space.size) == index
-            pin = here & (best != bound) & (number == turn)
-            theta = jnp.where(number == turn, jnp.where(here, inside, best), theta)
-            theta, pinned = jnp.where(pin, bound, theta), pinned | pin
+            pin = here & (number == turn)
+            theta = jnp.where(pin, bound, jnp.where(number == turn, best, theta))
+            pinned |= pin
         return theta, pinned
 
 

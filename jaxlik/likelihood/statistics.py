@@ -31,6 +31,7 @@ class Summary(NamedTuple):
     observed: Array
     covariance: Array  # the inverse expected information; NaN where that is infinite
     unidentified: Array
+    vanished: Array  # has no effect on the distribution
     left_out: Array  # by the variant for bounds
     scale: Array  # a positive, finite stand-in for each standard error
     log_factor: Array  # pair: log of |j|^(1/2) / |i|
@@ -77,6 +78,7 @@ def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
         observed=at.information,
         covariance=jnp.where(known[:, None] & known, covariance, jnp.nan),
         unidentified=unidentified,
+        vanished=precision == 0,
         left_out=left_out,
         scale=jnp.where(known, jnp.sqrt(diagonal(covariance)), jnp.abs(theta) + 1.0),
         log_factor=0.5 * jnp.where(substituted, log_expected, log_observed) - log_expected,

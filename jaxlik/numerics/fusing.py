@@ -5,6 +5,7 @@ several times more than the arithmetic. The request changes no result and no oth
 """
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -17,15 +18,41 @@ from jaxlik.numerics.unrolling import ELEMENTWISE, REDUCTIONS
 
 T = TypeVar("T")
 
-# XLA hands sums and products from these sizes on to a library, which one routine cannot call.
+# XLA hands matrix products and sums beyond this size to a library, which one routine cannot call.
 _LARGEST_SUM = 4000
-_LARGEST_PRODUCT = 64
 
 _PLAIN = ELEMENTWISE | frozenset(
     """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call dynamic_slice
     dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze stack
     stop_gradient transpose unstack while""".split()  # noqa: SIM905
 )
+
+
+_refused: ContextVar[bool] = ContextVar("refused", default=False)
+
+
+def jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, but if XLA cannot make one routine after all, compile without asking for it."""
+
+    def plainly(*arguments: Any) -> T:
+        token = _refused.set(True)
+        try:
+            return function(*arguments)
+        finally:
+            _refused.reset(token)
+
+    choices = [jax.jit(function), jax.jit(plainly)]
+
+    def call(*arguments: Any) -> T:
+        try:
+            return choices[0](*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if "UNIMPLEMENTED" not in str(error):
+                raise
+            choices[0] = choices[1]
+            return choices[0](*arguments)
+
+    return call
 
 
 def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
@@ -37,7 +64,7 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     operands, run = jax.tree.leaves(arguments), jaxpr_as_fun(traced)
     closes_over_tracer = any(isinstance(each, jax.core.Tracer) for each in traced.consts)
-    if closes_over_tracer or not _is_plain(traced.jaxpr):
+    if _refused.get() or closes_over_tracer or not _is_plain(traced.jaxpr):
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*operands))
 
     @jax.jit
@@ -63,9 +90,8 @@ def _split(vector: Array, shapes: Sequence[Any]) -> list[Array]:
 def _is_plain(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if name in REDUCTIONS or name == "dot_general":
-            limit = _LARGEST_SUM if name in REDUCTIONS else _LARGEST_PRODUCT
-            if any(variable.aval.size > limit for variable in equation.invars):
+        if name in REDUCTIONS:
+            if equation.invars[0].aval.size > _LARGEST_SUM:
                 return False
         elif name not in _PLAIN or not all(map(_is_plain, jaxprs_in_params(equation.params))):
             return False

@@ -144,8 +144,8 @@ class _Interpreter:
                 for variable, case in zip(equation.outvars, cases, strict=True)
             ]
         result = equation.outvars[0].aval
-        if name == "platform_index":
-            return self.graph.constant(0, result.dtype)
+        if name in ("platform_index", "empty", "empty2"):
+            return self.constants(np.zeros(result.shape, result.dtype))
         if name in ("stop_gradient", "copy", "copy_p"):
             return operands[0]
         if name == "add_any":
@@ -234,8 +234,10 @@ def _rearrange(name: str, operands: list[np.ndarray], params: Any, shape: Sequen
     if name == "broadcast_in_dim":
         sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
         return np.broadcast_to(first.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
-    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+    if name == "squeeze":
         return first.reshape(shape)
+    if name == "reshape":
+        return first.transpose(params["dimensions"] or range(first.ndim)).reshape(shape)
     if name == "transpose":
         return first.transpose(params["permutation"])
     if name == "slice":

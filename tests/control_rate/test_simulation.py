@@ -1,0 +1,63 @@
+"""Guolo's simulation design, and the bootstrap on the Hoes data."""
+
+import pytest
+
+from jaxlik.plugins import control_rate
+
+# Coverage of r, rstar and rstar_boundary, and the share on the bound, from an independent
+# prototype with 20,000 data sets a row.
+KNOWN = {
+    (1, 1.2): (0.843, 0.940, 0.940, 0.00),
+    (3, 0.3): (0.855, 0.888, 0.948, 0.44),
+    (4, 0.3): (0.879, 0.851, 0.952, 0.62),
+}
+
+
+def test_coverage_with_five_studies():
+    cells = [control_rate.design(scenario=s, studies=5, tau=tau)[0] for s, tau in KNOWN]
+    ratio = control_rate.design(studies=5, outcome="ratio")
+    study = control_rate.simulate(cells + ratio, reps=24_000, seed=1)
+    for cell, known in zip(study.cells, [*KNOWN.values(), KNOWN[1, 1.2]], strict=True):
+        measured = [cell["coverage"][method] for method in ("r", "rstar", "rstar_boundary")]
+        assert measured == pytest.approx(known[:3], abs=0.01)
+        assert cell["on_boundary"] / cell["reps"] == pytest.approx(known[3], abs=0.015)
+        assert cell["failed"] <= 2
+
+
+def test_the_command(cli, tmp_path):
+    grid = ["--scenario", "1", "--studies", "5", "--tau", "0.5,2", "--reps", "2000"]
+    result = cli("simulate", "control-rate", *grid, "--plot", tmp_path / "c.svg", "--json").json
+    assert [(cell["tau"], cell["reps"]) for cell in result["cells"]] == [(0.5, 2000), (2, 2000)]
+    coverage = result["cells"][1]["coverage"]
+    assert coverage["wls"] < coverage["r"] < coverage["rstar"]
+    assert set(result["seconds"]) == {"compile", "run"}
+    assert "Scenario 1" in (tmp_path / "c.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--scenario", "5"], "1, 2, 3 or 4"),
+        (["--studies", "2"], "studies must be"),
+        (["--tau", "-1"], "tau must be"),
+        (["--sigma", "0"], "sigma must be"),
+        (["--paper", "--tau", "1"], "--paper"),
+    ],
+)
+def test_bad_options(cli, options, message):
+    outcome = cli("simulate", "control-rate", *options)
+    assert outcome.code == 2
+    assert message in outcome.err
+
+
+def test_the_papers_grid():
+    cells = control_rate.paper_design()
+    assert len({tuple(cell.values()) for cell in cells}) == len(cells) == 4 * 3 * (7 + 6) + 3 * 8
+
+
+def test_the_bootstrap_on_hoes(cli):
+    result = cli("control-rate", "example:hoes", "--bootstrap", 40_000, "--json").json
+    bootstrap = result["tests"]["bootstrap"]
+    assert abs(bootstrap["pvalue"] - 2 * 0.0146) < 4 * bootstrap["mc_se"] < 0.006
+    assert bootstrap["statistic"] == result["tests"]["r"]["statistic"]
+    assert bootstrap["failed"] == 0
