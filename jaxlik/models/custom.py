@@ -33,7 +33,7 @@ class Custom(Family):
         return _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y)
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
-        """By importance weights on fixed draws: their derivative in `truth` is the centred score."""
+        """By weights on fixed draws, whose derivative in `truth` is the centred score."""
         if self.expected_logpdf is not None:
             return _scalar("expected_logpdf(truth, p, x)", self.expected_logpdf, truth, p, unit.x)
         outcomes = self.outcomes(Named("parameter", lax.stop_gradient(dict(truth))), unit)

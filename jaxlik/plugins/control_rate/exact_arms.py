@@ -14,6 +14,9 @@ from jax import Array, lax
 
 from jaxlik.toolkit import sample_binomial, sample_poisson
 
+# The log of a mean or a probability that is as good as 0.
+_FLOOR = -80.0
+
 
 class Bend(NamedTuple):
     """How far the log-probability lies below its tangent, and four derivatives of that gap."""
@@ -46,12 +49,18 @@ class PoissonArm(NamedTuple):
     def score(self, z: Array) -> Array:
         return self.events - self.size * jnp.exp(z)
 
+    def stiffening(self, z: Array, step: Array) -> Array:
+        """A bound on how much the log of the curvature rises over the step."""
+        return jnp.maximum(step, 0.0)
+
     def around(self, z: Array) -> Callable[[Array], Bend]:
         """The bend away from the tangent at `z`, as a function of the step from `z`."""
-        mean = self.size * jnp.exp(z)
+        log_mean = jnp.log(self.size) + z
+        mean = jnp.exp(jnp.maximum(log_mean, _FLOOR))
 
         def bend(step: Array) -> Bend:
-            growth = _growth(step)
+            step = _from_floor(step, log_mean)
+            growth = jnp.expm1(step)
             moved = mean * (1 + growth)
             return Bend(mean * (growth - step), mean * growth, moved, moved, moved)
 
@@ -86,13 +95,17 @@ class BinomialArm(NamedTuple):
     def score(self, z: Array) -> Array:
         return self.events * jax.nn.sigmoid(-z) - (self.size - self.events) * jax.nn.sigmoid(z)
 
+    def stiffening(self, z: Array, step: Array) -> Array:
+        """A bound on how much the log of the curvature rises over the step."""
+        return jnp.where(z * step < 0, jnp.abs(step), 0.0)
+
     def around(self, z: Array) -> Callable[[Array], Bend]:
         """The bend away from the tangent at `z`, in terms of the rarer outcome."""
-        side, prob = jnp.where(z > 0, -1.0, 1.0), jax.nn.sigmoid(-jnp.abs(z))
+        side, prob = jnp.where(z > 0, -1.0, 1.0), jax.nn.sigmoid(jnp.maximum(-jnp.abs(z), _FLOOR))
 
         def bend(step: Array) -> Bend:
-            step = side * step
-            change = prob * _growth(step)
+            step = _from_floor(side * step, -jnp.abs(z))
+            change = prob * jnp.expm1(step)
             shrink = 1 / (1 + change)
             moved, rest = (prob + change) * shrink, (1 - prob) * shrink
             variance = self.size * moved * rest
@@ -114,9 +127,9 @@ def _is_count(value: Array) -> Array:
     return (value >= 0) & (value == jnp.floor(value))
 
 
-def _growth(step: Array) -> Array:
-    """exp(step) - 1, kept finite so that a mean of 0 times it is 0."""
-    return jnp.expm1(jnp.minimum(step, 700.0))
+def _from_floor(step: Array, log_mean: Array) -> Array:
+    """The step of a mean that has been raised to the floor, so that no exponential overflows."""
+    return jnp.minimum(step - jnp.clip(step, 0.0, jnp.maximum(_FLOOR - log_mean, 0.0)), 400.0)
 
 
 def _poisson_logpmf(count: Array, log_mean: Array) -> Array:

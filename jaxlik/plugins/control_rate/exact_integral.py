@@ -30,7 +30,7 @@ _ADDED_PRECISION = 4.0
 _BLOCK = 128
 
 _LAST_STEP = 1e-8
-_MOST_STEPS = 300
+_MOST_STEPS = 1000
 
 Pair = tuple[Array, Array]
 
@@ -174,9 +174,11 @@ def _mode(latent: Latent, arms: tuple[Arm, Arm]) -> list[Array]:
             a * force1 + b * force2 for a, b in zip(*_response(latent, (w1, w2)), strict=True)
         ]
         there = _position(latent, target)
-        size = jnp.maximum(jnp.abs(there[0] - eta), jnp.abs(there[1] - xi))
-        # No curvature changes by more than exp(size), so a step this long always climbs.
-        held = jnp.where((size > 0.5) & (steps > 0), 1 - jnp.log1p(size) / size, 0.0)
+        moves = there[0] - eta, there[1] - xi
+        size = jnp.maximum(jnp.abs(moves[0]), jnp.abs(moves[1]))
+        rise = jnp.maximum(arms[0].stiffening(eta, moves[0]), arms[1].stiffening(xi, moves[1]))
+        # No curvature grows by more than exp(rise), so a step cut like this always climbs.
+        held = jnp.where((rise > 0.5) & (steps > 0), 1 - jnp.log1p(rise) / rise, 0.0)
         pull = [new + held * (old - new) for old, new in zip(pull, target, strict=True)]
         return pull, _position(latent, pull), size, steps + 1
 
