@@ -113,9 +113,8 @@ def main():
         for name, rate, (_, compiling, coverage) in zip(runners, rates, rounds[0], strict=True):
             print(f"{name:16}{rate:10.0f}{rates[0] / rate:16.2f}{compiling:12.1f}{coverage:14.3f}")
         share, error = agreement(scenario)
-        print(
-            f"Numba's r* within 1e-4 of the plugin's: {share:.2%}; the loop's median error: {error:.0e}"
-        )
+        print(f"Numba's r* is within 1e-4 of the plugin's on {share:.2%} of data sets")
+        print(f"the loop's r* has a median error of {error:.0e}")
 
 
 if __name__ == "__main__":

@@ -58,23 +58,35 @@ def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
 def analyse_chunk(engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None) -> Rows:
     """The first `count` data sets of a chunk."""
     size, units = data.y.shape[:2]
-    width = _power_of_two(_NUMBERS_IN_A_BLOCK / units, _WIDEST_BLOCK)
-    run = Batch(1 if engine.objective.family.simulated else width)
-    starts = engine.kernels(None, run).start(data)
-    rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis)
+    if engine.objective.family.simulated:
+        starts = engine.kernels().start
+        each = [_alone(engine, data, index, starts, hypothesis) for index in range(count)]
+        rows = Rows(*map(np.stack, zip(*each, strict=True)))
+        rows.worth_retrying[:] = (rows.flags[:, 1] & Flag.HIGHER_MAXIMUM) != 0
+    else:
+        run = Batch(_power_of_two(_NUMBERS_IN_A_BLOCK / units, _WIDEST_BLOCK))
+        starts = engine.kernels(None, run).start(data)
+        rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis)
     rows = Rows(*(np.array(column[:count]) for column in rows))
 
     # The few that failed get all that a lone fit does: every climb, and the L-BFGS fall-back.
     for index in np.flatnonzero(rows.worth_retrying):
-        alone = jax.tree.map(lambda array, index=index: np.asarray(array)[index], data)
-        null = hypothesis and np.broadcast_to(hypothesis.null, size)[index]
         higher = rows.flags[index, 1] & Flag.HIGHER_MAXIMUM
         start = (rows.constrained if higher else rows.theta)[index]
-        tested = hypothesis._replace(null=null) if hypothesis else None
-        retried = _analyse(engine, None, jax.device_put(alone), start, np.True_, tested)
+        retried = _alone(engine, data, index, lambda _, start=start: start, hypothesis)
         for column, value in zip(rows, retried, strict=True):
             column[index] = value
     return rows
+
+
+def _alone(
+    engine: Engine, data: Data, index: Any, start: Any, hypothesis: Hypothesis | None
+) -> Rows:
+    """One data set of the chunk, fitted from `start(data set)`."""
+    alone = jax.device_put(jax.tree.map(lambda array: np.asarray(array)[index], data))
+    if hypothesis:
+        hypothesis = hypothesis._replace(null=np.broadcast_to(hypothesis.null, len(data.y))[index])
+    return _analyse(engine, None, alone, start(alone), np.True_, hypothesis)
 
 
 def _analyse(

@@ -77,7 +77,8 @@ class Recorder(Named):
         return value
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default
+        self._read.update({name} & self.keys())
+        return super().get(name, default)
 
     def values(self) -> Any:
         return [self[name] for name in self]

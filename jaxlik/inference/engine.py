@@ -17,6 +17,7 @@ from jaxlik.inference import data as checked
 from jaxlik.likelihood.interest import Coordinate, Function, Interest
 from jaxlik.likelihood.kernels import Kernels
 from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.simulated import SimulatedKernels
 from jaxlik.models.family import Unit, evaluate
 from jaxlik.models.parameters import Named
 from jaxlik.numerics.batching import Batch, Single
@@ -61,7 +62,11 @@ class Engine:
         key = (interest or Coordinate(), run or Single())
         with self._lock:
             if key not in self._kernels:
-                self._kernels[key] = Kernels(self.objective, key[0], self._starting_point, key[1])
+                parts = (self.objective, key[0], self._starting_point)
+                simulated = self.objective.family.simulated
+                self._kernels[key] = (
+                    SimulatedKernels(*parts) if simulated else Kernels(*parts, key[1])
+                )
             return self._kernels[key]
 
     def interest(self, interest: InterestLike) -> tuple[Interest, np.ndarray, str]:

@@ -231,7 +231,8 @@ class Fit(Result):
         limits = np.array(invert(curve, name, "r", 0.99, "two-sided")) - curve.estimate
         reach = np.where(np.isfinite(limits), 1.3 * limits, np.array([-8, 8]) * curve.scale)
         room = 0.999 * (np.array(curve.range) - curve.estimate)
-        return np.linspace(*curve.estimate + np.clip(reach, *room), _PROFILE_POINTS).tolist()
+        low, high = curve.estimate + np.clip(reach, room[0], room[1])
+        return np.linspace(low, high, _PROFILE_POINTS).tolist()
 
     def _monte_carlo_errors(self, focus: Focus, null: float) -> np.ndarray:
         """The spread of each statistic over fresh sets of draws."""

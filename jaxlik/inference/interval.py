@@ -197,6 +197,8 @@ class _Search:
 
     def _note_no_crossing(self, which: str, limit: float) -> None:
         reach = "infinite" if math.isinf(limit) else f"the end of its range, {limit:g}"
+        if limit not in self.curve.range:
+            reach = f"{limit:g}, the last value for which parameters could be found"
         self.notes[f"{which}_unbounded" if math.isinf(limit) else f"{which}_on_bound"] = (
             f"{self.method} does not cross its critical value, so the {which} limit for "
             f"{self.name} is {reach}."

@@ -58,6 +58,7 @@ def on_bound(values: dict[str, float]) -> str:
 
 def unidentified(names: Sequence[str]) -> str:
     return (
-        f"The data do not identify {', '.join(names)}: the information is singular, so other values "
-        "fit as well as those shown. If a covariate varies little about a large mean, centre it."
+        f"The data do not identify {', '.join(names)}: the information is singular, so other "
+        "values fit as well as those shown. If a covariate varies little about a large mean, "
+        "centre it."
     )

@@ -86,7 +86,7 @@ class Model:
 
 
 class GaussianModel(Model):
-    """Independent normal units: `mean(p, x)` is a scalar or d-vector, `cov(p, x)` a scalar or d x d."""
+    """Normal units: `mean(p, x)` is a scalar or d-vector, `cov(p, x)` a scalar or d x d matrix."""
 
     def __init__(
         self,

@@ -80,7 +80,7 @@ def fit(kernels: Kernels, data: Data, start: Any, wanted: Any = np.True_) -> Fit
     return Fitted(summary, np.where(ran_off & wanted, Status.DIVERGED, peak.status))
 
 
-def summarise(kernels: Kernels, data: Data, theta: np.ndarray, wanted: Any = np.True_) -> Summary:
+def summarise(kernels: Kernels, data: Data, theta: Any, wanted: Any = np.True_) -> Summary:
     return _host(kernels.summarise(np.asarray(wanted), theta, data))
 
 

@@ -99,17 +99,18 @@ class Function:
         )
 
     def project(self, theta: Array, constraint: Constraint, stuck: Array) -> Array:
-        """A nearby point that meets the constraint, by damped Newton steps; NaN if none is found."""
+        """A nearby point that meets the constraint, by damped Newton steps; NaN if none does."""
         space, target = self.space, constraint.value
 
-        def settled(theta: Array, tolerance: float) -> Array:
-            sway = jnp.abs(self.gradient(theta)) * (jnp.abs(theta) + 1e-3 * constraint.scale)
-            size = jnp.abs(target) + jnp.sum(jnp.where(jnp.isfinite(sway), sway, 0.0))
-            return jnp.abs(self.value(theta) - target) <= tolerance * size
+        def settled(theta: Array, of_size: float, of_error: float) -> Array:
+            slack = of_size * jnp.abs(theta) + of_error * constraint.scale
+            sway = jnp.abs(self.gradient(theta)) * slack
+            allowed = of_size * jnp.abs(target) + jnp.sum(jnp.where(jnp.isfinite(sway), sway, 0.0))
+            return jnp.abs(self.value(theta) - target) <= allowed
 
         def unsettled(carry: tuple[Array, Array, Array]) -> Array:
             theta, length, steps = carry
-            return ~settled(theta, 4e-16) & (length > 1e-12) & (steps < _PROJECTION_STEPS)
+            return ~settled(theta, 4e-16, 1e-18) & (length > 1e-12) & (steps < _PROJECTION_STEPS)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             theta, length, steps = carry
@@ -123,7 +124,7 @@ class Function:
             return choose(closer, moved, theta), length, steps + 1
 
         theta = lax.while_loop(unsettled, improve, (theta, jnp.ones(()), jnp.zeros((), int)))[0]
-        return jnp.where(settled(theta, 1e-12), theta, jnp.nan)
+        return jnp.where(settled(theta, 1e-12, 1e-8), theta, jnp.nan)
 
 
 Interest = Coordinate | Function

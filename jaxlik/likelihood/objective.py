@@ -78,6 +78,14 @@ class Objective:
     @_traced_once
     def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
+        if self.family.simulated:  # one pass, as the log-density may be costly
+
+            def slope(moved: Array) -> tuple[Array, tuple[Array, Array]]:
+                loglik, score = jax.value_and_grad(self.loglik)(moved, data)
+                return score, (loglik, score)
+
+            hessian, (loglik, score) = jax.jacfwd(slope, has_aux=True)(theta)
+            return across_units(Expansion(loglik, score, -symmetric(hessian)))
 
         def working(moved: Array) -> Array:
             if expected is None:
@@ -91,7 +99,7 @@ class Objective:
         return across_units(Expansion(loglik, score, information))
 
     def skovgaard(self, hat: Array, tilde: Array, data: Data) -> tuple[Array, Array]:
-        """S and q: covariances at `hat` of its score with the score at, and the drop to, `tilde`."""
+        """Covariances at `hat` of its score with the score at (S), and drop to (q), `tilde`."""
 
         def slope(theta: Array) -> tuple[Array, Array]:
             gradient = jax.grad(self.expected_loglik)(hat, theta, data)
@@ -113,6 +121,23 @@ class Objective:
             data,
             theta,
         )
+
+    @_traced_once
+    def outcomes(self, theta: Array, data: Data) -> Array:
+        """A simulated family's draws at `theta`, as (units, draws, ...)."""
+        return self.each_unit(cast(Any, self.family).outcomes, data, theta)
+
+    @_traced_once
+    def score_each(self, theta: Array, outcomes: Array, data: Data) -> tuple[Array, Array]:
+        """The log-likelihood and score of each of those draws."""
+
+        def of_unit(unit: Unit) -> tuple[Array, Array]:
+            def loglik(theta: Array, y: Array) -> Array:
+                return self.family.loglik(self.space.unpack(theta), unit._replace(y=y))
+
+            return jax.vmap(jax.value_and_grad(loglik), (None, 0))(theta, unit.y)
+
+        return self.each_unit(of_unit, data._replace(y=outcomes))
 
     def each_unit(self, function: Callable[..., Any], data: Data, *thetas: Array) -> Any:
         """`function(*parameters, unit)` for every unit."""

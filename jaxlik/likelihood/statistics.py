@@ -1,11 +1,13 @@
 """What r* needs from the free fit, and from comparing it with a constrained one.
 
-r* = r + log(u / r) / r, with u = [S^-1 q]_psi |S| |j_hat|^(1/2) |i_hat|^-1 |j_tilde_nuisance|^-(1/2).
+    r* = r + log(u / r) / r
+    u = [S^-1 q]_psi |S| |j_hat|^(1/2) |i_hat|^-1 |j_tilde_nuisance|^(-1/2)
+
 Pairs on a last axis of length 2 hold the published statistic, then the variant that leaves out
 the parameters estimated on a bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +38,7 @@ class Summary(NamedTuple):
     scale: Array  # a positive, finite stand-in for each standard error
     log_factor: Array  # pair: log of |j|^(1/2) / |i|
     substituted: Array  # pair: |j| was not positive, and |i| took its place
+    draws: Any = None  # of a simulated family
 
 
 class Comparison(NamedTuple):

@@ -46,9 +46,7 @@ def jit(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any) -> T:
         try:
             return choices[0](*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            if "UNIMPLEMENTED" not in str(error):
-                raise
+        except jax.errors.JaxRuntimeError:
             choices[0] = choices[1]
             return choices[0](*arguments)
 

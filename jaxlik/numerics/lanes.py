@@ -76,11 +76,7 @@ class Lanes:
         """The result's columns, from the arguments' and the data's columns at `rows`."""
         if not self.unrolled:
             arguments = self._arguments.unpack(jnp.stack(columns).T)
-            arguments = (*arguments, self._unit.unpack(jnp.stack(observed).T))
-            if len(rows) > 1:
-                results = jax.vmap(self._function)(*arguments)
-            else:  # a lone problem takes only the branches that it needs
-                results = jax.lax.map(lambda each: self._function(*each), arguments)
+            results = jax.vmap(self._function)(*arguments, self._unit.unpack(jnp.stack(observed).T))
             return list(self.result.pack(results).T)
         program, ones = self._program, jnp.minimum(rows + 1, 1).astype(float)
         given = zip(program.inputs, columns + observed, strict=True)

@@ -97,14 +97,14 @@ def study_figure(study: Study) -> "Figure":
 
 
 def _panels(study: Study) -> list[tuple[Any, Any]]:
-    """(row, column) of each panel. A cell lies on a curve in tau if it can, else on one in sigma."""
+    """(row, column) of each panel. A cell lies on a curve in tau if it can, else in sigma."""
 
     def panel(cell: dict[str, Any], x: str, held: str) -> tuple[Any, Any]:
         return (cell["outcome"], cell["scenario"]), (x, held, cell[held], cell["studies"])
 
     along_tau = Counter(panel(cell, "tau", "sigma") for cell in study.cells)
     along_sigma = Counter(panel(cell, "sigma", "tau") for cell in study.cells)
-    chosen = {}
+    chosen: dict[tuple[Any, Any], None] = {}
     for cell in study.cells:
         by_tau, by_sigma = panel(cell, "tau", "sigma"), panel(cell, "sigma", "tau")
         chosen[by_sigma if along_tau[by_tau] == 1 < along_sigma[by_sigma] else by_tau] = None

@@ -21,7 +21,7 @@ def profile_plot(
 ) -> "Axes":
     """Draw r and r* against `interest`, with each interval's limits marked.
 
-    rstar_boundary is drawn too where it differs from rstar. A gap is where a statistic is undefined.
+    rstar_boundary is drawn too if it differs from rstar. A gap is a pole or an undefined part.
     """
     if not fit.converged:
         raise InputError("the fit did not converge, so there is no profile to draw")
@@ -33,7 +33,7 @@ def profile_plot(
     z = critical_value(level)
     with styled_axes(ax) as ax:
         for height in (-z, 0, z):
-            ax.axhline(height, **REFERENCE_LINE | {"linestyle": ":" if height else "-"})
+            ax.axhline(height, linestyle=":" if height else "-", **REFERENCE_LINE)
         for method, interval in intervals.items():
             curve, style = getattr(profile, method).copy(), METHOD_STYLES[method]
             curve[1:][abs(np.diff(curve)) > 2 * z] = np.nan  # do not join the sides of a pole

@@ -33,7 +33,7 @@ class Source:
         return Source, (self._engine, self._covariates, self._generate)
 
     def template(self, settings: Mapping[str, Any]) -> Data:
-        """One data set of the right shapes. Without a generator, its covariates are the real ones."""
+        """One data set of the right shapes; with no generator, its covariates are the real ones."""
         name = json.dumps(settings, sort_keys=True)
         with self._lock:
             if name not in self._templates:

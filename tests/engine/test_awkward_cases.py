@@ -14,7 +14,7 @@ Z = 1.959963984540054
 
 
 def by_hand(y, v, hat, tilde):
-    """r and u of the random-effects model for its mean, and the determinant of j at the estimate."""
+    """r and u for the mean of the random-effects model, and |j| at the estimate."""
     w, w0 = 1 / (v + hat["tau2"]), 1 / (v + tilde["tau2"])
     e, e0, shift = y - hat["mu"], y - tilde["mu"], hat["mu"] - tilde["mu"]
     r = np.sign(shift) * np.sqrt(np.sum(np.log(w / w0) - w * e**2 + w0 * e0**2))

@@ -90,12 +90,7 @@ def _fit(studies: Studies, likelihood: str) -> jl.Fit:
         return normal.model(names).fit(studies.y, {"gamma": studies.gamma, **studies.covariates})
     if counts is None:
         raise jl.InputError("the exact likelihood needs the counts, not estimates")
-    if studies.outcome == "ratio":
-        raise jl.InputError(
-            "the exact likelihood takes the treated arm as its outcome; the log ratio's slope is "
-            "that slope less 1"
-        )
-    model = exact_model(counts.family, names)
+    model = exact_model(counts.family, names, outcome=studies.outcome)
     return model.fit(counts.events, {"sizes": counts.sizes, **studies.covariates})
 
 

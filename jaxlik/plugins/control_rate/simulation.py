@@ -102,7 +102,7 @@ def draw_counts(key: Array, p: Mapping[str, Array], studies: int) -> Counts:
     eta = p["beta0"] + p["beta1"] * xi + jnp.sqrt(p["tau2"]) * noise[1]
     exposures = jax.random.uniform(for_exposures, (studies, 2), float, *_EXPOSURES)
     events = sample_poisson(for_counts, exposures * jnp.exp(jnp.stack([eta, xi], axis=1)))
-    return Counts(events, exposures, "poisson")  # type: ignore[arg-type]
+    return Counts(events, exposures, "poisson")
 
 
 def generate(key: Array, p: Mapping[str, Array], settings: Mapping[str, Any]) -> tuple[Any, Any]:

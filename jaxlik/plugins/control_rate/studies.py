@@ -20,8 +20,8 @@ _TO_RATIO = np.array([[1.0, -1.0], [0.0, 1.0]])
 class Counts:
     """Events and sizes, each of shape (n, 2): the treated arm, then the control arm."""
 
-    events: np.ndarray
-    sizes: np.ndarray
+    events: Any
+    sizes: Any
     family: str
 
 
@@ -66,7 +66,7 @@ def from_counts(
     if check_number("correction", correction) < 0:
         raise InputError(f"correction must be 0 or more; got {correction:g}")
     columns, labels = _columns({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, labels)
-    for arm in "12":
+    for arm in (1, 2):
         events, sizes = columns[f"x{arm}"], columns[f"n{arm}"]
         _refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
         _refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be positive")
