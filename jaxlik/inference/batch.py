@@ -64,7 +64,7 @@ class BatchFit(Result):
         """One row for each data set: estimates, standard errors, statistics and status."""
         import pandas as pd
 
-        columns = []
+        columns: list[tuple[str, Any]] = []
         for prefix, arrays in (("", self.params), ("se_", self.se)):
             for name, values in arrays.items():
                 if values.ndim == 1:

@@ -126,7 +126,9 @@ class Engine:
     def outcome_shape(self, columns: Mapping[str, Any]) -> tuple[int, ...]:
         """The shape of one unit's outcome, where there are covariates but no data yet."""
         arrays = {name: np.asarray(column) for name, column in columns.items()}
-        x = {n: np.zeros(a.shape[1:], a.dtype) for n, a in arrays.items() if a.dtype.kind in "biuf"}
+        x: dict[str, Any] = {
+            n: np.zeros(a.shape[1:], a.dtype) for n, a in arrays.items() if a.dtype.kind in "biuf"
+        }
         return jax.eval_shape(
             lambda theta, x: self.objective.family.outcome(
                 self.space.unpack(theta), Named("covariate", x)

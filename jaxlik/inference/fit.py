@@ -158,7 +158,7 @@ class Fit(Result):
             np.array(values),
             loglik,
             loglik + np.array([point.modification for point in points]),
-            *np.array([point.statistics for point in points]).T,
+            **dict(zip(METHODS, np.array([point.statistics for point in points]).T, strict=True)),
             flags=[messages.flag_names(each) for each in np.bitwise_or.reduce(flags, axis=1)],
             warnings=self.warnings + warnings,
         )

@@ -91,7 +91,7 @@ class Objective:
             if expected is None:
                 return self.loglik(moved, data)
             return self._sum(
-                lambda *unit: self.family.working_loglik(*unit, expected), data, theta, moved
+                functools.partial(self.family.working_loglik, expected=expected), data, theta, moved
             )
 
         loglik, score = jax.value_and_grad(self.loglik)(theta, data)

@@ -23,8 +23,7 @@ def ascend(objective: Objective, start: Array, held: Array, scale: Array, data: 
     space = objective.space
     has_lower, has_upper = np.isfinite(space.lower), np.isfinite(space.upper)
     lower, upper = np.where(has_lower, space.lower, 0.0), np.where(has_upper, space.upper, 0.0)
-    margin = 1e-3 * np.where(has_lower & has_upper, upper - lower, 0.0)
-    margin = jnp.where(margin > 0, margin, 1e-3 * scale)
+    margin = 1e-3 * jnp.where(has_lower & has_upper, upper - lower, scale)
     below, above = jnp.maximum(start - lower, margin), jnp.maximum(upper - start, margin)
 
     def place(moved: Array) -> Array:

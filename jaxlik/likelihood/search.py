@@ -22,10 +22,10 @@ _SAME_HEIGHT = 1e-8
 
 
 class Peak(NamedTuple):
-    theta: Array
-    loglik: Array  # less the family's constant
-    status: Array
-    evaluations: Array
+    theta: Any
+    loglik: Any  # less the family's constant
+    status: Any
+    evaluations: Any
 
 
 class Effort(NamedTuple):
@@ -54,7 +54,7 @@ class Maximiser:
     def bounds(self) -> list[tuple[int, float]]:
         space = self.objective.space
         return [
-            (index, float(bound))
+            (int(index), float(bound))
             for index in np.flatnonzero(space.closed)
             for bound in (space.lower[index], space.upper[index])
             if np.isfinite(bound)

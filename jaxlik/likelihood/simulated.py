@@ -47,7 +47,9 @@ class SimulatedKernels(Kernels):
             lambda values, theta, data: statistics.summarise(known(*values), theta, data)
         )
         self._finish_comparison = jax.jit(
-            lambda values, given, data: statistics.compare(known(*values), interest, *given, data)
+            lambda values, given, data: statistics.compare(
+                known(*values), interest, *given, data=data
+            )
         )
         self.summarise = cast(Any, self._summarise_by_draws)
         self.compare = cast(Any, self._compare_by_draws)

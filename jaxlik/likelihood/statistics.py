@@ -25,19 +25,19 @@ _INVOLVED_INFLATION = 1e8
 
 
 class Summary(NamedTuple):
-    """The free fit."""
+    """The free fit, as JAX arrays in a kernel and as NumPy arrays outside."""
 
-    theta: Array
-    loglik: Array
-    constant: Array
-    observed: Array
-    covariance: Array  # the inverse expected information; NaN where that is infinite
-    unidentified: Array
-    vanished: Array  # has no effect on the distribution
-    left_out: Array  # by the variant for bounds
-    scale: Array  # a positive, finite stand-in for each standard error
-    log_factor: Array  # pair: log of |j|^(1/2) / |i|
-    substituted: Array  # pair: |j| was not positive, and |i| took its place
+    theta: Any
+    loglik: Any
+    constant: Any
+    observed: Any
+    covariance: Any  # the inverse expected information; NaN where that is infinite
+    unidentified: Any
+    vanished: Any  # has no effect on the distribution
+    left_out: Any  # by the variant for bounds
+    scale: Any  # a positive, finite stand-in for each standard error
+    log_factor: Any  # pair: log of |j|^(1/2) / |i|
+    substituted: Any  # pair: |j| was not positive, and |i| took its place
     draws: Any = None  # of a simulated family
 
 

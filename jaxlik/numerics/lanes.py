@@ -40,9 +40,12 @@ class Layout:
     def unpack(self, rows: Array) -> Any:
         leaves, tree = jax.tree.flatten(self.shapes)
         parts = jnp.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-        return tree.unflatten(
-            part.reshape(rows.shape[:-1] + leaf.shape).astype(leaf.dtype)
-            for part, leaf in zip(parts, leaves, strict=True)
+        return jax.tree.unflatten(
+            tree,
+            [
+                part.reshape(rows.shape[:-1] + leaf.shape).astype(leaf.dtype)
+                for part, leaf in zip(parts, leaves, strict=True)
+            ],
         )
 
 

@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ class _Interpreter:
 
         def read(variable: Any) -> np.ndarray:
             if isinstance(variable, Literal):
-                return self.constants(np.asarray(variable.val, variable.aval.dtype))
+                return self.constants(np.asarray(variable.val, cast(Any, variable.aval).dtype))
             return known[variable]
 
         for equation in jaxpr.eqns:
@@ -129,7 +129,7 @@ class _Interpreter:
         name, params = equation.primitive.name, equation.params
         if not equation.outvars:
             raise CannotUnrollError(f"{name}, which acts by side effect")
-        if params.get("name") == across_units.__name__:
+        if params.get("name") == "across_units":
             return [np.frompyfunc(self.graph.total, 1, 1)(operand) for operand in operands]
         if name in ("jit", "pjit", "custom_jvp_call"):
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
@@ -155,7 +155,7 @@ class _Interpreter:
         if name in REDUCTIONS:
             return self.reduce(REDUCTIONS[name], operands[0], params["axes"], result.dtype)
         if name == "dot_general":
-            return self.dot(*operands, params["dimension_numbers"], result.dtype)
+            return self.dot(operands[0], operands[1], params["dimension_numbers"], result.dtype)
         if name == "iota":
             return self.constants(np.indices(result.shape, result.dtype)[params["dimension"]])
         if name in _LINEAR:
@@ -177,7 +177,9 @@ class _Interpreter:
         terms = np.moveaxis(terms, axes, range(len(axes)))
         terms = terms.reshape(-1, *terms.shape[len(axes) :])
         combine = functools.partial(self.graph.apply, primitive, dtype)
-        return scalar_array(terms.shape[1:], lambda at: functools.reduce(combine, terms[:, *at]))
+        return scalar_array(
+            terms.shape[1:], lambda at: functools.reduce(combine, terms[(..., *at)])
+        )
 
     def dot(self, left: np.ndarray, right: np.ndarray, dimensions: Any, dtype: Any) -> Any:
         (left_summed, right_summed), (left_batch, right_batch) = dimensions
@@ -223,7 +225,7 @@ class _Interpreter:
         add = functools.partial(self.graph.apply, lax.add_p, dtype)
 
         def combine(at: tuple[int, ...]) -> Scalar:
-            chosen = [entries[index] for index in np.flatnonzero(weights[:, *at])]
+            chosen = [entries[index] for index in np.flatnonzero(weights[(..., *at)])]
             return functools.reduce(add, chosen or [self.graph.constant(0, dtype)])
 
         return scalar_array(weights.shape[1:], combine)

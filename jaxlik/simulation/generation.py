@@ -26,7 +26,7 @@ class Source:
     def __init__(self, engine: Engine, covariates: Any, generate: Generate | None) -> None:
         self._engine, self._covariates, self._generate = engine, covariates, generate
         self._templates: dict[str, Data] = {}
-        self._samplers: dict[str, Callable[[Array, Array], Data]] = {}
+        self._samplers: dict[str, Callable[..., Data]] = {}
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
