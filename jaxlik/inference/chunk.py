@@ -13,14 +13,14 @@ from jaxlik.likelihood.interest import Interest
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.batching import Batch
+from jaxlik.numerics.emission import add_up_at_once
 
 # These sizes decide a study's random streams, so stored folders depend on them.
 _LARGEST_CHUNK = 8192
 _NUMBERS_IN_A_CHUNK = 2**20
 _SIMULATED_CHUNK = 16
 
-_WIDEST_BLOCK = 64
-_NUMBERS_IN_A_BLOCK = 4000
+_CPU_BLOCK = 64
 
 
 class Hypothesis(NamedTuple):
@@ -55,16 +55,22 @@ def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
     return _power_of_two(_NUMBERS_IN_A_CHUNK / _footprint(engine, outcomes), _LARGEST_CHUNK)
 
 
+def batch_for(platform: str) -> Batch:
+    """A CPU wants blocks that fit its cache, and an accelerator all the work at once."""
+    return Batch(_CPU_BLOCK) if platform == "cpu" else Batch(_LARGEST_CHUNK, add_up_at_once)
+
+
 def analyse_chunk(engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None) -> Rows:
     """The first `count` data sets of a chunk."""
-    size, units = data.y.shape[:2]
+    size = len(data.y)
     if engine.objective.family.simulated:
         starts = engine.kernels().start
         each = [_alone(engine, data, index, starts, hypothesis) for index in range(count)]
         rows = Rows(*map(np.stack, zip(*each, strict=True)))
         rows.worth_retrying[:] = (rows.flags[:, 1] & Flag.HIGHER_MAXIMUM) != 0
     else:
-        run = Batch(_power_of_two(_NUMBERS_IN_A_BLOCK / units, _WIDEST_BLOCK))
+        (device,) = data.y.devices()
+        run = batch_for(device.platform)
         starts = engine.kernels(None, run).start(data)
         rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis)
     rows = Rows(*(np.array(column[:count]) for column in rows))

@@ -119,7 +119,9 @@ class Engine:
         if needs is None:
             needs = self._covariates_read(signature[0], dict(shapes), whole, faults)
             self._needs[signature, whole if int in needs.values() else ()] = needs
-        x = {name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()}
+        x: dict[str, Any] = {
+            name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()
+        }
         simulated = self.objective.family.simulated
         return Data(y, x, np.broadcast_to(np.arange(leading[-1]), leading) if simulated else None)
 

@@ -47,9 +47,7 @@ class SimulatedKernels(Kernels):
             lambda values, theta, data: statistics.summarise(known(*values), theta, data)
         )
         self._finish_comparison = jax.jit(
-            lambda values, given, data: statistics.compare(
-                known(*values), interest, *given, data=data
-            )
+            lambda values, *given: statistics.compare(known(*values), interest, *given)
         )
         self.summarise = cast(Any, self._summarise_by_draws)
         self.compare = cast(Any, self._compare_by_draws)
@@ -76,11 +74,11 @@ class SimulatedKernels(Kernels):
         with np.errstate(all="ignore"):
             skovgaard = draws.covariance(score), draws.covariance(draws.loglik - loglik)
         unknown = np.full_like(fit.observed, np.nan)
-        result = self._finish_comparison((at, unknown, skovgaard), given, data)
+        result = self._finish_comparison((at, unknown, skovgaard), *given, data)
         if wanted and np.any(result[0].substituted):
             there = self._draw(tilde, data)
             return self._finish_comparison(
-                (at, there.covariance(there.score), skovgaard), given, data
+                (at, there.covariance(there.score), skovgaard), *given, data
             )
         return result
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlik.numerics.emission import AddUp, add_up_in_a_loop
 from jaxlik.numerics.fusing import as_one_kernel
 from jaxlik.numerics.lanes import Lanes, Layout, as_columns, unit_rows
 
@@ -51,13 +52,14 @@ class Batch:
     """
 
     width: int
+    add_up: AddUp = add_up_in_a_loop
 
     def map(self, function: Callable[..., T], *arguments: Any) -> T:
         return jax.vmap(function)(*arguments)
 
     def apply(self, function: Callable[..., T], wanted: Array, given: Any, data: Any) -> T:
         """`function(given, data)` where `wanted`; the other results are meaningless."""
-        lanes = Lanes(function, (given,), data)
+        lanes = Lanes(function, (given,), data, self.add_up)
         givens, units = Layout.of(given).pack(given), unit_rows(data)
 
         def block(
@@ -78,7 +80,7 @@ class Batch:
             return flagged[0] & running(state), state
 
         flagged = (jax.vmap(running)(state), state)
-        lanes = Lanes(guarded, (flagged, given), data)
+        lanes = Lanes(guarded, (flagged, given), data, self.add_up)
         givens, units = Layout.of(given).pack(given), unit_rows(data)
 
         def block(rows: Array, last: Array, *tables: Array) -> Array:

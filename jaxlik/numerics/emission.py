@@ -5,22 +5,23 @@ depends on: thirty results of one Newton step would each repeat the step. It nev
 division, so dividing by a one that it cannot see makes it store a shared value instead.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
 from jaxlik.numerics.scalars import Scalar
 
+Terms = Callable[[list[Array]], list[Array]]
+AddUp = Callable[[Terms, list[Array]], list[Array]]
+
 _NEVER_COPIED = ("div", "log", "log1p", "exp", "expm1", "sqrt", "rsqrt", "pow", "logistic")
 
 # Storing a value pays once it saves this many repeated operations.
 _WORTH_STORING = 30
-
-# XLA does not vectorise a sum over the units whose terms take more operations than this.
-_LONGEST_SUMMAND = 12
 
 
 def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set[Scalar]:
@@ -41,8 +42,7 @@ def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set
         saving = {s: (users[s].bit_count() - 1) * (work[s].bit_count() - 1) for s in program}
         best = max(program, key=saving.__getitem__)
         if saving[best] < _WORTH_STORING:
-            summands = (s.operands[0] for s in program if s.primitive is None and s.operands)
-            return stored | {s for s in summands if work[s].bit_count() > _LONGEST_SUMMAND}
+            return stored
         stored.add(best)
         loops.add(best)
 
@@ -50,28 +50,54 @@ def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set
 def emit(
     program: Sequence[Scalar],
     stored: set[Scalar],
-    inputs: Mapping[Scalar, Array],
+    shared: Mapping[Scalar, Array],
+    observed: Mapping[Scalar, Array],
     ones: Array,
-    units: int,
+    add_up: AddUp,
 ) -> dict[Scalar, Array]:
-    """Every scalar as an array like `ones`, with the units as a first axis where it has them."""
-    values = dict(inputs)
+    """Every scalar that is not per unit, as an array like `ones`.
 
-    def spread(value: Array, per_unit: bool) -> Array:
-        return lax.broadcast(value, (units,)) if per_unit and value.ndim == 1 else value
+    The `observed` inputs have the units as a first axis.
+    """
 
-    for scalar in program:
-        if scalar.constant is not None:
-            values[scalar] = lax.full(ones.shape, scalar.constant, scalar.dtype)
-        elif scalar.primitive is not None:
-            operands = [spread(values[each], scalar.per_unit) for each in scalar.operands]
-            values[scalar] = _bind(scalar.primitive, operands, scalar.params)
-        elif scalar.operands:
-            values[scalar] = jnp.sum(spread(values[scalar.operands[0]], True), axis=0)
-        if scalar in stored:
-            kept = values[scalar].astype(float) / spread(ones, scalar.per_unit)
-            values[scalar] = kept.astype(scalar.dtype)
-    return values
+    def compute(scalars: Iterable[Scalar], values: dict[Scalar, Array]) -> dict[Scalar, Array]:
+        for scalar in scalars:
+            if scalar.constant is not None:
+                values[scalar] = lax.full(ones.shape, scalar.constant, scalar.dtype)
+            elif scalar.primitive is not None:
+                operands = [values[operand] for operand in scalar.operands]
+                values[scalar] = _bind(scalar.primitive, operands, scalar.params)
+            if scalar in stored:
+                values[scalar] = (values[scalar].astype(float) / ones).astype(scalar.dtype)
+        return values
+
+    totals = [scalar for scalar in program if scalar.is_total]
+    before = compute((s for s in program if not (s.per_unit or s.after_total)), dict(shared))
+
+    def terms(unit: list[Array]) -> list[Array]:
+        values = before | dict(zip(observed, unit, strict=True))
+        compute((scalar for scalar in program if scalar.per_unit), values)
+        return [values[total.operands[0]] for total in totals]
+
+    sums = add_up(terms, list(observed.values())) if totals else []
+    return compute(
+        (s for s in program if s.after_total), before | dict(zip(totals, sums, strict=True))
+    )
+
+
+def add_up_in_a_loop(terms: Terms, units: list[Array]) -> list[Array]:
+    """For a CPU, where XLA does not vectorise a reduction of long terms."""
+
+    def add(sums: list[Array], unit: list[Array]) -> tuple[list[Array], None]:
+        return [total + term for total, term in zip(sums, terms(unit), strict=True)], None
+
+    shapes = jax.eval_shape(terms, [column[0] for column in units])
+    return lax.scan(add, [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], units)[0]
+
+
+def add_up_at_once(terms: Terms, units: list[Array]) -> list[Array]:
+    """For an accelerator, where each turn of a loop is a launch."""
+    return [jnp.sum(term, axis=0) for term in jax.vmap(terms)(units)]
 
 
 def _bind(primitive: Primitive, operands: list[Array], params: Mapping[str, Any]) -> Array:

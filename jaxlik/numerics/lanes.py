@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.numerics.emission import emit, values_to_store
+from jaxlik.numerics.emission import AddUp, emit, values_to_store
 from jaxlik.numerics.scalars import Graph, Scalar
 from jaxlik.numerics.unrolling import CannotUnrollError, scalar_array, unroll
 
@@ -62,8 +62,10 @@ def as_columns(block: Array) -> list[Array]:
 class Lanes:
     """`function(*arguments, data)`, unrolled into scalars if it can be, and by `vmap` if not."""
 
-    def __init__(self, function: Callable[..., Any], arguments: Any, data: Any) -> None:
-        self._function = function
+    def __init__(
+        self, function: Callable[..., Any], arguments: Any, data: Any, add_up: AddUp
+    ) -> None:
+        self._function, self._add_up = function, add_up
         self._arguments, self._unit = Layout.of(arguments), Layout.of(data, 2)
         try:
             self._program, self.result = _Program.trace(function, self._arguments, self._unit)
@@ -83,8 +85,9 @@ class Lanes:
             return list(self.result.pack(results).T)
         program, ones = self._program, jnp.minimum(rows + 1, 1).astype(float)
         given = zip(program.inputs, columns + observed, strict=True)
-        inputs = {scalar: column.astype(scalar.dtype) for scalar, column in given}
-        values = emit(program.scalars, program.stored, inputs, ones, len(observed[0]))
+        inputs = [(scalar, column.astype(scalar.dtype)) for scalar, column in given]
+        shared, units = dict(inputs[: len(columns)]), dict(inputs[len(columns) :])
+        values = emit(program.scalars, program.stored, shared, units, ones, self._add_up)
         return [values[output].astype(float) for output in program.outputs]
 
 
@@ -111,6 +114,9 @@ class _Program:
         inputs = [scalar for leaf in leaves for scalar in leaf.flat]
         outputs = [scalar for result in results for scalar in result.flat]
         scalars = graph.needed_for(outputs)
-        if len(scalars) > _LARGEST_PROGRAM or any(output.per_unit for output in outputs):
+        if len(scalars) > _LARGEST_PROGRAM:
             raise CannotUnrollError(f"{len(scalars)} operations")
+        second_pass = any(s.is_total and s.operands[0].after_total for s in scalars)
+        if second_pass or any(output.per_unit for output in outputs):
+            raise CannotUnrollError("more than one pass over the units")
         return _Program(inputs, scalars, outputs, values_to_store(scalars, outputs)), Layout(shapes)

@@ -23,20 +23,24 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     # XLA's thread pool when two run at once.
     size = len(matrix)
 
-    def sweep(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        entries, logdet = carry
+    def sweep(entries: Array, k: Any) -> tuple[Array, Array]:
         here, pivot = np.arange(size) == k, entries[k, k]
         column = jnp.where(here, -1.0, entries[k])
         cleared = jnp.where(here[:, None] | here, 0.0, entries)
-        return cleared - jnp.outer(column, column) * (1 / pivot), logdet + jnp.log(pivot)
+        return cleared - jnp.outer(column, column) * (1 / pivot), pivot
 
-    carry = symmetric(matrix), jnp.zeros(())
+    entries = symmetric(matrix)
     if size > _LARGEST_WRITTEN_OUT:
-        carry = lax.fori_loop(0, size, sweep, carry)
-    else:
-        for k in range(size):
-            carry = sweep(k, carry)
-    return -carry[0], carry[1]
+        entries, pivots = lax.scan(sweep, entries, np.arange(size))
+        return -entries, jnp.sum(jnp.log(pivots))
+    volume, positive = (
+        jnp.ones(()),
+        jnp.ones((), bool),
+    )  # one logarithm costs as much as all the rest
+    for k in range(size):
+        entries, pivot = sweep(entries, k)
+        volume, positive = volume * pivot, positive & (pivot > 0)
+    return -entries, jnp.log(jnp.where(positive, volume, jnp.nan))
 
 
 @inverse_and_logdet.defjvp

@@ -44,10 +44,15 @@ class Scalar:
     index: int
     dtype: np.dtype
     per_unit: bool = False
+    after_total: bool = False  # is a total, or depends on one
     constant: Any = None
     primitive: Primitive | None = None
     operands: tuple["Scalar", ...] = ()
     params: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_total(self) -> bool:
+        return self.primitive is None and bool(self.operands)
 
     def equals(self, value: Any) -> bool:
         return self.constant is not None and bool(self.constant == value)
@@ -74,7 +79,9 @@ class Graph:
         """The sum of `summand` over the units."""
         if summand.equals(0):
             return summand
-        return self._intern(("total", summand.index), summand.dtype, operands=(summand,))
+        return self._intern(
+            ("total", summand.index), summand.dtype, after_total=True, operands=(summand,)
+        )
 
     def apply(self, primitive: Primitive, dtype: Any, *operands: Scalar, **params: Any) -> Scalar:
         name = primitive.name
@@ -90,6 +97,7 @@ class Graph:
             (name, settings, *(operand.index for operand in operands)),
             dtype,
             per_unit=any(operand.per_unit for operand in operands),
+            after_total=any(operand.after_total for operand in operands),
             primitive=primitive,
             operands=operands,
             params=params,

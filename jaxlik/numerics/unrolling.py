@@ -178,7 +178,7 @@ class _Interpreter:
         terms = terms.reshape(-1, *terms.shape[len(axes) :])
         combine = functools.partial(self.graph.apply, primitive, dtype)
         return scalar_array(
-            terms.shape[1:], lambda at: functools.reduce(combine, terms[(..., *at)])
+            terms.shape[1:], lambda at: functools.reduce(combine, terms.T[at[::-1]])
         )
 
     def dot(self, left: np.ndarray, right: np.ndarray, dimensions: Any, dtype: Any) -> Any:
@@ -225,7 +225,7 @@ class _Interpreter:
         add = functools.partial(self.graph.apply, lax.add_p, dtype)
 
         def combine(at: tuple[int, ...]) -> Scalar:
-            chosen = [entries[index] for index in np.flatnonzero(weights[(..., *at)])]
+            chosen = [entries[index] for index in np.flatnonzero(weights.T[at[::-1]])]
             return functools.reduce(add, chosen or [self.graph.constant(0, dtype)])
 
         return scalar_array(weights.shape[1:], combine)

@@ -26,7 +26,7 @@ class DaskExecutor:
             import distributed
         except ImportError:
             raise InputError(
-                "running on a Dask scheduler needs the dask extra: pip install 'jaxlik[dask]'"
+                "running on a Dask scheduler needs the dask extra: pip install '.[dask]' in a clone"
             ) from None
         if not isinstance(client, str | distributed.Client):
             raise InputError(f"client must be a Dask client or a scheduler address; got {client!r}")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from jaxlik.numerics import linalg
 from jaxlik.numerics.batching import Batch
+from jaxlik.numerics.emission import add_up_at_once, add_up_in_a_loop
 from jaxlik.numerics.fusing import as_one_kernel
 from jaxlik.numerics.lanes import Lanes
 from jaxlik.numerics.roots import find_root
@@ -61,11 +62,12 @@ def with_a_sort(a, data):
 
 
 @pytest.mark.parametrize(("function", "unrolls"), [(awkward, True), (with_a_sort, False)])
-def test_a_batch_gives_what_vmap_does(function, unrolls):
+@pytest.mark.parametrize("add_up", [add_up_in_a_loop, add_up_at_once])
+def test_a_batch_gives_what_vmap_does(function, unrolls, add_up):
     rng = np.random.default_rng(0)
     a, data, wanted = rng.normal(size=(50, 3)), rng.normal(size=(50, 4, 3)), rng.random(50) < 0.6
-    assert Lanes(function, (a,), data).unrolled == unrolls
-    ours = jax.jit(lambda *given: Batch(8).apply(function, *given))(wanted, a, data)
+    assert Lanes(function, (a,), data, add_up).unrolled == unrolls
+    ours = jax.jit(lambda *given: Batch(8, add_up).apply(function, *given))(wanted, a, data)
     theirs = jax.jit(jax.vmap(function))(a, data)
     for one, other in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
         np.testing.assert_allclose(one[wanted], other[wanted], rtol=1e-10)

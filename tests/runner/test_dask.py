@@ -137,5 +137,5 @@ def test_an_unreachable_scheduler_is_named_and_no_folder_is_made(tmp_path, monke
 
 def test_a_missing_extra_is_named(client, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"pip install 'jaxlik\[dask\]'"):
+    with pytest.raises(InputError, match=r"pip install '.\[dask\]'"):
         run(client=client.scheduler.address)

@@ -7,11 +7,11 @@ from common_models import VARIANCES, random_effects
 from control_rate_oracle import draw_counts
 
 import jaxlik as jl
+from jaxlik.inference.chunk import batch_for
 from jaxlik.inference.procedure import METHODS
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort
-from jaxlik.numerics.batching import Batch
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.simulation import generate
 
@@ -82,7 +82,7 @@ def test_bad_input(arguments, message):
 
 
 def test_the_kernels_lower_for_cuda_with_no_host_callback():
-    kernels, size = control_rate.model()._engine.kernels(None, Batch(64)), 128
+    kernels, size = control_rate.model()._engine.kernels(None, batch_for("gpu")), 128
 
     def job(key, theta):
         p = kernels.objective.space.unpack(theta)
