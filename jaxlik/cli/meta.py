@@ -127,7 +127,7 @@ def _from_counts(table: DataTable, options: dict[str, Any], shared: dict[str, An
 
 
 def _from_effects(
-    table: DataTable, outcomes: tuple[str, ...], options: dict[str, str], shared: dict[str, Any]
+    table: DataTable, outcomes: tuple[str, ...], options: dict[str, Any], shared: dict[str, Any]
 ) -> "Studies":
     from jaxlik.plugins.meta import from_effects
 

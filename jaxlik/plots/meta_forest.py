@@ -32,10 +32,10 @@ def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes
         with np.errstate(over="ignore"):
             return np.exp(values) if is_ratio else values
 
-    def label(text: str, outcome: int) -> str:
+    def label(text: str, outcome: Any) -> str:
         return f"{studies.outcomes[outcome][:16]}: {text}" if several else text
 
-    pooled = []
+    pooled: list[Any] = []
     for outcome, name in enumerate(problem.coefficients * (problem.columns == ("Intercept",))):
         for method, title in _POOLED.items():
             if each := analysis.coefficients[name].get(method):

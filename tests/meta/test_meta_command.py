@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from pytest import approx
 
 from jaxlik.plots import meta_forest_plot
 from jaxlik.plugins import meta
@@ -19,7 +18,7 @@ def test_standard_errors_and_a_numeric_factor(cli, write, bcg, metafor):
     arm = np.where(bcg.covariates["random"] == "yes", 10, 2)
     path = write({"TE": bcg.y[:, 0], "seTE": np.sqrt(bcg.v[:, 0]), "arm": arm})
     result = cli("meta", path, "--formula", "~ C(arm)", "--json").json
-    assert result["estimates"]["C(arm)[T.10]"] == approx(metafor["bcg"]["random"]["beta"][1])
+    assert result["estimates"]["C(arm)[T.10]"] == pytest.approx(metafor["bcg"]["random"]["beta"][1])
 
 
 def test_count_options_choose_the_counts_and_report_zero_cells(cli, write, bcg):
@@ -63,6 +62,6 @@ def test_forest_plot_shows_pooled_or_fitted_effects(metafor):
     assert pooled.get_xscale() == "log"
     assert pooled.get_yticklabels()[-1].get_text() == "Pooled, HKSJ"
     hksj = [peer["mean"]["hksj"][key] for key in ("lower", "upper")]
-    assert pooled.lines[-1].get_xdata() == approx(np.exp(hksj))
+    assert pooled.lines[-1].get_xdata() == pytest.approx(np.exp(hksj))
     fitted = meta_forest_plot(meta.analyse(studies, "~ x")).lines[-1].get_xdata()
-    assert fitted == approx(np.exp(np.polyval(peer["ablat"]["beta"][::-1], ablat)))
+    assert fitted == pytest.approx(np.exp(np.polyval(peer["ablat"]["beta"][::-1], ablat)))

@@ -3,7 +3,6 @@ import builtins
 import numpy as np
 import pandas as pd
 import pytest
-from pytest import approx
 
 import jaxlik as jl
 from jaxlik.plugins import meta, pooling
@@ -52,24 +51,24 @@ def build(formula):
 def test_terms(term, name, values):
     problem = build(f"y ~ {term}")
     assert problem.columns == ("Intercept", name)
-    assert problem.design[:, 1] == approx(np.array(values, float))
+    assert problem.design[:, 1] == pytest.approx(np.array(values, float))
 
 
 def test_factors_and_bases():
     assert build("~ 0 + g").columns == ("g[a]", "g[b]", "g[c]")
     assert build("~ (x + flag)^2").columns == ("Intercept", "x", "flag", "x:flag")
-    assert build("~ g:x").design[:, 2] == approx(X * [0, 1, 0, 0, 1, 0, 0, 1])
+    assert build("~ g:x").design[:, 2] == pytest.approx(X * [0, 1, 0, 0, 1, 0, 0, 1])
     for term in ("poly(x, 3)", "bs(x, df=3)"):
         design = build(f"~ {term}").design
         assert design.shape == (8, 4)
-        assert design @ np.linalg.lstsq(design, X**3)[0] == approx(X**3)
+        assert design @ np.linalg.lstsq(design, X**3)[0] == pytest.approx(X**3)
 
 
 def test_an_interaction_has_the_peers_coefficients(bcg, metafor):
     problem = meta.regression(bcg, "y ~ random * ablat")
     assert problem.columns == ("Intercept", "random[T.yes]", "ablat", "random[T.yes]:ablat")
     pooled = pooling.pool(problem.y, bcg.v[:, 0], problem.design, method="dl")
-    assert pooled.estimate == approx(metafor["bcg"]["crossed"]["dl"]["estimate"])
+    assert pooled.estimate == pytest.approx(metafor["bcg"]["crossed"]["dl"]["estimate"])
 
 
 @pytest.mark.parametrize(

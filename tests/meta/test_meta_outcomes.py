@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from meta_oracle import Stacked
-from pytest import approx
 from scipy.optimize import minimize
 
 import jaxlik as jl
@@ -30,10 +29,10 @@ def studies(data, **options):
 
 def assert_matches(result, peer):
     expected = [*peer["beta"], *peer["tau2"], peer["rho"]]
-    assert list(result["estimates"].values()) == approx(expected, abs=2e-5)
-    assert list(result["se"].values())[:2] == approx(peer["se"], abs=2e-6)
-    assert result["loglik"] == approx(peer["loglik"], abs=1e-7)
-    assert result["heterogeneity"]["Q"] == approx(peer["Q"])
+    assert list(result["estimates"].values()) == pytest.approx(expected, abs=2e-5)
+    assert list(result["se"].values())[:2] == pytest.approx(peer["se"], abs=2e-6)
+    assert result["loglik"] == pytest.approx(peer["loglik"], abs=1e-7)
+    assert result["heterogeneity"]["Q"] == pytest.approx(peer["Q"])
 
 
 def test_complete_outcomes_match_metafor_and_brute_force(berkey, metafor):
@@ -41,11 +40,13 @@ def test_complete_outcomes_match_metafor_and_brute_force(berkey, metafor):
     result = meta.analyse(data, param="Intercept[y1]", null=0.25)
     peer = metafor["berkey"]["complete"]
     assert_matches(result.to_dict(), peer)
-    assert list(result.intervals["tau2[y1]"]["r"].values()) == approx(peer["tau2_limits"], abs=1e-5)
+    assert list(result.intervals["tau2[y1]"]["r"].values()) == pytest.approx(
+        peer["tau2_limits"], abs=1e-5
+    )
     oracle = Stacked(data.y, data.cov, ONES)
     found = [result.tests[method]["statistic"] for method in ("r", "rstar")]
-    assert found == approx(oracle.statistics(0, 0.25), abs=1e-5)
-    assert result.fit.loglik == approx(result.loglik)
+    assert found == pytest.approx(oracle.statistics(0, 0.25), abs=1e-5)
+    assert result.fit.loglik == pytest.approx(result.loglik)
 
 
 def test_missing_outcomes_on_the_command_line(gaps, metafor, cli, write, tmp_path):
@@ -57,7 +58,7 @@ def test_missing_outcomes_on_the_command_line(gaps, metafor, cli, write, tmp_pat
     data = studies(gaps)
     found = [result["tests"][method]["statistic"] for method in ("r", "rstar")]
     oracle = Stacked(data.y, data.cov, ONES)
-    assert found == approx(oracle.statistics(1, 0.0), abs=1e-5)
+    assert found == pytest.approx(oracle.statistics(1, 0.0), abs=1e-5)
 
     # This profile has modes at both signs of rho. metafor follows the lower one, to 0.086.
     sd = np.sqrt(result["intervals"]["tau2[PD]"]["r"]["upper"])
@@ -67,15 +68,19 @@ def test_missing_outcomes_on_the_command_line(gaps, metafor, cli, write, tmp_pat
         return result["loglik"] - oracle.profile(root @ root.T)[0]
 
     least = min(minimize(drop, [start, 0.1]).fun for start in (-0.3, 0.3))
-    assert 2 * least == approx(3.841459)
+    assert 2 * least == pytest.approx(3.841459)
     assert (tmp_path / "forest.svg").stat().st_size > 1000
 
 
 def test_diagonal_covariance_matches_metafor(gaps, metafor):
     peer, result = metafor["berkey"]["diagonal"], meta.analyse(studies(gaps), between="diagonal")
-    assert list(result.estimates.values()) == approx([*peer["beta"], *peer["tau2"]], abs=1e-6)
-    assert result.loglik == approx(peer["loglik"], abs=1e-8)
-    assert list(result.intervals["tau2[y1]"]["r"].values()) == approx(peer["tau2_limits"], abs=1e-6)
+    assert list(result.estimates.values()) == pytest.approx(
+        [*peer["beta"], *peer["tau2"]], abs=1e-6
+    )
+    assert result.loglik == pytest.approx(peer["loglik"], abs=1e-8)
+    assert list(result.intervals["tau2[y1]"]["r"].values()) == pytest.approx(
+        peer["tau2_limits"], abs=1e-6
+    )
 
 
 def test_three_outcomes_with_a_covariate_have_the_dense_likelihood():
@@ -89,9 +94,9 @@ def test_three_outcomes_with_a_covariate_have_the_dense_likelihood():
     factor, conditional = np.array([[1, 0, 0], [0.5, 1, 0], [-1, 2, 1]]), [0.3, 0.0, 0.1]
     loglik, beta, _ = Stacked(y, data.cov, problem.design).profile(factor * conditional @ factor.T)
     at = {"beta": beta, "conditional": conditional, "loading": [0.5, -1, 2]}
-    assert float(problem.model.likelihood(problem.y, problem.covariates).loglik(at)) == approx(
-        loglik
-    )
+    assert float(
+        problem.model.likelihood(problem.y, problem.covariates).loglik(at)
+    ) == pytest.approx(loglik)
     assert problem.coefficients[:3] == ("Intercept[y1]", "x[y1]", "Intercept[y2]")
 
 
@@ -99,8 +104,8 @@ def test_correlation_se_matches_the_closed_form():
     y = np.random.default_rng(4).normal(size=(5, 2))
     result = meta.analyse(meta.from_effects(y, np.full((5, 2), 1e-9), correlation=0))
     rho = np.corrcoef(y.T)[0, 1]
-    assert result.estimates["rho[y1,y2]"] == approx(rho)
-    assert result.se["rho[y1,y2]"] == approx((1 - rho**2) / np.sqrt(5))
+    assert result.estimates["rho[y1,y2]"] == pytest.approx(rho)
+    assert result.se["rho[y1,y2]"] == pytest.approx((1 - rho**2) / np.sqrt(5))
 
 
 def test_a_correlation_of_minus_one_is_reached_whatever_the_order_and_units(berkey):
@@ -110,16 +115,16 @@ def test_a_correlation_of_minus_one_is_reached_whatever_the_order_and_units(berk
     assert (result.on_boundary, result.estimates["rho[y1,y2]"]) == (["rho[y1,y2]"], -1)
     assert "rho[y1,y2] is estimated at -1" in result.warnings[0]
     oracle = Stacked(data.y, data.cov, ONES)
-    assert result.loglik == approx(oracle.maximise()[0], abs=1e-8)
+    assert result.loglik == pytest.approx(oracle.maximise()[0], abs=1e-8)
     drop = result.loglik - oracle.maximise((1, result.tests["r"]["upper"]))[0]
-    assert 2 * drop == approx(3.841459)
+    assert 2 * drop == pytest.approx(3.841459)
 
     units = np.array([1e4, 1e-3])
     cov = data.cov[:, ::-1, ::-1] * np.outer(units, units)
     swapped = meta.analyse(meta.from_effects(data.y[:, ::-1] * units, cov), param="Intercept[y1]")
     for key, unit in (("statistic", 1), ("lower", 1e4), ("upper", 1e4)):
         expected = unit * result.tests["rstar_boundary"][key]
-        assert swapped.tests["rstar_boundary"][key] == approx(expected, rel=1e-5)
+        assert swapped.tests["rstar_boundary"][key] == pytest.approx(expected, rel=1e-5)
 
 
 def test_no_variation_between_studies(berkey):
@@ -133,14 +138,14 @@ def test_no_variation_between_studies(berkey):
     )
     expected = Stacked(data.y, data.cov, ONES).statistics(1, 0.0, variances_known=True)
     found = [result.tests[method]["statistic"] for method in ("r", "rstar_boundary")]
-    assert found == approx(expected, abs=1e-5)
+    assert found == pytest.approx(expected, abs=1e-5)
 
 
 def test_one_variance_of_zero():
     y = np.column_stack([np.zeros(5), [-2, -1, 0, 1, 2]])
     result = meta.analyse(meta.from_effects(y, np.full((5, 2), 0.5), correlation=0))
     assert result.on_boundary == ["tau2[y1]"]
-    assert result.between == approx(np.diag([0, 1.5]))
+    assert result.between == pytest.approx(np.diag([0, 1.5]))
 
 
 def test_outcomes_that_never_meet_need_a_diagonal_covariance():

@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from meta_oracle import Stacked
-from pytest import approx
 
 import jaxlik as jl
 from jaxlik.plugins import meta
@@ -24,16 +23,16 @@ def test_command_matches_the_reference(case, cli, write):
         "meta", write(case["data"]), "--formula", formula, "--variance", "v", "--json"
     ).json
     assert list(result["estimates"]) == case["parameters"]
-    assert list(result["estimates"].values()) == approx(case["mle"], rel=1e-8)
-    assert result["loglik"] == approx(case["loglik"], abs=1e-8)
+    assert list(result["estimates"].values()) == pytest.approx(case["mle"], rel=1e-8)
+    assert result["loglik"] == pytest.approx(case["loglik"], abs=1e-8)
     assert result["param"] == case["interest"]
-    assert result["se"][case["interest"]] == approx(case["se_expected"], rel=1e-7)
+    assert result["se"][case["interest"]] == pytest.approx(case["se_expected"], rel=1e-7)
     assert result["converged"]
     assert result["on_boundary"] == case["on_boundary"]
     for method, limits in case["intervals"].items():
         if case[method] is not None:
             found = [result["tests"][method][key] for key in FIELDS]
-            assert found == approx([case[method], *limits], abs=1e-6)
+            assert found == pytest.approx([case[method], *limits], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -41,27 +40,29 @@ def test_command_matches_the_reference(case, cli, write):
 )
 def test_every_coefficient_matches_metafor(name, formula, bcg, metafor):
     peer, result = metafor["bcg"][name], meta.analyse(bcg, formula)
-    assert list(result.estimates.values()) == approx(np.append(peer["beta"], peer["tau2"]))
-    assert list(result.se.values()) == approx(np.append(peer["se"], peer["tau2_se"]))
-    assert result.loglik == approx(peer["loglik"])
-    assert list(result.intervals["tau2"]["r"].values()) == approx(peer["tau2_limits"], abs=1e-6)
-    assert {key: result.heterogeneity[key] for key in peer["heterogeneity"]} == approx(
+    assert list(result.estimates.values()) == pytest.approx(np.append(peer["beta"], peer["tau2"]))
+    assert list(result.se.values()) == pytest.approx(np.append(peer["se"], peer["tau2_se"]))
+    assert result.loglik == pytest.approx(peer["loglik"])
+    assert list(result.intervals["tau2"]["r"].values()) == pytest.approx(
+        peer["tau2_limits"], abs=1e-6
+    )
+    assert {key: result.heterogeneity[key] for key in peer["heterogeneity"]} == pytest.approx(
         peer["heterogeneity"]
     )
     for method in ("dl", "hksj"):
         for key, expected in peer[method].items():
             found = [tests[method][key] for tests in result.coefficients.values()]
-            assert found == approx(np.ravel(expected))
+            assert found == pytest.approx(np.ravel(expected))
 
 
 def test_one_sided_test_of_another_coefficient_matches_brute_force(bcg):
     result = meta.analyse(bcg, "~ ablat", param="Intercept", null=-0.2, alternative="greater")
     oracle = Stacked(bcg.y, bcg.cov, result.regression.design)
     found = [result.tests[method]["statistic"] for method in ("r", "rstar")]
-    assert found == approx(oracle.statistics(0, -0.2), abs=1e-5)
+    assert found == pytest.approx(oracle.statistics(0, -0.2), abs=1e-5)
     assert all(each["statistic"] > 0 and each["pvalue"] < 0.5 for each in result.tests.values())
     against_zero = result.coefficients["Intercept"]["r"]["statistic"]
-    assert against_zero == approx(oracle.statistics(0, 0.0)[0], abs=1e-6)
+    assert against_zero == pytest.approx(oracle.statistics(0, 0.0)[0], abs=1e-6)
 
 
 def test_rstar_interval_for_tau2_matches_the_closed_form():
@@ -76,8 +77,10 @@ def test_rstar_interval_for_tau2_matches_the_closed_form():
 
     interval = result.intervals["tau2"]
     assert interval["method"] == "rstar_boundary"
-    assert [rstar(interval["lower"]), rstar(interval["upper"])] == approx([1.959964, -1.959964])
-    assert result.tests["rstar"]["statistic"] == approx(rstar(0.5))
+    assert [rstar(interval["lower"]), rstar(interval["upper"])] == pytest.approx(
+        [1.959964, -1.959964]
+    )
+    assert result.tests["rstar"]["statistic"] == pytest.approx(rstar(0.5))
     assert "dl" not in result.tests
 
 
@@ -92,7 +95,7 @@ def test_tau2_at_zero_gets_a_labelled_interval_from_r(bcg):
     assert (result.on_boundary, interval["method"], interval["lower"]) == (["tau2"], "r", 0)
     oracle = Stacked(y[:, None], v[:, None, None], np.ones((13, 1)))
     drop = result.loglik - oracle.profile(np.array([[interval["upper"]]]))[0]
-    assert 2 * drop == approx(3.841459)
+    assert 2 * drop == pytest.approx(3.841459)
 
 
 @pytest.mark.parametrize(
@@ -106,20 +109,20 @@ def test_origin_units_and_order_change_nothing(shift, stretch, offset, unit, bcg
     moved = meta.analyse(meta.from_effects(y, v, covariates={"x": x[rows]}), "~ x")
     expected = numbers(meta.analyse(bcg, "~ ablat").tests) * [1, unit / stretch, unit / stretch]
     assert moved.converged
-    assert numbers(moved.tests) == approx(expected, rel=1e-5, abs=0)
+    assert numbers(moved.tests) == pytest.approx(expected, rel=1e-5, abs=0)
 
 
 def test_identical_effects_leave_hksj_undefined(bcg):
     result = meta.analyse(meta.from_effects(np.full(13, 0.3), bcg.v[:, 0]))
-    assert result.estimates == approx({"Intercept": 0.3, "tau2": 0})
+    assert result.estimates == pytest.approx({"Intercept": 0.3, "tau2": 0})
     assert np.isnan(numbers(result.tests)[-1]).all()
     assert any(note.startswith("hksj: undefined") for note in result.warnings)
 
 
 def test_the_fit_serves_further_inference(bcg):
     result = meta.analyse(bcg, "~ ablat")
-    assert result.fit.params["beta"] == approx([*result.estimates.values()][:2])
-    assert tuple(result.fit.interval("beta[0]")) == approx(
+    assert result.fit.params["beta"] == pytest.approx([*result.estimates.values()][:2])
+    assert tuple(result.fit.interval("beta[0]")) == pytest.approx(
         result.to_frame().loc["Intercept", "rstar_boundary"][["lower", "upper"]].tolist()
     )
 
@@ -129,11 +132,11 @@ def test_the_model_runs_under_the_batch_interface(bcg):
     noise = np.random.default_rng(3).normal(size=(3, 13)) * np.sqrt(bcg.v.T)
     y = np.vstack([problem.y, noise * [[0.2], [2], [4]]])
     batch = problem.model.fit_batch(y, shared=problem.covariates, interest="beta[0]")
-    assert batch.statistics["rstar"][0] == approx(CASES[0]["rstar"], abs=1e-6)
+    assert batch.statistics["rstar"][0] == pytest.approx(CASES[0]["rstar"], abs=1e-6)
     assert batch.on_boundary["tau2"].tolist() == [False, True, False, False]
     for row, r in zip(y, batch.statistics["r"], strict=True):
         oracle = Stacked(row[:, None], bcg.cov, problem.design)
-        assert r == approx(oracle.statistics(0, 0.0, variances_known=True)[0], abs=1e-6)
+        assert r == pytest.approx(oracle.statistics(0, 0.0, variances_known=True)[0], abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pytest import approx
 
 import jaxlik as jl
 from jaxlik.plugins import meta
@@ -20,8 +19,8 @@ ARMS = ("x1", "n1", "x2", "n2")
 def test_ratios_match_escalc(measure, family, contrast, corrected, metafor):
     peer = metafor["counts"]
     studies = meta.from_counts(*map(peer.get, ARMS), family=family, contrast=contrast)
-    assert studies.y[:, 0] == approx(peer[measure]["y"])
-    assert studies.v[:, 0] == approx(peer[measure]["v"])
+    assert studies.y[:, 0] == pytest.approx(peer[measure]["y"])
+    assert studies.v[:, 0] == pytest.approx(peer[measure]["v"])
     assert studies.corrected == tuple(corrected)
     assert f"studies {', '.join(corrected)}." in studies.warnings[0]
     assert "study 3 say nothing on a ratio" in studies.warnings[1]
@@ -34,7 +33,7 @@ def test_a_difference_is_corrected_only_where_it_has_no_variance(measure, family
     assert studies.corrected == ("3",)
     for key in "yv":
         expected = np.where(np.arange(5) == 2, peer[f"{measure}_raised"][key], peer[measure][key])
-        assert getattr(studies, key)[:, 0] == approx(expected)
+        assert getattr(studies, key)[:, 0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ def _moment_tests(
     for method in ("dl", "hksj"):
         pooled = pooling.pool(y, v, problem.design, method=method)
         estimate, se, notes = float(pooled.estimate[index]), float(pooled.se[index]), []
-        if method == "hksj" and pooled.Q <= 1e-26 * np.sum(y**2 / v):
+        if method == "hksj" and float(pooled.Q) <= 1e-26 * np.sum(y**2 / v):
             se = math.nan
             notes.append("hksj: undefined, because the effects lie exactly on the fit.")
         statistic = (estimate - null) / se

@@ -132,7 +132,7 @@ def _check_rank(design: np.ndarray, columns: tuple[str, ...], where: str) -> Non
             "estimated"
         )
     scaled = design / largest
-    triangle = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r")
+    triangle = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0)).R
     for index in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR):
         shares = np.abs(np.linalg.solve(triangle[:index, :index], triangle[:index, index]))
         others = [columns[i] for i in np.flatnonzero(shares > 1e-6 * shares.max())]

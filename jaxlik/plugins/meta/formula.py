@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -128,7 +127,7 @@ def _parse(text: str) -> tuple[list[Any], list[Any]]:
 def _check_crossing(tokens: list[Any]) -> None:
     names = sum(token.kind.value in ("name", "python") for token in tokens)
     work, run = 1, 1
-    for (before, token), (_, after) in pairwise(pairwise([None, *tokens, None])):
+    for before, token, after in zip([None, *tokens], tokens, [*tokens[1:], None], strict=False):
         if token.token == ".":
             raise InputError("a formula must name its columns; '.' is not available")
         if token.kind.value != "operator" or before is None or after is None:
@@ -152,7 +151,7 @@ def _column(name: str, covariates: Mapping[str, Any], labels: Sequence[str]) -> 
         known = f"the covariates are {', '.join(covariates)}" if covariates else "none were given"
         raise InputError(f"the formula's {name!r} is no covariate: {known}")
     column = pd.Series(covariates[name]).infer_objects()
-    for row in np.flatnonzero(column.isna()):
+    for row in np.flatnonzero(column.isna()).tolist():
         raise InputError(f"study {labels[row]}: {name} is missing; fill it in or remove the study")
     if column.dtype.kind in "biuf":
         return _check_finite(name, column.to_numpy(dtype=float), labels)
@@ -181,6 +180,6 @@ def _evaluate(part: Expression, columns: Mapping[str, Any], labels: Sequence[str
 
 
 def _check_finite(name: str, values: np.ndarray, labels: Sequence[str]) -> np.ndarray:
-    for row in np.flatnonzero(~np.isfinite(values)):
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
         raise InputError(f"study {labels[row]}: {name} is {values[row]}; it must be finite")
     return values
