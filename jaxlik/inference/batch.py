@@ -11,9 +11,9 @@ import numpy as np
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError, warn
 from jaxlik.inference import data as checked
+from jaxlik.inference.assembly import METHODS, Flag
 from jaxlik.inference.chunk import Hypothesis, Rows, analyse_chunk, chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.procedure import METHODS, Flag
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.machine import usable_cores
 

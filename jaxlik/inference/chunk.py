@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxlik.inference import procedure
+from jaxlik.inference.assembly import FAILED, METHODS, Flag
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.procedure import FAILED, METHODS, Flag, Focus
+from jaxlik.inference.procedure import Focus
 from jaxlik.likelihood.interest import Interest
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data

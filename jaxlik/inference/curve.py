@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.procedure import BRIDGE, FAILED, Flag, Focus, Point
+from jaxlik.inference.assembly import FAILED, Flag, Point
+from jaxlik.inference.procedure import BRIDGE, Focus
 
 # Once |r| is this far beyond z the likelihood has settled the matter, and the scan stops.
 _FAR_BEYOND = 5.0

@@ -15,11 +15,12 @@ from jaxlik.errors import (
     warn,
 )
 from jaxlik.inference import messages, procedure
+from jaxlik.inference.assembly import METHODS
 from jaxlik.inference.curve import Curve
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.hypothesis import Statistic, Test, normal_pvalue
 from jaxlik.inference.interval import Interval, invert
-from jaxlik.inference.procedure import METHODS, Focus
+from jaxlik.inference.procedure import Focus
 from jaxlik.inference.profile import Profile
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
@@ -105,7 +106,7 @@ class Fit(Result):
             null=null,
             alternative=alternative,
             estimate=curve.estimate,
-            se=float(curve.focus.se) if self.converged else math.nan,
+            se=float(curve.focus.free.se) if self.converged else math.nan,
             **methods,
             constrained=self._by_name(np.where(np.isnan(point.loglik), np.nan, point.theta)),
             nuisance_adjustment=float(point.nuisance),

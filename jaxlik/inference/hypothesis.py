@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import Result, Table
-from jaxlik.inference.procedure import METHODS
+from jaxlik.inference.assembly import METHODS
 
 if TYPE_CHECKING:
     import pandas as pd

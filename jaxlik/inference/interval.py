@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference import messages
+from jaxlik.inference.assembly import FAILED, METHODS, Flag
 from jaxlik.inference.curve import Curve, End
-from jaxlik.inference.procedure import FAILED, METHODS, Flag
 from jaxlik.numerics.roots import find_root
 
 if TYPE_CHECKING:
@@ -91,18 +91,18 @@ class _Search:
 
     def limits(self) -> tuple[float, float]:
         curve, focus, (low, high) = self.curve, self.curve.focus, self.band
-        self.flags = int(Flag.ESTIMATE_ON_BOUND * focus.on_bound)
-        if not focus.converged:
+        self.flags = int(Flag.ESTIMATE_ON_BOUND * focus.free.on_bound)
+        if not focus.free.converged:
             self.flags |= Flag.FIT_FAILED
             return math.nan, math.nan
-        if focus.unidentified:
+        if focus.free.unidentified:
             self.flags |= Flag.UNIDENTIFIED
             self._note_no_crossing("lower", curve.range[0])
             self._note_no_crossing("upper", curve.range[1])
             return curve.range
         if self.method == "wald":
-            self.flags |= Flag.SINGULAR_INFORMATION * math.isnan(focus.se)
-            limits = np.clip(curve.estimate - focus.se * np.array([high, low]), *curve.range)
+            self.flags |= Flag.SINGULAR_INFORMATION * math.isnan(focus.free.se)
+            limits = np.clip(curve.estimate - focus.free.se * np.array([high, low]), *curve.range)
             return float(limits[0]), float(limits[1])
 
         z = max(abs(edge) for edge in self.band if math.isfinite(edge))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from jaxlik.inference.procedure import Flag
+from jaxlik.inference.assembly import Flag
 from jaxlik.likelihood.newton import Status
 
 FIT_FAILURES = {

@@ -74,6 +74,11 @@ def _refuse(bad: np.ndarray, values: np.ndarray, fault: str, where: str = "") ->
     )
 
 
+def _check_counts(y: np.ndarray) -> None:
+    _refuse(y < 0, y, "the count y is negative")
+    _refuse(abs(y - np.round(y)) > 1e-9, y, "the count y is not a whole number")
+
+
 @dataclass(frozen=True)
 class Poisson(_Counts):
     mean: UnitFunction
@@ -95,7 +100,7 @@ class Poisson(_Counts):
 
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
         mean = described["mean"]
-        _refuse(y < 0, y, "the count y is negative")
+        _check_counts(y)
         usable = np.isfinite(mean) & (mean >= 0)
         _refuse(~usable, mean, "mean(p, x) is negative or not finite", f" {where}")
 
@@ -135,7 +140,7 @@ class Binomial(_Counts):
 
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
         prob, trials = described["prob"], described["trials"]
-        _refuse(y < 0, y, "the count y is negative")
+        _check_counts(y)
         usable = np.isfinite(trials) & (trials >= 0)
         _refuse(~usable, trials, "trials(p, x) is negative or not finite")
         _refuse(trials != described["moved"], trials, "trials(p, x) depends on a parameter")

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxlik.errors import InputError, check_level, warn
+from jaxlik.inference.assembly import METHODS, Flag
 from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.interval import critical_value
 from jaxlik.inference.model import Model
-from jaxlik.inference.procedure import METHODS, Flag
 from jaxlik.models.parameters import unknown_name
 from jaxlik.simulation.chunks import plain
 from jaxlik.simulation.coverage import Study, count_errors, reserved_among, summarise_cell

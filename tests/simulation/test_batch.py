@@ -7,8 +7,8 @@ from common_models import VARIANCES, random_effects
 from control_rate_oracle import draw_counts
 
 import jaxlik as jl
+from jaxlik.inference.assembly import METHODS
 from jaxlik.inference.chunk import batch_for
-from jaxlik.inference.procedure import METHODS
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort

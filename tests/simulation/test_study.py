@@ -1,5 +1,11 @@
 """Coverage studies and the bootstrap, on a model with exact answers."""
 
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +83,20 @@ def test_the_same_seed_gives_the_same_counts_and_a_folder_keeps_them(tmp_path):
     for change in ({"level": 0.9}, {"truth": TRUTH | {"mu": 0.0}}):
         with pytest.raises(jl.InputError, match="settings"):
             run(out=tmp_path / "study", **change)
+
+
+def test_a_study_on_several_devices():
+    script = f"""
+import json, jax, jaxlik as jl
+from common_models import normal
+assert jax.device_count() == 2
+print(json.dumps(jl.simulate(normal, "mu", {TRUTH}, grid={GRID}, reps=40_000).cells))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[1]
+    )
+    assert json.loads(output) == jl.simulate(normal, "mu", TRUTH, grid=GRID, reps=40_000).cells
 
 
 def test_a_study_on_a_dask_cluster():
