@@ -30,7 +30,7 @@ class Derived:
     """One likelihood's quantities. `thetas` is one point, or theta_hat above theta_tilde."""
 
     def __init__(self, lik: Likelihood, draws: int, rng: np.random.Generator) -> None:
-        self.lik, self._draws, self._rng = lik, draws, rng
+        self.lik, self.draws, self._rng = lik, draws, rng
         self._sizes: dict[bytes, np.ndarray] = {}
         self._simulations: dict[bytes, dict[str, monte_carlo.Estimate]] = {}
 
@@ -39,7 +39,7 @@ class Derived:
 
     def at(self, quantity: str, points: np.ndarray) -> Values:
         if self.is_simulated(quantity):
-            value, se = np.stack([self.simulation(each)[quantity] for each in points], axis=1)
+            value, se = np.stack([self.moments(each)[quantity] for each in points], axis=1)
         else:
             value = np.array([self.from_engine(quantity, thetas) for thetas in points])
             se = np.zeros(value.shape)
@@ -50,13 +50,22 @@ class Derived:
             return np.asarray(self.lik.skovgaard(*thetas)[OF_TWO_POINTS.index(quantity)])
         return np.asarray(getattr(self.lik, quantity)(*thetas))
 
-    def simulation(self, thetas: np.ndarray) -> dict[str, monte_carlo.Estimate]:
+    def simulate(
+        self, statistics: monte_carlo.Statistics, thetas: np.ndarray
+    ) -> dict[str, monte_carlo.Estimate]:
+        return monte_carlo.simulate(statistics, self.lik, thetas, self.draws, self._rng)
+
+    def moments(self, thetas: np.ndarray) -> dict[str, monte_carlo.Estimate]:
         key = thetas.tobytes()
         if key not in self._simulations:
-            found = monte_carlo.simulate(self.lik, thetas[0], thetas[-1], self._draws, self._rng)
+            found = self.simulate(monte_carlo.score_moments, thetas)
             self._simulations[key] = found
             self._simulations.setdefault(thetas[:1].tobytes(), found)
         return self._simulations[key]
+
+    def redraw(self) -> None:
+        """Forget the simulations, so that an alarm can be confirmed on fresh data."""
+        self._simulations.clear()
 
     def scale(self, quantity: str, points: np.ndarray) -> np.ndarray:
         """Cauchy and Schwarz's bound, roughly: every quantity is a moment of scores."""

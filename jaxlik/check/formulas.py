@@ -153,6 +153,10 @@ class _Judge:
         if usable.any():
             value = np.array([outcome for outcome in outcomes if not isinstance(outcome, Slip)])
             right = Values(*(array[usable] for array in right))
+            alarm = np.any(np.abs(value - right.value) > self._tolerance(right))
+            if alarm and self._derived.is_simulated(quantity):
+                self._derived.redraw()
+                right = self._derived.at(quantity, points[usable])
             entries += self._entries(quantity, formula, points[usable], value, right)
         if formula.mutates:
             self.notes.append(

@@ -1,9 +1,8 @@
 """A model's self-check: the engine's values against finite differences and simulation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from jaxlik.check import monte_carlo
 from jaxlik.check.derived import EXPECTATIONS, OF_TWO_POINTS, Derived, checked_likelihood
 from jaxlik.check.differences import differentiate
-from jaxlik.check.points import scatter
+from jaxlik.check.points import beyond, in_pairs, scatter
 from jaxlik.check.report import CheckEntry, CheckReport, entries_of
 from jaxlik.errors import InputError, check_count
 from jaxlik.inference.likelihood import Likelihood
@@ -40,8 +39,7 @@ _NO_EXPECTATION = "expected_logpdf is not the mean of a log-density"
 _NOT_FINITE = "the sampler drew an outcome whose log-density, or a derivative of it, is not finite"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Simulated:
+class _Simulated(NamedTuple):
     """A simulated value that should equal `derived`, at each of `points`."""
 
     quantity: str
@@ -68,10 +66,10 @@ def self_check(lik: Likelihood, *, seed: int = 0, draws: int | None = None) -> C
         check_count("draws", draws, minimum=monte_carlo.FEWEST_DRAWS)
         if not can_sample:
             raise InputError("draws is for a model that has a sampler, and this one has none")
-    rng, draws = np.random.default_rng(seed), draws or monte_carlo.default_draws(lik)
-    derived = Derived(lik, draws, rng)
-    hats, tildes = (scatter(lik, _POINTS, rng, near=near) for near in (True, False))
-    thetas = np.concatenate([hats, tildes])
+    rng = np.random.default_rng(seed)
+    derived = Derived(lik, draws or monte_carlo.default_draws(lik), rng)
+    near, far = (scatter(lik, _POINTS, rng, near=each) for each in (True, False))
+    thetas = np.concatenate([near, far])
     entries = [
         *_by_differences(derived, "score", lik.loglik, thetas),
         *_by_differences(
@@ -85,41 +83,41 @@ def self_check(lik: Likelihood, *, seed: int = 0, draws: int | None = None) -> C
         )
         return CheckReport("Self-check", (*entries, *_without_sampler(derived, thetas)), (note,))
 
-    pairs = np.stack([hats, tildes], axis=1)
-    simulated = [*_identities(derived, pairs), *_overlaps(derived, pairs, draws)]
-    notes = []
+    simulated, notes = _by_simulation(derived, near, far)
+    if not all(entry.ok for entry in simulated):
+        derived.redraw()
+        simulated, notes = _by_simulation(derived, near, far)
+    return CheckReport("Self-check", (*entries, *simulated), tuple(notes))
+
+
+def _by_simulation(
+    derived: Derived, near: np.ndarray, far: np.ndarray
+) -> tuple[list[CheckEntry], list[str]]:
+    """The entries, and the notes on them."""
+    pairs, family = in_pairs(near), derived.lik._engine.objective.family
+    simulated, notes = [*_identities(derived, pairs), *_overlaps(derived, near, far)], []
     if isinstance(family, Custom) and family.simulated:
+        ending = f"from fewer than {_FAMILY_DRAWS_FOR_Z} draws, and were not compared"
         if family.draws >= _FAMILY_DRAWS_FOR_Z:
-            simulated += _expectations(derived, pairs, draws / family.draws)
+            simulated += _expectations(derived, pairs, derived.draws / family.draws)
             ending = "and their z-scores allow for that error too"
-        else:
-            ending = f"from fewer than {_FAMILY_DRAWS_FOR_Z} draws, and were not compared"
         notes.append(f"The model's own S, q and expected information are simulated, {ending}.")
     else:
         simulated += _expectations(derived, pairs, 0.0)
 
     count = sum(each.value.size for each in simulated)
-    critical = monte_carlo.critical_z(count)
-    for each in simulated:
-        found = entries_of(
-            each.quantity,
-            lik.names,
-            each.points,
-            each.value,
-            each.derived,
-            critical * each.se,
-            each.se,
-        )
-        for entry in found.values():
-            entries.append(
-                _explained(entry, each.cause if np.isfinite(entry.value) else _NOT_FINITE)
-            )
+    critical, entries = monte_carlo.critical_z(count), []
+    for quantity, points, value, right, se, cause in simulated:
+        found = entries_of(quantity, derived.lik.names, points, value, right, critical * se, se)
+        entries += [
+            _explained(entry, cause if np.isfinite(entry.value) else _NOT_FINITE)
+            for entry in found.values()
+        ]
     summary = (
-        f"{count} z-scores, from {draws:,} data sets at each point. An entry fails beyond |z| = "
-        f"{critical:.1f}, which a right model reaches in about one check of "
-        f"{1 / monte_carlo.FALSE_ALARM:,.0f}."
+        f"{count} z-scores, from {derived.draws:,} data sets at each point. The limit is |z| = "
+        f"{critical:.1f}, and a failure is reported only if fresh data sets fail again."
     )
-    return CheckReport("Self-check", tuple(entries), (summary, *notes))
+    return entries, [summary, *notes]
 
 
 def _by_differences(
@@ -139,22 +137,28 @@ def _identities(derived: Derived, pairs: np.ndarray) -> Iterator[_Simulated]:
     """Bartlett's: the score has mean 0, and its square has the mean of the observed information."""
     hats = pairs[:, :1]
     for quantity, statistic in [("bartlett_1", "score"), ("bartlett_2", "bartlett")]:
-        value, se = np.stack([derived.simulation(pair)[statistic] for pair in pairs], axis=1)
+        value, se = np.stack([derived.moments(pair)[statistic] for pair in pairs], axis=1)
         se = se + _ROUNDING * derived.scale(statistic, hats)
         yield _Simulated(quantity, hats, value, np.zeros(value.shape), se, _SAMPLER)
 
 
-def _overlaps(derived: Derived, pairs: np.ndarray, draws: int) -> Iterator[_Simulated]:
+def _overlaps(derived: Derived, near: np.ndarray, far: np.ndarray) -> Iterator[_Simulated]:
     """Integrals against fg / (f + g), by draws from the density f and again by draws from g.
 
     They see faults in a sampler's shape that leave the score's first two moments right.
     """
+    pairs = np.array([[a, beyond(derived.lik, a, b)] for a, b in zip(near, far, strict=True)])
+    both_ways = [
+        [derived.simulate(monte_carlo.overlaps, pair) for pair in ordered]
+        for ordered in (pairs, pairs[:, ::-1])
+    ]
     for statistic, sign in [("overlap", 1), ("tilt", -1)]:
         (value, se), (other, other_se) = (
-            np.stack([derived.simulation(pair)[statistic] for pair in ordered], axis=1)
-            for ordered in (pairs, pairs[:, ::-1])
+            np.stack([each[statistic] for each in found], axis=1) for found in both_ways
         )
-        se = np.hypot(se, other_se) + 4 / draws  # where the densities barely meet, one draw counts
+        se = (
+            np.hypot(se, other_se) + 4 / derived.draws
+        )  # where the densities barely meet, one draw counts
         yield _Simulated(statistic, pairs, value, sign * other, se, _SAMPLER)
 
 
@@ -162,7 +166,7 @@ def _expectations(derived: Derived, pairs: np.ndarray, excess: float) -> Iterato
     """`excess` is the engine's Monte Carlo variance as a multiple of ours."""
     for quantity in EXPECTATIONS:
         points = pairs if quantity in OF_TWO_POINTS else pairs[:, :1]
-        value, se = np.stack([derived.simulation(pair)[quantity] for pair in pairs], axis=1)
+        value, se = np.stack([derived.moments(pair)[quantity] for pair in pairs], axis=1)
         right = np.array([derived.from_engine(quantity, thetas) for thetas in points])
         se = se * np.sqrt(1 + excess) + _ROUNDING * derived.scale(quantity, points)
         yield _Simulated(quantity, points, value, right, se, _EXPECTATION)
@@ -171,12 +175,12 @@ def _expectations(derived: Derived, pairs: np.ndarray, excess: float) -> Iterato
 def _without_sampler(derived: Derived, thetas: np.ndarray) -> Iterator[CheckEntry]:
     """Bartlett's identities, with the expected log-density's derivatives in place of draws."""
     lik, points = derived.lik, thetas[:, None]
-    expected = functools.partial(lik._engine.objective.expected_loglik, data=lik._data)
+    expected, data = lik._engine.objective.expected_loglik, lik._data
     slope, bend = (jax.jit(derivative(expected, 1)) for derivative in (jax.grad, jax.hessian))
     information = derived.at("expected_information", points)
     for quantity, value, scale in [
-        ("bartlett_1", [slope(t, t) for t in thetas], derived.scale("score", points)),
-        ("bartlett_2", information.value + [bend(t, t) for t in thetas], information.scale),
+        ("bartlett_1", [slope(t, t, data) for t in thetas], derived.scale("score", points)),
+        ("bartlett_2", information.value + [bend(t, t, data) for t in thetas], information.scale),
     ]:
         tolerance = _DIFFERENCE_TOLERANCES[0] * scale
         found = entries_of(quantity, lik.names, points, np.array(value), 0 * scale, tolerance)

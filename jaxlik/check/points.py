@@ -12,12 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik.errors import InputError
-from jaxlik.inference import procedure
 from jaxlik.inference.likelihood import Likelihood
+from jaxlik.likelihood.interest import Constraint
+from jaxlik.likelihood.search import Effort
 
 # The change in the log-likelihood that defines a width: one standard error, were it quadratic.
 _WIDTH_CHANGE = 0.5
 _ATTEMPTS = 200
+
+# Any mode will do as a centre, so the maximiser climbs again only if the first climb goes badly.
+_CLIMBS = (1.0, 12.0)
 
 
 class _Region(NamedTuple):
@@ -54,6 +58,18 @@ def scatter(lik: Likelihood, count: int, rng: np.random.Generator, *, near: bool
         )
 
     return np.array([draw(radius) for radius in rng.permutation(np.geomspace(0.7, reach, count))])
+
+
+def beyond(lik: Likelihood, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The point towards `target`, or past it, at which a single unit tells it from `origin`."""
+    height, wanted = _loglik(lik, origin), 2 * len(lik._data.y)
+    reached = target
+    for multiple in 1.2 ** np.arange(-20, 40):
+        theta = _move(lik, origin, multiple * (target - origin))
+        if not abs(_loglik(lik, theta) - height) <= wanted:
+            break
+        reached = theta
+    return reached
 
 
 def checked_points(lik: Likelihood, points: Any) -> np.ndarray:
@@ -98,7 +114,9 @@ def room(lik: Likelihood, theta: np.ndarray) -> np.ndarray:
 def _find_region(lik: Likelihood) -> _Region:
     kernels, space = lik._engine.kernels(), lik._engine.space
     start = np.asarray(kernels.start(lik._data))
-    centre = _draw_back(lik, procedure.fit(kernels, lik._data, start).summary.theta, start)
+    free = Constraint(np.zeros(space.size, bool), np.zeros(()), np.ones(space.size))
+    peak = kernels.maximise(start, free, Effort(*map(np.array, _CLIMBS)), lik._data)
+    centre = _draw_back(lik, np.asarray(peak.theta), start)
     widths = _coordinate_widths(lik, centre)
     if np.any(widths < 1e-14 * np.abs(centre)) or np.any(widths < 1e-70):
         # The likelihood has no maximum, and the fit has run into a spike.

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SHOWN_FINDINGS = 30
+_PARAMETERS_IN_A_TABLE = 6
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,8 @@ def _plain(entry: CheckEntry) -> dict[str, Any]:
 
 def _describe(findings: Sequence[CheckEntry]) -> list[Table | str]:
     numbers: dict[str, int] = {}
-    rows, point_rows = [], []
+    rows: list[list[Any]] = []
+    point_rows: list[list[Any]] = []
     explained: dict[str, list[str]] = {}
     for entry in findings:
         key = repr(entry.point)
@@ -194,11 +196,14 @@ def _describe(findings: Sequence[CheckEntry]) -> list[Table | str]:
         if entry.explanation:
             explained.setdefault(entry.explanation, []).append(entry.name)
     labels = next(iter(findings[0].point.values()))
+    points: list[Table | str] = [Table(["point", "", *labels], point_rows, "Points")]
+    if len(labels) > _PARAMETERS_IN_A_TABLE:
+        points = [f"Point {n}: {role} = ({', '.join(theta)})" for n, role, *theta in point_rows]
     columns = ["entry", "value", "derived", "error", "z", "fails at", "point", "slip"]
     return [
         _table(columns, rows, "Findings, each at its worst point"),
         *(f"{', '.join(names)}: {text}." for text, names in explained.items()),
-        Table(["point", "", *labels], point_rows, "Points"),
+        *points,
     ]
 
 

@@ -55,7 +55,9 @@ def diagnose(
 
     slips = {}
     for index in wrong:
-        given, right, allowed = (array[:, *index] for array in (value, derived, tolerance))
+        given, right, allowed = (
+            np.moveaxis(array, 0, -1)[index] for array in (value, derived, tolerance)
+        )
         found = next((slip for slip, agrees in matches if agrees[index]), None)
         if found is None and np.all(np.abs(right) <= allowed):
             found = _NOT_ZERO
@@ -111,8 +113,10 @@ def _factor(given: np.ndarray, right: np.ndarray, allowed: np.ndarray) -> Slip |
     factor = float(weighted @ (given / allowed) / (weighted @ weighted))
     if not np.isfinite(factor):
         return None
-    simple = Fraction(factor).limit_denominator(12)
-    for number, text in [(float(simple), str(simple)), (factor, f"{factor:.8g}")]:
+    # Monte Carlo error leaves few digits, and some fraction or other would fit those.
+    digits = int(np.clip(np.log10(weighted @ weighted) / 2 + 1, 2, 8))
+    simple = Fraction(factor).limit_denominator(12 if digits > 4 else 2)
+    for number, text in [(float(simple), str(simple)), (factor, f"{factor:.{digits}g}")]:
         if np.all(np.abs(given - number * right) <= allowed * max(1.0, abs(number))):
             return Slip("factor", f"the derived value times the constant {text}")
     return None

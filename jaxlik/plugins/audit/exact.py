@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,14 +20,14 @@ class Table(NamedTuple):
 
 
 def normal_covariance(
-    first: Callable[..., np.ndarray], second: Callable[..., np.ndarray], mean: Any, cov: np.ndarray
+    pair: Sequence[Callable[..., np.ndarray]], mean: Any, cov: np.ndarray
 ) -> float:
     """Summed over bivariate normal studies; exact for two polynomials of degree two or less."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(3)
     grid = np.array(list(itertools.product(nodes, repeat=2)))
     weights = np.outer(weights, weights).ravel() / weights.sum() ** 2
     y = mean + np.einsum("nab,gb->gna", np.linalg.cholesky(cov), grid)
-    left, right = (values - weights @ values for values in (first(y), second(y)))
+    left, right = (values - weights @ values for values in (function(y) for function in pair))
     return float(np.sum(weights @ (left * right)))
 
 

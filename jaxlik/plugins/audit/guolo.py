@@ -52,7 +52,7 @@ _FIRST_IDENTITY = (
     "have the factor."
 )
 _SECOND_IDENTITY = (
-    "its left side repeats that of the first, so what is meant is not certain. We read it as "
+    "Its left side repeats that of the first, so what is meant is not certain. We read it as "
     "cov(Yᵀ V̂⁻¹_j Y, f̃_jᵀ Ṽ⁻¹ Y)."
 )
 
@@ -120,7 +120,7 @@ def _identities(studies: control_rate.Studies, seed: int) -> Iterator[Verdict]:
         return lambda y: np.einsum("a,nab,...nb->...n", left, matrices, y)
 
     def outcome(formula: Callable[[int, int], float], forms: Callable[[int, int], Any]) -> Outcome:
-        exact = [normal_covariance(*forms(j, k), h.f, h.V) for j, k in pairs]
+        exact = [normal_covariance(forms(j, k), h.f, h.V) for j, k in pairs]
         return of_values(cases, [formula(j, k) for j, k in pairs], exact, scale=1e-3)
 
     def first(traces: int) -> Outcome:

@@ -47,7 +47,7 @@ _CLOSED_FORM = (
     "whenever n − x is that small."
 )
 _POOLED = (
-    "in our copy the denominators read Ṽ_j, which the next line defines as a sum over j; the "
+    "In our copy the denominators read Ṽ_j, which the next line defines as a sum over j; the "
     "subscript may be a dot, as in A.5. We read it as the pooled variance Σ(w_j/W)² Ṽ_j."
 )
 
@@ -150,7 +150,9 @@ def _poisson_range(cases: list[_Case]) -> Verdict:
 
 
 def _limits(family: str, formula: Callable[..., tuple[float, float]]) -> Outcome:
-    names, given, right = [], [], []
+    names: list[str] = []
+    given: list[float] = []
+    right: list[float] = []
     n = 50
     for x, level in itertools.product((0, 1, 2, 17, 49, 50), (0.95, 0.999)):
         z = NormalDist().inv_cdf((1 + level) / 2)

@@ -22,7 +22,7 @@ class Verdict:
     """One printed formula. `verdict` is "agrees", "differs" or "unclear".
 
     "unclear" says that the text cannot be read with certainty, and claims no error. Where a
-    formula differs, `printed` and `derived` are its values in the worst case, which `where`
+    formula differs, `printed` and `derived` are its values in one failing case, which `where`
     describes, and `entries` names the wrong entries of a vector or matrix. `correction` is the
     corrected form, or the likeliest reading; `correction_agrees` is that form's own verdict.
     """
@@ -153,16 +153,17 @@ def _word(verdict: Verdict) -> str:
 
 
 def _paragraph(verdict: Verdict) -> str:
-    parts = [f"{verdict.formula}:"]
+    parts = [f"{verdict.formula}."]
+    if len(verdict.entries) > 1:
+        indices = [entry[entry.find("[") :] for entry in verdict.entries]
+        parts.append(f"The entries that differ are {', '.join(indices)}.")
     if verdict.verdict == "differs":
-        if len(verdict.entries) > 1:
-            parts.append(f"differs in {', '.join(verdict.entries)}.")
         parts.append(
-            f"{'For' if len(parts) > 1 else 'for'} {verdict.where}, the published form gives "
-            f"{verdict.printed:.6g} and the derived value is {verdict.derived:.6g}."
+            f"For {verdict.where}, the published form gives {verdict.printed:.6g} and the derived "
+            f"value is {verdict.derived:.6g}."
         )
     if verdict.correction:
-        form = "corrected form" if verdict.verdict == "differs" else "reading"
+        form = "The corrected form" if verdict.verdict == "differs" else "That reading"
         parts.append(verdict.correction)
-        parts.append(f"This {form} {'agrees' if verdict.correction_agrees else 'DIFFERS'}.")
+        parts.append(f"{form} {'agrees' if verdict.correction_agrees else 'DIFFERS'}.")
     return " ".join(parts)
