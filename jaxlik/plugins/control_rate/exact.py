@@ -41,6 +41,8 @@ def exact_model(
     check_choice("outcome", outcome, OUTCOMES)
     check_count("draws", draws, minimum=20)
     check_count("seed", seed, minimum=0)
+    if isinstance(covariates, str):
+        raise jl.InputError(f"covariates must be a list of names, such as [{covariates!r}]")
     if "sizes" in covariates:
         raise jl.InputError("a covariate cannot be named 'sizes': the model uses that name")
     return _model(family, tuple(covariates), outcome, draws, seed)
