@@ -23,7 +23,7 @@ def in_blocks(function: Callable[..., T], *arguments: Any, width: int) -> T:
     leaves, tree = jax.tree.flatten(arguments)
 
     def block(columns: Array) -> T:
-        return function(*tree.unflatten(columns))
+        return function(*jax.tree.unflatten(tree, columns))
 
     @custom_vmap
     def run(cases: Array) -> T:

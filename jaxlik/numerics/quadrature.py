@@ -10,6 +10,7 @@ Every function is elementwise over a batch of integrals. Nodes go on a new first
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def effective_range(drop: Curve, scale: Array) -> Array:
         root = jnp.sign(x) * jnp.sqrt(2 * fall)
         return root, slope / root
 
-    reach = _leading(np.array([-1.0, 1.0]) * math.sqrt(2 * _NEGLIGIBLE), scale)
+    reach = jnp.asarray(_leading(np.array([-1.0, 1.0]) * math.sqrt(2 * _NEGLIGIBLE), scale))
     return solve_increasing(signed_root, reach, reach * scale, tolerance=1e-3)
 
 
@@ -62,7 +63,7 @@ def solve_increasing(curve: Curve, target: Array, start: Array, *, tolerance: fl
     Reverse-mode differentiation does not pass through the search.
     """
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         distance, inside, outside, _, steps = state
         value, slope = curve(jnp.sign(target) * distance)
         ratio = value / target

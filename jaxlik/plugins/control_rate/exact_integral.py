@@ -232,7 +232,7 @@ def _derivatives(latent: Latent, pull: Any, precision: Pair, averages: Array) ->
         precision[0] * one[1],
         latent.slope * precision[0] * one[1] + precision[1] * two[1],
     )
-    quadratic = sum(
+    quadratic: Any = sum(
         ((degree == 2) & (second == j))[:, None] * -each for j, each in enumerate(curvatures)
     )
     normal = (degree == 0)[:, None] + quadratic
