@@ -78,7 +78,7 @@ def coverage(
     if plot:
         from jaxlik.plots.surface import surface_plot
 
-        save_figure(surface_plot(surfaces, side=side), plot)
+        save_figure(surface_plot(surfaces, side=side)[0, 0], plot)
     show(surfaces[0] if len(surfaces) == 1 else _Surfaces(surfaces), as_json)
 
 

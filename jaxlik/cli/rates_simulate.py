@@ -92,7 +92,7 @@ def simulate(
     if plot:
         from jaxlik.plots.rates_study import stratified_study_plot
 
-        save_figure(stratified_study_plot(study, side=side), plot)
+        save_figure(stratified_study_plot(study, side=side)[0, 0], plot)
 
 
 def _ratios(given: list[str]) -> list[float]:

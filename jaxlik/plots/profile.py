@@ -45,7 +45,9 @@ def profile_plot(
                     ax.plot(limit, height, "o", color=style["color"])
         ax.set(xlabel=plain_label(profile.interest), ylabel="Statistic", ylim=(-2 * z, 2 * z))
         ax.set_xlim(profile.values[0], profile.values[-1])
-        ax.legend(title=f"{100 * level:g}% interval", loc="upper right", fontsize=8)
+        ax.legend(
+            title=f"{100 * level:g}% interval", loc="upper right", fontsize=8, title_fontsize=9
+        )
     return ax
 
 

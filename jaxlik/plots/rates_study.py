@@ -8,15 +8,14 @@ from jaxlik.errors import check_choice
 from jaxlik.plots.style import PALETTE, REFERENCE_LINE, paper_style
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from jaxlik.plugins.rates import StratifiedStudy
 
 
-def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> "Figure":
+def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> np.ndarray:
     """Draw a result of `rates.simulate`: a row for each method, a column for each condition.
 
     The lines mark the nominal rate and a fifth of it either way; ^ marks a rate off the scale.
+    Returns the grid of axes.
     """
     from matplotlib import pyplot
 
@@ -71,7 +70,7 @@ def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> "
         handles, labels = axes[0, 0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 3))
         figure.suptitle(f"{study.title}: {side} non-coverage", fontsize=10)
-    return figure
+    return axes
 
 
 def _style(ratio: float, index: int) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from jaxlik.plots.style import BLUE, GREY, ORANGE, paper_style, plain_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
     from jaxlik.plugins.rates import CoverageSurface
 
@@ -32,10 +31,10 @@ _COLORS = [
 
 def surface_plot(
     surfaces: "CoverageSurface | Sequence[CoverageSurface]", *, side: str = "right"
-) -> "Figure":
+) -> np.ndarray:
     """Draw results of `rates.coverage` side by side: exact above, the moving average below.
 
-    `side` is "right" or "left". A single rate is drawn as a curve.
+    `side` is "right" or "left". A single rate is drawn as a curve. Returns the grid of axes.
     """
     from matplotlib import pyplot
 
@@ -84,7 +83,7 @@ def surface_plot(
             )
         if shared:
             figure.suptitle(captions[0], fontsize=10)
-    return figure
+    return axes
 
 
 def _caption(surface: "CoverageSurface") -> str:

@@ -120,14 +120,14 @@ def test_forest_plot_marks_infinite_limits():
 
 def test_surface_plot_has_p1_across():
     surface = rates.coverage(20, 10, grid=30)
-    exact, average = surface_plot(surface, side="left").axes[:2]
+    exact, average = surface_plot(surface, side="left")[:, 0]
     assert_allclose(exact.images[0].get_array(), surface.left.T)
     assert_allclose(average.images[0].get_extent(), [1 / 30, 29 / 30] * 2)
     curve = rates.coverage(20, contrast="rate", grid=30)
-    assert_allclose(surface_plot(curve).axes[0].lines[0].get_ydata(), curve.right)
+    assert_allclose(surface_plot(curve)[0, 0].lines[0].get_ydata(), curve.right)
 
 
 def test_study_plot_draws_the_rates():
     study = rates.simulate(strata=[5, 2], allocation=1, pattern=1, i2=0, methods="dl", reps=200)
-    drawn = stratified_study_plot(study).axes[0].lines[-1].get_ydata()
+    drawn = stratified_study_plot(study)[0, 0].lines[-1].get_ydata()
     assert list(drawn) == [cell["right"]["dl"] for cell in study.cells[::-1]]
