@@ -117,7 +117,8 @@ def climb(t, y, gamma, held, pinned, best, to_beat, width, vectors, matrices):
         value = expand(trial, y, gamma, observed, g, h)
         gain = value - loglik
         if not (gain >= 1e-4 * length * slope or (slope < 1e-7 and gain > -1e-6)):
-            length *= min(0.5, max(0.1, 0.5 * length * slope / (length * slope - gain)))
+            shrink = min(0.5, max(0.1, 0.5 * length * slope / (length * slope - gain)))
+            length *= 0.75 if trial[3] == 0 < t[3] or trial[4] == 0 < t[4] else shrink
             continue
         loglik, fixed, crossing, decrement = value, held | pinned, 0, 0.0
         for k in range(5):

@@ -18,6 +18,9 @@ METHODS = ("wald", "r", "rstar", "rstar_boundary")
 _ROUNDING = 1e-9
 HIGHER = 1e-6
 
+# An adjustment to r beyond this, and beyond half of r, is no longer a refinement.
+_LARGE = 2.0
+
 
 class Flag(IntFlag):
     """What happened to one statistic at one value of the interest."""
@@ -33,6 +36,7 @@ class Flag(IntFlag):
     CONSTRAINED_ON_BOUND = auto()
     EXPECTED_INFORMATION = auto()
     RATIO_NOT_POSITIVE = auto()
+    LARGE_ADJUSTMENT = auto()
     BRIDGED = auto()
 
 
@@ -118,13 +122,15 @@ def _rstar(free: Free, comparison: Comparison, r: Any, apart: Any, variant: int)
     singular = possible & ~on_bound & apart & ~np.isfinite(log_u)
     usable = possible & ~on_bound & ~singular
     positive = apart & (sign_u * r > 0)
+    adjustment = np.where(usable & positive, (log_u - np.log(abs(r))) / r, np.nan)
     flags = (
         Flag.INTEREST_ON_BOUND * on_bound
         | Flag.SINGULAR_INFORMATION * singular
         | Flag.RATIO_NOT_POSITIVE * (usable & ~positive)
         | Flag.EXPECTED_INFORMATION * substituted
+        | Flag.LARGE_ADJUSTMENT * (abs(adjustment) > np.maximum(_LARGE, abs(r) / 2))
     )
-    return np.where(usable & positive, r + (log_u - np.log(abs(r))) / r, np.nan), flags
+    return r + adjustment, flags
 
 
 def bridge(point: Point, rows: Any, below: Point, above: Point, share: np.ndarray) -> None:

@@ -28,7 +28,7 @@ from jaxlik.likelihood.objective import Data
 if TYPE_CHECKING:
     import pandas as pd
 
-_MONTE_CARLO_REPEATS = 10
+_MONTE_CARLO_REPEATS = 30
 _PROFILE_POINTS = 101
 
 

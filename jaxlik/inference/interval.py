@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference import messages
-from jaxlik.inference.assembly import FAILED, METHODS, Flag
+from jaxlik.inference.assembly import METHODS, Flag
 from jaxlik.inference.curve import Curve, End
 from jaxlik.numerics.roots import find_root
 
@@ -180,20 +180,16 @@ class _Search:
                 f"{self.method} is not monotone in {self.name}; its interval runs between the "
                 f"outermost crossings.{gaps}"
             )
-        undefined = [
-            value
-            for value, statistic in zip(values, statistics, strict=True)
-            if math.isnan(statistic) and self._matters(value, z)
-        ]
+        # Where a fit failed, the nearest that did not tell whether the value is plausible.
+        r = np.array([self.curve.at(value).statistics[1] for value in values])
+        known = ~np.isnan(r)
+        plausible = abs(np.interp(values, np.array(values)[known], r[known])) < z + 3
+        undefined = np.array(values)[np.isnan(statistics) & plausible].tolist()
         if undefined and not (math.isnan(lower) or math.isnan(upper)):
             self.notes["partly_undefined"] = (
                 f"{self.method} is undefined for some values of {self.name} from "
                 f"{undefined[0]:.4g} to {undefined[-1]:.4g}; its interval rests on the others."
             )
-
-    def _matters(self, value: float, z: float) -> bool:
-        point = self.curve.at(value)
-        return bool(point.flags[1] & FAILED or abs(point.statistics[1]) < z + 3)
 
     def _note_no_crossing(self, which: str, limit: float) -> None:
         reach = "infinite" if math.isinf(limit) else f"the end of its range, {limit:g}"

@@ -31,6 +31,8 @@ _SENTENCES = {
     Flag.EXPECTED_INFORMATION: "{methods}: the determinant of an observed information is not "
     "positive {where}, so the expected information took its place.",
     Flag.RATIO_NOT_POSITIVE: "{methods}: undefined {where}, because u/r is not positive.",
+    Flag.LARGE_ADJUSTMENT: "{methods}: the adjustment to r is more than 2 {where}, too large for "
+    "the approximation to be trusted. Look at the profile, and compare with r or a bootstrap.",
 }
 
 

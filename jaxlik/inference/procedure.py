@@ -22,6 +22,7 @@ from jaxlik.numerics.batching import Single
 BRIDGE = 0.02
 
 _SCATTERED_CLIMBS = 12
+_FALL_BACKS = 8
 
 # Up to this much arithmetic for each evaluation, a lone constrained fit makes every climb.
 _CHEAP = 50_000
@@ -115,13 +116,17 @@ def _maximise(
     effort = Effort(np.where(wanted, least, 0.0), np.where(wanted, most, 0.0))
     peak: Peak = _host(kernels.maximise(start, constraint, effort, data))
     can_fall_back = isinstance(kernels.run, Single) and isinstance(kernels.interest, Coordinate)
-    if can_fall_back and peak.status in (Status.STALLED, Status.EXHAUSTED):
-        scale = np.where(
-            peak.theta == 0, constraint.scale, np.minimum(abs(peak.theta), constraint.scale)
-        )
+    for _ in range(_FALL_BACKS if can_fall_back else 0):
+        if peak.status not in (Status.STALLED, Status.EXHAUSTED):
+            break
+        size = np.where(peak.theta == 0, np.inf, abs(peak.theta))
+        scale = np.minimum(size, constraint.scale)
         closer = np.asarray(kernels.ascend(peak.theta, constraint.selected, scale, data))
         again: Peak = _host(kernels.maximise(closer, constraint, effort, data))
-        return again if again.loglik >= peak.loglik - HIGHER else peak
+        gain = again.loglik - peak.loglik
+        peak = again if gain >= -HIGHER else peak
+        if not gain > 0:
+            break
     return peak
 
 

@@ -115,7 +115,8 @@ class Newton:
         unmeasurable = (climb.slope < _ROUNDING) & (gain > -1e-6)
         accepted = finite & ((gain >= 1e-4 * climb.length * climb.slope) | unmeasurable)
         moved = self._move(climb, trial, at, constraint, rival)
-        climb = choose(accepted, moved, _shorten(climb, gain))
+        hit_bound = jnp.any(self.space.on_bound(trial) & (trial != climb.theta))
+        climb = choose(accepted, moved, _shorten(climb, gain, hit_bound))
         exhausted = (climb.status == Status.RUNNING) & (climb.steps >= _MOST_STEPS)
         return climb._replace(
             steps=climb.steps + 1,
@@ -217,11 +218,13 @@ class Newton:
         )
 
 
-def _shorten(climb: Climb, gain: Array) -> Climb:
+def _shorten(climb: Climb, gain: Array, hit_bound: Array) -> Climb:
     """Back up to the top of the parabola through what is known of this line."""
     promised = climb.length * climb.slope
     shrink = jnp.where(jnp.isfinite(gain), 0.5 * promised / (promised - gain), 0.25)
-    length = climb.length * jnp.where(shrink > 0.1, jnp.minimum(shrink, 0.5), 0.1)
+    shrink = jnp.where(shrink > 0.1, jnp.minimum(shrink, 0.5), 0.1)
+    # The cliff at a variance of 0 says little about the way there.
+    length = climb.length * jnp.where(hit_bound, 0.75, shrink)
     return climb._replace(
         length=length,
         status=_first_of((climb.steps == 0, Status.INVALID), (length < 1e-20, Status.STALLED)),

@@ -21,6 +21,8 @@ T = TypeVar("T")
 # XLA hands matrix products and sums beyond this size to a library, which one routine cannot call.
 _LARGEST_SUM = 4000
 
+_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
 _PLAIN = ELEMENTWISE | frozenset(
     """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call dynamic_slice
     dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze stack
@@ -32,7 +34,7 @@ _refused: ContextVar[bool] = ContextVar("refused", default=False)
 
 
 def jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, but if XLA cannot make one routine after all, compile without asking for it."""
+    """`jax.jit` with these requests to the CPU compiler; without them if it refuses."""
 
     def plainly(*arguments: Any) -> T:
         token = _refused.set(True)
@@ -41,9 +43,11 @@ def jit(function: Callable[..., T]) -> Callable[..., T]:
         finally:
             _refused.reset(token)
 
-    choices = [jax.jit(function), jax.jit(plainly)]
+    choices = [jax.jit(function, compiler_options=_WIDEST_VECTORS), jax.jit(plainly)]
 
     def call(*arguments: Any) -> T:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            return function(*arguments)
         try:
             return choices[0](*arguments)
         except jax.errors.JaxRuntimeError:

@@ -40,6 +40,12 @@ def test_reference_values(name):
     np.testing.assert_allclose(observed, case["observed_information"], **close)
 
 
+def test_a_wild_adjustment_is_flagged():
+    tests = control_rate.analyse(studies_of("lau1992")).tests
+    assert "large_adjustment" in tests["rstar"]["flags"]
+    assert "large_adjustment" not in tests["rstar_boundary"]["flags"]
+
+
 def test_the_printed_statistics_at_the_authors_stopping_points():
     hat = np.array([-1.607134311, 0.6891654899, -4.873741769, 3.068543590e-8, 0.4062062624])
     tilde = np.array([-0.11949936383, 1, -4.85861816620, 0.02573896279, 0.32732632682])
