@@ -11,7 +11,7 @@ from statistics import median
 
 import numpy as np
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 def seconds(function):

@@ -13,11 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlik.numerics.emission import AddUp, add_up_in_a_loop
+from jaxlik.numerics.emission import AddUp, add_up_in_a_loop, add_up_in_blocks
 from jaxlik.numerics.fusing import as_one_kernel
 from jaxlik.numerics.lanes import Lanes, Layout, as_columns, unit_rows
 
 T = TypeVar("T")
+
+# From here on a lone problem gains by unrolling too, with its units as the long axis.
+_MANY_UNITS = 1000
 
 
 def choose(condition: Any, when_true: T, when_false: T) -> T:
@@ -38,6 +41,11 @@ class Single:
     def iterate(
         self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
     ) -> T:
+        if len(jax.tree.leaves(data)[0]) >= _MANY_UNITS:
+            one = jax.tree.map(lambda array: jnp.asarray(array)[None], (state, given, data))
+            ended = Batch(1, add_up_in_blocks).iterate(step, running, *one)
+            return jax.tree.map(lambda array: array[0], ended)
+
         def loop(state: T, given: Any, data: Any) -> T:
             return lax.while_loop(running, lambda state: step(state, given, data), state)
 

@@ -23,6 +23,8 @@ _NEVER_COPIED = ("div", "log", "log1p", "exp", "expm1", "sqrt", "rsqrt", "pow", 
 # Storing a value pays once it saves this many repeated operations.
 _WORTH_STORING = 30
 
+_UNITS_IN_A_BLOCK = 256
+
 
 def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set[Scalar]:
     """Greedily, the shared values whose storing saves most. Sets of scalars are bit masks."""
@@ -93,6 +95,22 @@ def add_up_in_a_loop(terms: Terms, units: list[Array]) -> list[Array]:
 
     shapes = jax.eval_shape(terms, [column[0] for column in units])
     return lax.scan(add, [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], units)[0]
+
+
+def add_up_in_blocks(terms: Terms, units: list[Array]) -> list[Array]:
+    """For one problem with many units, which then take the place of the lanes."""
+    count = len(units[0])
+    padding = -count % _UNITS_IN_A_BLOCK
+
+    def in_blocks(column: Array) -> Array:
+        padded = jnp.pad(column, ((0, padding), (0, 0)))
+        return padded.reshape(-1, _UNITS_IN_A_BLOCK, column.shape[1])
+
+    def masked(block: list[Array]) -> list[Array]:
+        return [jnp.where(block[0], term, 0.0) for term in jax.vmap(terms)(block[1:])]
+
+    blocks = [in_blocks(column) for column in (jnp.ones((count, 1), bool), *units)]
+    return [jnp.sum(sums, axis=0) for sums in add_up_in_a_loop(masked, blocks)]
 
 
 def add_up_at_once(terms: Terms, units: list[Array]) -> list[Array]:

@@ -108,6 +108,14 @@ def test_units_do_not_matter(fit, scale, shift):
     assert limits == pytest.approx(fit.interval("mu"), abs=1e-6)
 
 
+def test_many_units():
+    y = np.random.default_rng(0).normal(3.0, 2.0, 5000)
+    fit = normal.fit(y)
+    assert fit.params == pytest.approx({"mu": y.mean(), "var": y.var()}, rel=1e-12)
+    exact = stats.ttest_1samp(y, 2.95).pvalue
+    assert fit.test("mu", 2.95).rstar.pvalue == pytest.approx(exact, rel=1e-5)
+
+
 def test_results_show_themselves(fit):
     for result in (fit, fit.test("mu"), fit.interval("mu"), fit.profile("mu")):
         assert "mu" in repr(result)
