@@ -117,7 +117,7 @@ def assemble(free: Free, held: Held) -> Point:
 def _rstar(free: Free, comparison: Comparison, r: Any, apart: Any, variant: int) -> tuple[Any, Any]:
     sign_u, log_u = comparison.sign_u[..., variant], comparison.log_u[..., variant]
     possible = np.isfinite(r) & ~free.unidentified
-    substituted = possible & (free.substituted | comparison.substituted)[..., variant]
+    substituted = (free.substituted | comparison.substituted)[..., variant]
     on_bound = possible & comparison.interest_on_bound & bool(variant)
     singular = possible & ~on_bound & apart & ~np.isfinite(log_u)
     usable = possible & ~on_bound & ~singular
@@ -127,7 +127,7 @@ def _rstar(free: Free, comparison: Comparison, r: Any, apart: Any, variant: int)
         Flag.INTEREST_ON_BOUND * on_bound
         | Flag.SINGULAR_INFORMATION * singular
         | Flag.RATIO_NOT_POSITIVE * (usable & ~positive)
-        | Flag.EXPECTED_INFORMATION * substituted
+        | Flag.EXPECTED_INFORMATION * (usable & substituted)
         | Flag.LARGE_ADJUSTMENT * (abs(adjustment) > np.maximum(_LARGE, abs(r) / 2))
     )
     return r + adjustment, flags

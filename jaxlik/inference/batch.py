@@ -91,7 +91,7 @@ def fit_batch(
             raise InputError(f"{name!r} is in both covariates and shared")
         column = np.asarray(column)
         given[name] = np.broadcast_to(column, (len(y), *column.shape)) if column.ndim else column
-    data = engine.data(y, given, batch_axes=1)
+    data = engine.intake.data(y, given, batch_axes=1)
     check_first(engine, data)
     hypothesis = None if interest is None else _hypothesis(engine, interest, null, len(y))
     rows = _analyse_all(engine, data, hypothesis)
@@ -122,13 +122,13 @@ def fit_batch(
 
 def check_first(engine: Engine, data: Data) -> None:
     """A fault of the model shows in the first data set; a fault of a later one fails its fit."""
-    engine.check_size(data, batch_axes=1)
+    engine.intake.check_size(data, batch_axes=1)
     first = jax.tree.map(lambda array: np.asarray(array[0]), data)
     for extreme in (np.min, np.max):
         indices = {n: extreme(a, axis=0) for n, a in data.x.items() if a.dtype.kind == "i"}
-        engine.check_indices(first._replace(x={**first.x, **indices}))
+        engine.intake.check_indices(first._replace(x={**first.x, **indices}))
     start = np.asarray(engine.kernels().start(first))
-    engine.check(start, first, "of the first data set at the starting values")
+    engine.intake.check(start, first, "of the first data set at the starting values")
 
 
 def _hypothesis(engine: Engine, interest: InterestLike, null: Any, count: int) -> Hypothesis:

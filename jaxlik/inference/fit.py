@@ -51,7 +51,7 @@ class Fit(Result):
 
         self.converged: bool = status == Status.CONVERGED
         if self.converged:
-            engine.check(summary.theta, data, "at the estimate")
+            engine.intake.check(summary.theta, data, "at the estimate")
         self.params: dict[str, Any] = self._by_name(summary.theta)
         self.covariance: np.ndarray = summary.covariance * (1.0 if self.converged else np.nan)
         self.se: dict[str, Any] = self._by_name(np.sqrt(np.diag(self.covariance)))

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxlik.errors import InputError, check_count
 from jaxlik.inference.batch import BatchFit, fit_batch
-from jaxlik.inference.engine import Engine, InterestLike, StartFunction
+from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.fit import Fit
+from jaxlik.inference.intake import StartFunction
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.likelihood.objective import Objective
 from jaxlik.models.counts import Binomial, Poisson
@@ -46,15 +47,15 @@ class Model:
         starting values by name.
         """
         engine = self._engine
-        data = engine.data(y, covariates)
-        engine.check_size(data)
+        data = engine.intake.data(y, covariates)
+        engine.intake.check_size(data)
         data = jax.device_put(data)
-        engine.check_indices(data)
+        engine.intake.check_indices(data)
         theta = np.asarray(engine.kernels().start(data))
         if start is not None:
             theta = np.asarray(engine.space.pack(start, theta, xp=np))
             engine.space.check_inside(theta, "the starting value")
-        engine.check(theta, data, "at the starting values")
+        engine.intake.check(theta, data, "at the starting values")
         return Fit(engine, data, theta)
 
     def fit_batch(
@@ -76,9 +77,11 @@ class Model:
     def likelihood(self, y: Any, covariates: Any = None) -> Likelihood:
         """The log-likelihood of these data and all that derives from it, without fitting."""
         engine = self._engine
-        data = jax.device_put(engine.data(y, covariates))
-        engine.check_indices(data)
-        engine.check(np.asarray(engine.kernels().start(data)), data, "at the starting values")
+        data = jax.device_put(engine.intake.data(y, covariates))
+        engine.intake.check_indices(data)
+        engine.intake.check(
+            np.asarray(engine.kernels().start(data)), data, "at the starting values"
+        )
         return Likelihood(engine, data)
 
     def __repr__(self) -> str:

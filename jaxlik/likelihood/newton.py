@@ -27,6 +27,9 @@ _ARRIVED = 1e-12
 # A climb that heads to within this share of a known maximum's width would only find it again.
 _MERGE = 0.2
 
+# Two climbs whose log-likelihoods differ by less than this have found the same height.
+SAME_HEIGHT = 1e-8
+
 _MOST_STEPS = 400
 _CRAWL = 6
 
@@ -139,7 +142,8 @@ class Newton:
         crawl = jnp.where(crawling, climb.crawl + 1, 0.0)
         hopeless = pinned & (climb.steps > 0) & (at.loglik + 2 * decrement + 3 < rival.loglik)
         reach = jnp.where(self.space.on_bound(rival.theta), 0.0, _MERGE * rival.width)
-        merges = jnp.all(jnp.abs(step.target - rival.theta) <= reach) & (at.loglik < rival.loglik)
+        merges = jnp.all(jnp.abs(step.target - rival.theta) <= reach)
+        merges &= at.loglik < rival.loglik - SAME_HEIGHT
         return Climb(
             theta=jnp.where(converged, step.target, theta),
             loglik=at.loglik,

@@ -12,13 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxlik.likelihood.interest import Constraint, Interest
-from jaxlik.likelihood.newton import Climb, Newton, Rival, Status, begin
+from jaxlik.likelihood.newton import SAME_HEIGHT, Climb, Newton, Rival, Status, begin
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.numerics.batching import Batch, Single, choose
 from jaxlik.numerics.linalg import diagonal
-
-# Two climbs whose log-likelihoods differ by less than this have found the same height.
-_SAME_HEIGHT = 1e-8
 
 
 class Peak(NamedTuple):
@@ -88,16 +85,10 @@ class Maximiser:
         rival = Rival(jnp.where(first, jnp.nan, best.theta), best.loglik, settled, search.width)
         climb = newton.advance(search.climb, trial, at, constraint, rival)
 
-        ended, converged = climb.status != Status.RUNNING, climb.status == Status.CONVERGED
-        lead = climb.loglik - best.loglik
-        settles_tie = converged & ~settled & (lead > -_SAME_HEIGHT)
-        better = ended & ((lead > _SAME_HEIGHT) | settles_tie)
-        clean = converged & ~climb.singular
-        other_mode = better | (clean & (lead < -_SAME_HEIGHT))
-        doubt = jnp.where(first, ended & ~clean, other_mode)
-        best = choose(
-            better, Peak(climb.theta, climb.loglik, climb.status, search.evaluations), best
-        )
+        ended = climb.status != Status.RUNNING
+        better, doubt = self._judge(climb, best, first)
+        found = Peak(climb.theta, climb.loglik, climb.status, search.evaluations)
+        best = choose(better, found, best)
         curvature = jnp.abs(diagonal(at.information))
         here = jnp.where(curvature > 0, 1 / jnp.sqrt(curvature), search.width)
         width = jnp.where(better, here, search.width)
@@ -113,6 +104,18 @@ class Maximiser:
             planned=jnp.where(doubt, most, search.planned),
             evaluations=search.evaluations + 1,
         )
+
+    def _judge(self, climb: Climb, best: Peak, first: Array) -> tuple[Array, Array]:
+        """Whether a climb has ended as the best yet, and whether it gives cause for more."""
+        ended, converged = climb.status != Status.RUNNING, climb.status == Status.CONVERGED
+        clean, lead = converged & ~climb.singular, climb.loglik - best.loglik
+        on_bound = self.objective.space.on_bound
+        # At one height, convergence is better than none, and a bound better than a hair off it.
+        wins_tie = converged & (best.status != Status.CONVERGED)
+        wins_tie |= clean & jnp.any(on_bound(climb.theta) & ~on_bound(best.theta))
+        better = ended & (lead > jnp.where(wins_tie, -SAME_HEIGHT, SAME_HEIGHT))
+        other_mode = better | (clean & (lead < -SAME_HEIGHT))
+        return better, jnp.where(first, ended & ~clean, other_mode)
 
     def _departure(
         self, number: Array, best: Array, width: Array, start: Array, first_width: Array

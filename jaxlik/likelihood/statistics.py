@@ -70,7 +70,8 @@ def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
     covariance = jax.vmap(lambda column: solve(factors, column))(jnp.eye(len(theta)))
     inflation = jnp.where(usable, diagonal(covariance) * precision, 0.0)
     collinear = (jnp.max(inflation) > _SINGULAR_INFLATION) & (inflation > _INVOLVED_INFLATION)
-    unidentified = collinear | (precision == 0)
+    # A standard deviation at 0 has no information there, and is identified all the same.
+    unidentified = collinear | ((precision == 0) & ~on_bound)
     known = usable & ~unidentified
     log_expected = jnp.where(jnp.any(keep & unidentified, axis=1), jnp.nan, log_expected)
     substituted = jnp.isnan(log_observed)

@@ -43,10 +43,10 @@ class Source:
 
     def check(self, settings: Mapping[str, Any], theta: np.ndarray) -> None:
         template = self.template(settings)
-        self._engine.check_size(template)
+        self._engine.intake.check_size(template)
         if self._generate is None:
-            self._engine.check_indices(template)
-            self._engine.check(theta, template, "at the true parameters")
+            self._engine.intake.check_indices(template)
+            self._engine.intake.check(theta, template, "at the true parameters")
 
     def draw(self, key: Array, theta: np.ndarray, settings: Mapping[str, Any], size: int) -> Data:
         engine, template = self._engine, self.template(settings)
@@ -82,7 +82,7 @@ class Source:
     def _generated_shapes(self, settings: Named) -> Data:
         one = functools.partial(self._one, settings=settings)
         shapes = jax.eval_shape(one, jax.random.key(0), self._engine.space.start)
-        return self._engine.data(*jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+        return self._engine.intake.data(*jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
 
     def _fixed_design(self, settings: Named) -> Data:
         engine, given = self._engine, self._covariates
@@ -92,4 +92,4 @@ class Source:
             raise InputError("give covariates, or the number of units as the setting 'units'")
         units = settings["units"] if "units" in settings else lengths[0]
         check_count("units", units)
-        return engine.data(np.zeros((units, *engine.outcome_shape(columns))), columns)
+        return engine.intake.data(np.zeros((units, *engine.intake.outcome_shape(columns))), columns)

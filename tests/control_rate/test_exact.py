@@ -11,7 +11,7 @@ from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.exact_arms import BinomialArm
 from jaxlik.tables import read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")]
 
 
 def fit(events, sizes):

@@ -1,5 +1,6 @@
 """Reparameterisation, and functions of the parameters as the interest."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -87,3 +88,15 @@ def test_a_function_that_reads_a_changing_variable_is_traced_again():
     before = fit._curve(scaled)[0].estimate
     weight[0] = 2.0
     assert fit._curve(scaled)[0].estimate == pytest.approx(2 * before)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jitted"])
+def test_functions_that_differ_in_one_element_of_an_array_are_told_apart(wrap):
+    def interest(value):
+        weights = np.ones(3000)
+        weights[1500] = value
+        total = wrap(lambda mu: jnp.sum(weights * mu))
+        return normal._engine.interest(lambda p: total(p["mu"]))[0]
+
+    assert interest(2.0) is interest(2.0)
+    assert interest(2.0) is not interest(2.0 + 1e-15)

@@ -45,6 +45,21 @@ def test_a_bound_is_reached_exactly_and_reported():
     assert "on its bound" in repr(fit)
 
 
+def test_a_standard_deviation_at_zero_is_on_its_bound_and_identified():
+    model = jl.GaussianModel(
+        {"mu": jl.real(0.0), "tau": jl.nonnegative(0.3)},
+        mean=lambda p, x: p["mu"],
+        cov=lambda p, x: p["tau"] ** 2 + x["v"],
+    )
+    for shrink in np.linspace(0.02, 0.3, 15):
+        fit, by_variance = (
+            m.fit(shrink * SAMPLE, {"v": VARIANCES}) for m in (model, random_effects)
+        )
+        assert (fit.converged, fit.on_boundary, fit.unidentified) == (True, ["tau"], [])
+    limits = np.square(fit.interval("tau", method="r"))
+    assert limits == pytest.approx(by_variance.interval("tau2", method="r"))
+
+
 def test_vector_parameters_with_two_sided_bounds():
     model = jl.GaussianModel(
         {"beta": jl.bounded([0.0, 0.0, 0.0], -1, [1, 1, 9]), "var": jl.positive()},

@@ -141,3 +141,11 @@ def test_the_bootstrap_gives_the_t_test(alternative):
 
 def test_a_bootstrap_p_value_is_never_zero():
     assert jl.bootstrap(normal.fit(SAMPLE), "mu", -50.0, reps=99).pvalue == 2 / 100
+
+
+@pytest.mark.slow
+def test_a_function_of_interest_in_a_batch_matches_the_noncentral_t():
+    y = np.random.default_rng(8).normal(1.0, 2.0, (200, 8))
+    batch = normal.fit_batch(y, interest=lambda p: p["mu"] / p["var"] ** 0.5, null=0.5)
+    exact = stats.nct(7, 0.5 * 8**0.5).cdf(y.mean(axis=1) / stats.sem(y, axis=1))
+    np.testing.assert_allclose(stats.norm.cdf(batch.statistics["rstar"]), exact, atol=0.01)
