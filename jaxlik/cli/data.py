@@ -13,16 +13,6 @@ from jaxlik.display import printable
 from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.tables import DataTable, read_table
 
-__all__ = [
-    "ColumnsOption",
-    "DataArgument",
-    "DecimalOption",
-    "EncodingOption",
-    "OptionalDataArgument",
-    "SheetOption",
-    "read_data",
-]
-
 _DATA = typer.Argument(
     metavar="DATA",
     help="A CSV, TSV or Excel file, - for standard input, example:hoes or example:bcg.",

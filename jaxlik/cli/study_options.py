@@ -9,19 +9,6 @@ import typer
 
 from jaxlik.errors import InputError, check_choice
 
-__all__ = [
-    "OutOption",
-    "ProgressOption",
-    "RepsOption",
-    "SchedulerOption",
-    "SeedOption",
-    "WorkersOption",
-    "list_option",
-    "parse_choices",
-    "parse_floats",
-    "parse_integers",
-]
-
 RepsOption = Annotated[int, typer.Option(metavar="N", help="Data sets to simulate in each cell.")]
 SeedOption = Annotated[
     int, typer.Option(metavar="N", help="The same seed gives the same counts wherever it runs.")

@@ -17,8 +17,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-__all__ = ["sample_binomial", "sample_poisson"]
-
 _SMALL_MEAN = 10.0
 # With a mean under 10, a count above this has probability below 2**-53.
 _LARGEST_SMALL_COUNT = 46

@@ -14,8 +14,6 @@ from jaxlik.simulation.executors import Executor, LocalExecutor, run_bounded
 from jaxlik.simulation.folder import Folder
 from jaxlik.simulation.progress import show_progress
 
-__all__ = ["StudyCounts", "read_counts", "run_chunks"]
-
 
 def run_chunks(
     task: Task,

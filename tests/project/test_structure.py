@@ -18,6 +18,7 @@ PUBLIC = [
     "jaxlik",
     "jaxlik.cli",
     "jaxlik.plots",
+    "jaxlik.plugins.audit",
     "jaxlik.plugins.control_rate",
     "jaxlik.plugins.meta",
     "jaxlik.plugins.rates",

@@ -18,8 +18,6 @@ from jaxlik.plugins.control_rate.exact_integral import Latent, log_probability
 from jaxlik.plugins.control_rate.studies import FAMILIES, OUTCOMES, Counts, log_scale
 from jaxlik.toolkit import check_choice, check_count
 
-__all__ = ["exact_model"]
-
 Values = Mapping[str, Array]
 
 

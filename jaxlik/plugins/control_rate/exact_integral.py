@@ -18,7 +18,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlik.plugins.control_rate.exact_arms import Arm, Bend
-from jaxlik.toolkit import adaptive_hermite, effective_range, in_blocks, solve_increasing
+from jaxlik.plugins.control_rate.exact_blocks import in_blocks
+from jaxlik.plugins.control_rate.exact_quadrature import (
+    adaptive_hermite,
+    effective_range,
+    solve_increasing,
+)
 
 # For xi, and for eta given xi.
 NODES = (16, 16)

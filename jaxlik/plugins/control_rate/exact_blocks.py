@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-__all__ = ["in_blocks"]
-
 T = TypeVar("T")
 
 

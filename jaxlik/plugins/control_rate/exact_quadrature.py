@@ -16,8 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-__all__ = ["adaptive_hermite", "effective_range", "solve_increasing"]
-
 # A function's value and derivative.
 Curve = Callable[[Array], tuple[Array, Array]]
 
