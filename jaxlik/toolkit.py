@@ -1,4 +1,4 @@
-"""What a plugin needs beyond the names in `jaxlik`: results, option checks, samplers, the runner."""
+"""What a plugin needs beyond the names in `jaxlik`: results, checks, samplers and the runner."""
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import (

@@ -26,8 +26,8 @@ _unrolling: ContextVar[bool] = ContextVar("unrolling", default=False)
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
     cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le
-    lgamma log log1p logistic lt max min mul ne neg not or polygamma pow rem round rsqrt select_n
-    sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+    lgamma log log1p logistic lt max min mul ne neg not one_minus_square or polygamma pow rem
+    round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
 REDUCTIONS = {
     "reduce_sum": lax.add_p,

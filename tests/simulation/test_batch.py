@@ -12,6 +12,7 @@ from jaxlik.inference.chunk import batch_for
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort
+from jaxlik.numerics.lanes import Lanes
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.simulation import generate
 
@@ -99,3 +100,22 @@ def test_the_kernels_lower_for_cuda_with_no_host_callback():
     assert "stablehlo.while" in program
     for host_feature in ("callback", "xla_cpu", "lapack"):
         assert host_feature not in program
+
+
+def test_the_control_rate_kernels_unroll(monkeypatch):
+    """Falling back to vmap gives the same numbers, so only this would show it."""
+    unrolled, original = [], Lanes.__init__
+
+    def record(lanes, *arguments):
+        original(lanes, *arguments)
+        unrolled.append(lanes.unrolled)
+
+    monkeypatch.setattr(Lanes, "__init__", record)
+    kernels = control_rate.model()._engine.kernels(None, batch_for("cpu"))
+    data = Data(np.ones((3, 7, 2)), {"gamma": np.ones((3, 7, 2, 2))})
+    ones, theta = np.ones(3), np.ones((3, 5))
+    constraint = Constraint(theta > 0, ones, theta)
+    jax.eval_shape(kernels.maximise, theta, constraint, Effort(ones, ones), data)
+    summary = jax.eval_shape(kernels.summarise, ones > 0, theta, data)
+    jax.eval_shape(kernels.compare, ones > 0, (summary, theta, constraint), data)
+    assert unrolled == [True] * 3
