@@ -82,7 +82,13 @@ class BatchFit(Result):
 
 
 def fit_batch(
-    engine: Engine, y: Any, covariates: Any, shared: Any, interest: InterestLike | None, null: Any
+    engine: Engine,
+    y: Any,
+    covariates: Any,
+    shared: Any,
+    interest: InterestLike | None,
+    null: Any,
+    thorough: bool,
 ) -> BatchFit:
     y = checked.outcomes(y, batch_axes=1)
     given = checked.columns(covariates)
@@ -94,7 +100,7 @@ def fit_batch(
     data = engine.intake.data(y, given, batch_axes=1)
     check_first(engine, data)
     hypothesis = None if interest is None else _hypothesis(engine, interest, null, len(y))
-    rows = _analyse_all(engine, data, hypothesis)
+    rows = _analyse_all(engine, data, hypothesis, thorough)
     if rows.failed.any():
         warn(f"{rows.failed.sum():,} of {len(y):,} data sets could not be fitted; see `failed`.")
 
@@ -141,7 +147,7 @@ def _hypothesis(engine: Engine, interest: InterestLike, null: Any, count: int) -
     return Hypothesis(resolved, selected, values)
 
 
-def _analyse_all(engine: Engine, data: Data, hypothesis: Hypothesis | None) -> Rows:
+def _analyse_all(engine: Engine, data: Data, hypothesis: Hypothesis | None, thorough: bool) -> Rows:
     """Chunks of one size, so that a batch of a new length compiles nothing."""
     count, size = len(data.y), chunk_size(engine, data.y.shape[1:])
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -153,7 +159,7 @@ def _analyse_all(engine: Engine, data: Data, hypothesis: Hypothesis | None) -> R
         tested = hypothesis._replace(null=hypothesis.null[rows]) if hypothesis else None
         with jax.default_device(devices[number % len(devices)]):
             chunk = jax.device_put(jax.tree.map(lambda array: array[rows], data))
-            return analyse_chunk(engine, chunk, min(size, count - first), tested)
+            return analyse_chunk(engine, chunk, min(size, count - first), tested, thorough)
 
     with ThreadPoolExecutor(max(usable_cores(), len(devices))) as threads:
         parts = list(threads.map(analyse, range(math.ceil(count / size))))

@@ -61,7 +61,9 @@ def batch_for(platform: str) -> Batch:
     return Batch(_CPU_BLOCK) if platform == "cpu" else Batch(_LARGEST_CHUNK, add_up_at_once)
 
 
-def analyse_chunk(engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None) -> Rows:
+def analyse_chunk(
+    engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None, thorough: bool
+) -> Rows:
     """The first `count` data sets of a chunk."""
     size = len(data.y)
     if engine.objective.family.simulated:
@@ -73,7 +75,7 @@ def analyse_chunk(engine: Engine, data: Data, count: int, hypothesis: Hypothesis
         (device,) = data.y.devices()
         run = batch_for(device.platform)
         starts = engine.kernels(None, run).start(data)
-        rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis)
+        rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis, thorough)
     rows = Rows(*(np.array(column[:count]) for column in rows))
 
     # The few that failed get all that a lone fit does: every climb, and the L-BFGS fall-back.
@@ -93,7 +95,7 @@ def _alone(
     alone = jax.device_put(jax.tree.map(lambda array: np.asarray(array)[index], data))
     if hypothesis:
         hypothesis = hypothesis._replace(null=np.broadcast_to(hypothesis.null, len(data.y))[index])
-    return _analyse(engine, None, alone, start(alone), np.True_, hypothesis)
+    return _analyse(engine, None, alone, start(alone), np.True_, hypothesis, thorough=True)
 
 
 def _analyse(
@@ -103,15 +105,16 @@ def _analyse(
     start: Any,
     wanted: Any,
     hypothesis: Hypothesis | None,
+    thorough: bool,
 ) -> Rows:
-    fitted = procedure.fit(engine.kernels(None, run), data, start, wanted)
+    fitted = procedure.fit(engine.kernels(None, run), data, start, wanted, thorough)
     summary, converged = fitted.summary, fitted.status == Status.CONVERGED
     estimate = np.full(converged.shape, np.nan)
     statistics = np.full((*converged.shape, len(METHODS)), np.nan)
     flags, constrained = np.zeros(statistics.shape, int), np.full(summary.theta.shape, np.nan)
     if hypothesis is not None:
         kernels = engine.kernels(hypothesis.interest, run)
-        focus = Focus(kernels, fitted, hypothesis.selected, data)
+        focus = Focus(kernels, fitted, hypothesis.selected, data, thorough)
         estimate = focus.estimate
         statistics, flags, constrained = focus.at(hypothesis.null)[:3]
     unfinished = (fitted.status == Status.STALLED) | (fitted.status == Status.EXHAUSTED)

@@ -66,13 +66,15 @@ class Model:
         shared: Any = None,
         interest: InterestLike | None = None,
         null: Any = 0.0,
+        thorough: bool = False,
     ) -> BatchFit:
         """Fit many data sets of one shape at once, and test `interest` = `null` in each.
 
         `y` and each of the `covariates` have the data sets on their first axis. `shared` holds
         covariates that all data sets have in common. `null` is one value, or one for each.
+        `thorough` searches for other maxima as widely as `fit` does, at several times the cost.
         """
-        return fit_batch(self._engine, y, covariates, shared, interest, null)
+        return fit_batch(self._engine, y, covariates, shared, interest, null, thorough)
 
     def likelihood(self, y: Any, covariates: Any = None) -> Likelihood:
         """The log-likelihood of these data and all that derives from it, without fitting."""

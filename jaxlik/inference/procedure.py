@@ -24,7 +24,7 @@ BRIDGE = 0.02
 _SCATTERED_CLIMBS = 12
 _FALL_BACKS = 8
 
-# Up to this much arithmetic for each evaluation, a lone constrained fit makes every climb.
+# Up to this much arithmetic for each evaluation, a thorough constrained fit makes every climb.
 _CHEAP = 50_000
 
 
@@ -33,11 +33,13 @@ class Fitted(NamedTuple):
     status: np.ndarray
 
 
-def fit(kernels: Kernels, data: Data, start: Any, wanted: Any = np.True_) -> Fitted:
-    """The free fit."""
+def fit(
+    kernels: Kernels, data: Data, start: Any, wanted: Any = np.True_, thorough: bool = True
+) -> Fitted:
+    """The free fit. Unless `thorough`, the scattered climbs are made only in doubt."""
     start = np.asarray(start)
     free = Constraint(np.zeros(start.shape, bool), np.zeros(start.shape[:-1]), np.ones(start.shape))
-    peak = _maximise(kernels, data, start, free, wanted, thorough=isinstance(kernels.run, Single))
+    peak = _maximise(kernels, data, start, free, wanted, thorough)
     summary = summarise(kernels, data, peak.theta, wanted)
     # A parameter that moved and yet has no effect has gone so far that its effect underflows.
     ran_off = np.any(summary.vanished & ~summary.left_out & (peak.theta != start), axis=-1)
@@ -51,7 +53,14 @@ def summarise(kernels: Kernels, data: Data, theta: Any, wanted: Any = np.True_) 
 class Focus:
     """A free fit, seen through one parameter of interest."""
 
-    def __init__(self, kernels: Kernels, fitted: Fitted, selected: np.ndarray, data: Data) -> None:
+    def __init__(
+        self,
+        kernels: Kernels,
+        fitted: Fitted,
+        selected: np.ndarray,
+        data: Data,
+        thorough: bool = True,
+    ) -> None:
         self.kernels, self.data, self.summary = kernels, data, fitted.summary
         summary = self.summary
         self.selected = np.broadcast_to(selected, summary.theta.shape)
@@ -67,6 +76,8 @@ class Focus:
             # How the unbounded parameters follow the interest, to first order.
             follow = np.where(kernels.objective.space.has_bound, 0.0, covariances)
             self._follow = np.nan_to_num(follow / variance[..., None], posinf=0.0, neginf=0.0)
+        work = _work(data.y.shape[self.estimate.ndim :], selected.shape[-1])
+        self._thorough = thorough and work <= _CHEAP and not kernels.objective.family.simulated
         self.free = Free(
             converged=fitted.status == Status.CONVERGED,
             estimate=self.estimate,
@@ -99,9 +110,7 @@ class Focus:
         constraint = Constraint(self.selected, value, summary.scale)
         with np.errstate(all="ignore"):
             start = summary.theta + self._follow * (value - self.estimate)[..., None]
-        cheap = _work(self.data, space.size) <= _CHEAP and not objective.family.simulated
-        thorough = cheap and isinstance(kernels.run, Single)
-        peak = _maximise(kernels, self.data, start, constraint, wanted, thorough)
+        peak = _maximise(kernels, self.data, start, constraint, wanted, self._thorough)
         reached = np.asarray(peak.status == Status.CONVERGED)
         compared = kernels.compare(reached, (summary, peak.theta, constraint), self.data)
         newly_on_bound = (space.on_bound(peak.theta) & ~summary.left_out).any(axis=-1)
@@ -130,8 +139,8 @@ def _maximise(
     return peak
 
 
-def _work(data: Data, parameters: int) -> int:
-    return data.y.size * math.prod(data.y.shape[1:]) ** 2 * parameters**2
+def _work(outcomes: tuple[int, ...], parameters: int) -> int:
+    return math.prod(outcomes) * math.prod(outcomes[1:]) ** 2 * parameters**2
 
 
 def _host(tree: Any) -> Any:

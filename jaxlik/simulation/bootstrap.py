@@ -64,6 +64,7 @@ def bootstrap(
     *,
     reps: int = 10_000,
     seed: int = 0,
+    thorough: bool = False,
     client: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -71,7 +72,7 @@ def bootstrap(
     """Test interest = `null` against r on `reps` data sets drawn at the constrained fit.
 
     A tail's p-value is (count + 1) / (reps + 1), and the two-sided one is twice the smaller tail's.
-    `client`, `workers` and `progress` are as in `simulate`.
+    `thorough`, `client`, `workers` and `progress` are as in `simulate`.
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit must come from model.fit; got {type(fit).__name__}")
@@ -87,7 +88,7 @@ def bootstrap(
     theta = np.asarray(engine.space.pack(test.constrained, xp=np))
     template = jax.tree.map(np.asarray, fit._data)
     (counts,) = run_chunks(
-        _Tails(engine, interest, test.null, observed, theta, template),
+        _Tails(engine, interest, test.null, observed, theta, template, thorough),
         [{"study": "bootstrap"}],
         reps=reps,
         seed=seed,
@@ -117,13 +118,14 @@ class _Tails:
     observed: float
     theta: np.ndarray
     template: Data
+    thorough: bool
 
     def __call__(self, cell: Any, key: Array, count: int) -> dict[str, int]:
         engine = self.engine
         size = chunk_size(engine, self.template.y.shape)
         data = engine.sample_chunk(key, self.theta, self.template, size)
         hypothesis = Hypothesis(*engine.interest(self.interest)[:2], self.null)
-        r = analyse_chunk(engine, data, count, hypothesis).statistics[:, 1]
+        r = analyse_chunk(engine, data, count, hypothesis, self.thorough).statistics[:, 1]
         return {
             "less": int(np.sum(r <= self.observed + _TIE)),
             "greater": int(np.sum(r >= self.observed - _TIE)),

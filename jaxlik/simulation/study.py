@@ -38,6 +38,7 @@ def simulate(
     reps: int = 10_000,
     level: float = 0.95,
     seed: int = 0,
+    thorough: bool = False,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     workers: int | None = None,
@@ -51,7 +52,7 @@ def simulate(
     Or they come from `generate(key, p, settings)`, which returns one `(y, covariates)` in JAX.
 
     `comparators` adds methods: `f(y, covariates, null)` takes NumPy arrays with the data sets first
-    and returns their standard normal statistics.
+    and returns their standard normal statistics. `thorough` is as in `fit_batch`.
 
     `out` is a folder that keeps finished chunks, from which the same call resumes. `client` is a
     Dask client or a scheduler's address, and `workers` a number of local threads. The same `seed`
@@ -69,7 +70,9 @@ def simulate(
         raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
     source = Source(engine, covariates, generate)
     name = engine.interest(interest)[2]
-    task = _Coverage(engine, interest, dict(truth), source, comparators, critical_value(level))
+    task = _Coverage(
+        engine, interest, dict(truth), source, comparators, critical_value(level), thorough
+    )
 
     sizes, design = [], hashlib.sha256()
     for cell in cells:
@@ -98,6 +101,7 @@ def simulate(
             "interest": name,
             "level": level,
             "methods": methods,
+            "thorough": bool(thorough),
             "design": design.hexdigest(),
         },
         out=out,
@@ -124,6 +128,7 @@ class _Coverage:
     source: Source
     comparators: dict[str, Comparator]
     z: float
+    thorough: bool
 
     def split(self, cell: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
         """A cell's true parameters, and its other settings."""
@@ -138,7 +143,9 @@ class _Coverage:
         null = float(engine.kernels(interest).linearise(theta, selected)[0])
         size = chunk_size(engine, self.source.template(settings).y.shape)
         data = self.source.draw(key, theta, settings, size)
-        rows = analyse_chunk(engine, data, count, Hypothesis(interest, selected, null))
+        rows = analyse_chunk(
+            engine, data, count, Hypothesis(interest, selected, null), self.thorough
+        )
 
         statistics = dict(zip(METHODS, rows.statistics.T, strict=True))
         for name, comparator in self.comparators.items():

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from common_models import VARIANCES, random_effects
+from common_models import TIMES, VARIANCES, curved, curved_mean, random_effects
 from control_rate_oracle import draw_counts
 
 import jaxlik as jl
@@ -119,3 +119,14 @@ def test_the_control_rate_kernels_unroll(monkeypatch):
     summary = jax.eval_shape(kernels.summarise, ones > 0, theta, data)
     jax.eval_shape(kernels.compare, ones > 0, (summary, theta, constraint), data)
     assert unrolled == [True] * 3
+
+
+@pytest.mark.slow
+def test_a_thorough_batch_finds_the_distant_modes_that_a_lone_fit_does():
+    means = [curved_mean({"ab": [2.0, 0.6], "rho": 0.3}, {"t": t}) for t in TIMES]
+    y = np.random.default_rng(0).normal(means, 1.0, (200, 6, 3))
+    fits = [curved.fit(each, {"t": TIMES}) for each in y]
+    heights = np.array([fit.loglik if fit.converged else np.nan for fit in fits])
+    quick, thorough = (curved.fit_batch(y, shared={"t": TIMES}, thorough=t) for t in (False, True))
+    assert np.any(quick.loglik < heights - 1e-3)
+    np.testing.assert_allclose(thorough.loglik, heights, atol=1e-8)
