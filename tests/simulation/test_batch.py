@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from common_models import TIMES, VARIANCES, curved, curved_mean, random_effects
+from common_models import VARIANCES, random_effects
 from control_rate_oracle import draw_counts
 
 import jaxlik as jl
@@ -122,11 +122,15 @@ def test_the_control_rate_kernels_unroll(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_thorough_batch_finds_the_distant_modes_that_a_lone_fit_does():
-    means = [curved_mean({"ab": [2.0, 0.6], "rho": 0.3}, {"t": t}) for t in TIMES]
-    y = np.random.default_rng(0).normal(means, 1.0, (200, 6, 3))
-    fits = [curved.fit(each, {"t": TIMES}) for each in y]
-    heights = np.array([fit.loglik if fit.converged else np.nan for fit in fits])
-    quick, thorough = (curved.fit_batch(y, shared={"t": TIMES}, thorough=t) for t in (False, True))
-    assert np.any(quick.loglik < heights - 1e-3)
-    np.testing.assert_allclose(thorough.loglik, heights, atol=1e-8)
+def test_a_thorough_batch_finds_a_distant_mode():
+    parabola = jl.GaussianModel(
+        {"a": jl.real(1.0)}, lambda p, x: [p["a"] ** 2, 0.2 * p["a"]], lambda p, x: np.eye(2)
+    )
+    y = np.random.default_rng(0).normal([9.0, 0.0], 1.0, (200, 1, 2))
+    # The score is a cubic, with a maximum near each of +3 and -3.
+    roots = np.array([np.roots([2, 0, 0.04 - 2 * u, -0.2 * v]).real for u, v in y[:, 0]])
+    distances = (y[:, :, 0] - roots**2) ** 2 + (y[:, :, 1] - 0.2 * roots) ** 2
+    best = roots[np.arange(len(y)), distances.argmin(axis=1)]
+    assert 50 < np.sum(best < 0) < 150
+    np.testing.assert_allclose(parabola.fit_batch(y, thorough=True).params["a"], best, rtol=1e-10)
+    assert [parabola.fit(each).params["a"] for each in y] == pytest.approx(best, rel=1e-10)
