@@ -1,10 +1,10 @@
 """The forest plot of a meta-analysis."""
 
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlik.inference.interval import critical_value
 from jaxlik.plots.forest import forest_plot
 from jaxlik.plots.style import BLUE, plain_label, styled_axes
 
@@ -25,7 +25,7 @@ def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes
     several, is_ratio = len(studies.outcomes) > 1, (studies.measure or "").startswith("log ")
     outcomes, rows = np.nonzero(studies.observed.T)
     y, v = studies.y[rows, outcomes], studies.v[rows, outcomes]
-    margin = NormalDist().inv_cdf((1 + analysis.level) / 2) * np.sqrt(v)
+    margin = critical_value(analysis.level) * np.sqrt(v)
     precision = 1 / (v + np.diag(analysis.between)[outcomes])
 
     def shown(values: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
+from jaxlik.plugins.columns import as_array, refuse
 from jaxlik.toolkit import check_choice, check_number
 
 FAMILIES = ("poisson", "binomial")
@@ -68,10 +69,10 @@ def from_counts(
     columns, labels = _columns({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, labels)
     for arm in (1, 2):
         events, sizes = columns[f"x{arm}"], columns[f"n{arm}"]
-        _refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
-        _refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be positive")
+        refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
+        refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be positive")
         if family == "binomial":
-            _refuse(events > sizes, labels, f"x{arm}", events, f"events exceed the trials n{arm}")
+            refuse(events > sizes, labels, f"x{arm}", events, f"events exceed the trials n{arm}")
     counts = Counts(
         np.stack([columns["x1"], columns["x2"]], axis=1),
         np.stack([columns["n1"], columns["n2"]], axis=1),
@@ -80,7 +81,7 @@ def from_counts(
     empty = (counts.events == 0) | ((counts.events == counts.sizes) & (family == "binomial"))
     for arm in range(2) if correction == 0 else ():
         fault = "a zero cell has no logarithm, so it needs a correction above 0"
-        _refuse(empty[:, arm], labels, f"x{arm + 1}", counts.events[:, arm], fault)
+        refuse(empty[:, arm], labels, f"x{arm + 1}", counts.events[:, arm], fault)
     y, gamma = log_scale(counts, correction, outcome)
     corrected = tuple(np.array(labels)[empty.any(axis=1)].tolist())
     x = _covariates(covariates, labels)
@@ -102,7 +103,7 @@ def from_estimates(
     leave it out if `eta` is already a contrast.
     """
     check_choice("outcome", outcome, OUTCOMES)
-    matrices = _array("gamma", gamma)
+    matrices = as_array("gamma", gamma)
     if matrices.shape[1:] not in ((2, 2), (4,)):
         raise InputError(f"gamma must have shape (n, 2, 2) or (n, 4); got {matrices.shape}")
     names = ("gamma[0, 0]", "gamma[0, 1]", "gamma[1, 0]", "gamma[1, 1]")
@@ -110,9 +111,9 @@ def from_estimates(
     columns, labels = _columns({"eta": eta, "xi": xi, **entries}, labels)
     a, b, c, d = entries.values()
     shown = matrices.reshape(-1, 4)
-    _refuse((a <= 0) | (d <= 0), labels, "gamma", shown, "it is not positive definite")
-    _refuse(abs(b - c) > 1e-6 * np.sqrt(a * d), labels, "gamma", shown, "it is not symmetric")
-    _refuse(b * c >= a * d, labels, "gamma", shown, "it is not positive definite")
+    refuse((a <= 0) | (d <= 0), labels, "gamma", shown, "it is not positive definite")
+    refuse(abs(b - c) > 1e-6 * np.sqrt(a * d), labels, "gamma", shown, "it is not symmetric")
+    refuse(b * c >= a * d, labels, "gamma", shown, "it is not positive definite")
     matrices = matrices.reshape(-1, 2, 2)
     y = np.stack([columns["eta"], columns["xi"]], axis=1)
     y, matrices = _as_outcome(y, (matrices + matrices.mT) / 2, outcome)
@@ -155,7 +156,7 @@ def _columns(
     given: Mapping[str, Any], labels: Any
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
     """Finite columns of one length, and the studies' labels."""
-    columns = {name: _array(name, column) for name, column in given.items()}
+    columns = {name: as_array(name, column) for name, column in given.items()}
     if labels is None:
         labels = range(1, next(iter(columns.values())).size + 1)
     labels = tuple(map(str, labels))
@@ -165,19 +166,5 @@ def _columns(
                 f"{name} must have one value for each of the {len(labels)} studies; "
                 f"its shape is {column.shape}"
             )
-        _refuse(~np.isfinite(column), labels, name, column, "NaN and infinity cannot be analysed")
+        refuse(~np.isfinite(column), labels, name, column, "NaN and infinity cannot be analysed")
     return columns, labels
-
-
-def _array(name: str, values: Any) -> np.ndarray:
-    try:
-        return np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-
-
-def _refuse(
-    bad: np.ndarray, labels: tuple[str, ...], name: str, values: np.ndarray, fault: str
-) -> None:
-    for index in np.flatnonzero(bad):
-        raise InputError(f"study {labels[index]}: {name} is {values[index].tolist()}; {fault}")

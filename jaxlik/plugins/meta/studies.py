@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
+from jaxlik.plugins.columns import as_array, check_same_rows, refuse
 from jaxlik.toolkit import check_choice, check_number
 
 _MEASURES = {
@@ -66,17 +67,17 @@ def from_effects(
     """
     if (v is None) == (se is None):
         raise InputError("give either the variances v or the standard errors se")
-    _check_same_rows(covariates, y=y, v=v, se=se, correlation=correlation, labels=labels)
-    effects = _array("y", y)
+    check_same_rows(covariates, y=y, v=v, se=se, correlation=correlation, labels=labels)
+    effects = as_array("y", y)
     if effects.ndim not in (1, 2) or effects.size == 0:
         raise InputError(f"y must have shape (n,) or (n, d) for n studies; got {effects.shape}")
     shape, effects = effects.shape, effects.reshape(len(effects), -1)
     count, size = effects.shape
     labels, observed = _labels(labels, count), ~np.isnan(effects)
-    _refuse(np.isinf(effects), labels, "y", effects, "an effect must be finite")
-    _refuse(~observed.any(axis=1), labels, "y", effects, "remove a study that has no effect")
+    refuse(np.isinf(effects), labels, "y", effects, "an effect must be finite")
+    refuse(~observed.any(axis=1), labels, "y", effects, "remove a study that has no effect")
 
-    name, spread = ("v", _array("v", v)) if se is None else ("se", _array("se", se))
+    name, spread = ("v", as_array("v", v)) if se is None else ("se", as_array("se", se))
     has_matrices = name == "v" and spread.shape == (count, size, size)
     if not has_matrices and spread.shape != shape:
         matrices = f", or {(count, size, size)} for covariances" if size > 1 and se is None else ""
@@ -87,7 +88,7 @@ def from_effects(
     with np.errstate(over="ignore"):
         variances = own if se is None else own**2
     usable = (own > 0) & (variances > 0) & np.isfinite(variances)
-    _refuse(observed & ~usable, labels, name, own, "it must be finite and above 0")
+    refuse(observed & ~usable, labels, name, own, "it must be finite and above 0")
     variances = np.where(observed, variances, np.nan)
     cov = spread if has_matrices else _from_correlation(variances, correlation, labels)
     return Studies(
@@ -120,8 +121,8 @@ def from_counts(
     check_choice(f"a {family} contrast", contrast, [c for f, c in _MEASURES if f == family])
     if (correction := check_number("correction", correction)) < 0:
         raise InputError(f"correction must be 0 or more; got {correction:g}")
-    _check_same_rows(covariates, x1=x1, n1=n1, x2=x2, n2=n2, labels=labels)
-    binomial, labels = family == "binomial", _labels(labels, _array("x1", x1).size)
+    check_same_rows(covariates, x1=x1, n1=n1, x2=x2, n2=n2, labels=labels)
+    binomial, labels = family == "binomial", _labels(labels, as_array("x1", x1).size)
     arms = [_arm("1", x1, n1, binomial, labels), _arm("2", x2, n2, binomial, labels)]
     events, sizes = np.stack(arms, axis=-1)
 
@@ -131,7 +132,7 @@ def from_counts(
     added = correction * raised[:, None]
     y, v = _effects(events + added, sizes + 2 * added * binomial, contrast, binomial)
     fault = "its effect needs a correction above 0"
-    _refuse(~(np.isfinite(y) & np.isfinite(v) & (v > 0)), labels, "(x1, x2)", events, fault)
+    refuse(~(np.isfinite(y) & np.isfinite(v) & (v > 0)), labels, "(x1, x2)", events, fault)
 
     names, notes = np.array(labels), []
     corrected = tuple(names[added[:, 0] > 0].tolist())
@@ -155,17 +156,17 @@ def listed(labels: Sequence[str]) -> str:
 
 
 def _arm(arm: str, x: Any, n: Any, binomial: bool, labels: tuple[str, ...]) -> np.ndarray:
-    events, sizes = _array(f"x{arm}", x), _array(f"n{arm}", n)
+    events, sizes = as_array(f"x{arm}", x), as_array(f"n{arm}", n)
     for name, column in ((f"x{arm}", events), (f"n{arm}", sizes)):
         if column.shape != (len(labels),):
             raise InputError(
                 f"{name} must have one value for each of the {len(labels)} studies; "
                 f"its shape is {column.shape}"
             )
-        _refuse(~np.isfinite(column), labels, name, column, "it must be finite")
-    _refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
-    _refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be above 0")
-    _refuse((events > sizes) & binomial, labels, f"x{arm}", events, f"that exceeds n{arm}")
+        refuse(~np.isfinite(column), labels, name, column, "it must be finite")
+    refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
+    refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be above 0")
+    refuse((events > sizes) & binomial, labels, f"x{arm}", events, f"that exceeds n{arm}")
     return np.array([events, sizes])
 
 
@@ -188,12 +189,12 @@ def _from_correlation(variances: np.ndarray, correlation: Any, labels: tuple[str
             "several outcomes need their within-study covariances or a correlation; "
             "give a correlation of 0 if their errors are independent"
         )
-    rho = _array("correlation", 0.0 if correlation is None else correlation)
+    rho = as_array("correlation", 0.0 if correlation is None else correlation)
     if rho.shape not in ((), (count,)):
         raise InputError(f"correlation must be one number or one a study; got shape {rho.shape}")
     rho, se = np.broadcast_to(rho, count), np.sqrt(variances)
     needed = np.isfinite(se).sum(axis=1) > 1
-    _refuse(needed & ~(abs(rho) < 1), labels, "the correlation", rho, "it must lie within (-1, 1)")
+    refuse(needed & ~(abs(rho) < 1), labels, "the correlation", rho, "it must lie within (-1, 1)")
     products = rho[:, None, None] * se[:, :, None] * se[:, None, :]
     return np.where(np.eye(size, dtype=bool), variances[:, None], products)
 
@@ -203,10 +204,10 @@ def _checked_covariance(cov: np.ndarray, variances: np.ndarray, labels: tuple[st
     scale = np.sqrt(variances[:, :, None]) * np.sqrt(variances[:, None, :])
     present, name = ~np.isnan(scale), "the within-study covariance"
     cov = np.where(present, cov, 0.0)
-    _refuse(~np.isfinite(cov), labels, name, cov, "reported outcomes need a finite covariance")
+    refuse(~np.isfinite(cov), labels, name, cov, "reported outcomes need a finite covariance")
     correlation = np.where(present, cov / scale, np.eye(cov.shape[-1]))
-    _refuse(abs(correlation - correlation.mT) > 1e-8, labels, name, cov, "it is not symmetric")
-    _refuse(np.linalg.eigvalsh(correlation) < 1e-12, labels, name, cov, "not positive definite")
+    refuse(abs(correlation - correlation.mT) > 1e-8, labels, name, cov, "it is not symmetric")
+    refuse(np.linalg.eigvalsh(correlation) < 1e-12, labels, name, cov, "not positive definite")
     return (cov + cov.mT) / 2
 
 
@@ -240,36 +241,8 @@ def _covariates(covariates: Any, count: int) -> dict[str, Any]:
     return columns
 
 
-def _check_same_rows(covariates: Any, **given: Any) -> None:
-    """Rows are paired by position, which is wrong for pandas objects sorted differently."""
-    columns = [*given.items(), *(covariates.items() if hasattr(covariates, "items") else ())]
-    indexed = [(name, column.index) for name, column in columns if hasattr(column, "iloc")]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]) and set(index) == set(indexed[0][1]):
-            raise InputError(
-                f"{indexed[0][0]} and {name} have the same row labels in different orders; "
-                "sort them alike"
-            )
-
-
 def _labels(labels: Any, count: int) -> tuple[str, ...]:
     names = tuple(map(str, range(1, count + 1) if labels is None else labels))
     if len(names) != count:
         raise InputError(f"there are {count} studies, but {len(names)} labels")
     return names
-
-
-def _array(name: str, values: Any) -> np.ndarray:
-    try:
-        if hasattr(values, "iloc"):
-            values = values.to_numpy(na_value=np.nan, dtype=float)
-        return np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-
-
-def _refuse(bad: Any, labels: tuple[str, ...], name: str, values: np.ndarray, fault: str) -> None:
-    for index in np.argwhere(bad)[:1, 0]:
-        raise InputError(
-            f"study {labels[index]}: {name} is {np.squeeze(values[index]).tolist()}; {fault}"
-        )
