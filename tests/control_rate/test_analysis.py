@@ -1,6 +1,7 @@
 """Inputs, options and invariances of the plugin."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from control_rate_oracle import CASES, draw_counts
 
@@ -118,3 +119,12 @@ def test_bad_counts(arguments, message):
 def test_bad_covariances(row, message):
     with pytest.raises(jl.InputError, match=f"study 2: gamma .*{message}"):
         from_estimates([1, 2, 3], [1, 3, 2], [[1, 0, 0, 1], row, [1, 0, 0, 1]])
+
+
+def test_pandas_columns_in_different_row_orders_are_refused():
+    frame = pd.DataFrame(HOES)
+    assert from_counts(**frame, family="poisson").corrected == ("2",)
+    with pytest.raises(jl.InputError, match=r"x1 and n2 .* different orders"):
+        from_counts(frame.x1, frame.n1, frame.x2, frame.n2[::-1], family="poisson")
+    with pytest.raises(jl.InputError, match=r"eta and dose .* different orders"):
+        from_estimates(frame.x1, frame.x2, [[1, 0, 0, 1]] * 12, covariates={"dose": frame.n1[::-1]})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.plugins.columns import as_array, refuse
+from jaxlik.plugins.columns import as_array, check_same_rows, refuse
 from jaxlik.toolkit import check_choice, check_number
 
 FAMILIES = ("poisson", "binomial")
@@ -66,6 +66,7 @@ def from_counts(
     check_choice("outcome", outcome, OUTCOMES)
     if check_number("correction", correction) < 0:
         raise InputError(f"correction must be 0 or more; got {correction:g}")
+    check_same_rows(covariates, x1=x1, n1=n1, x2=x2, n2=n2, labels=labels)
     columns, labels = _columns({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, labels)
     for arm in (1, 2):
         events, sizes = columns[f"x{arm}"], columns[f"n{arm}"]
@@ -103,6 +104,7 @@ def from_estimates(
     leave it out if `eta` is already a contrast.
     """
     check_choice("outcome", outcome, OUTCOMES)
+    check_same_rows(covariates, eta=eta, xi=xi, gamma=gamma, labels=labels)
     matrices = as_array("gamma", gamma)
     if matrices.shape[1:] not in ((2, 2), (4,)):
         raise InputError(f"gamma must have shape (n, 2, 2) or (n, 4); got {matrices.shape}")
