@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxlik.plots.control_rate import study_figure
 from jaxlik.plugins import control_rate
+from jaxlik.plugins.control_rate.figures import study_figure
 
 FIGURE = Path(__file__).parents[1] / "docs/figures/coverage.png"
 SETTINGS = ["outcome", "scenario", "studies", "tau", "sigma"]

@@ -18,10 +18,10 @@ from scipy.special import ndtri
 
 from jaxlik import InputError
 from jaxlik.plugins import rates
-from jaxlik.plugins.pooling import critical_value
 from jaxlik.plugins.rates.contrasts import comparison_of
 from jaxlik.plugins.rates.counts import checked_counts
 from jaxlik.plugins.rates.score import ScoreMethod
+from jaxlik.toolkit.pooling import critical_value
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rates_oracle import exact_z, extreme_tables, small_tables

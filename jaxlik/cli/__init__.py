@@ -3,6 +3,6 @@
 A `jaxlik.plugins` entry point names a function that takes `Commands` and adds its own.
 """
 
-from jaxlik.cli.commands import Commands, show
+from jaxlik.toolkit.commands.output import Commands, show
 
 __all__ = ["Commands", "show"]

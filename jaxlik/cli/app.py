@@ -10,10 +10,10 @@ from typing import Annotated
 
 import typer
 
-from jaxlik.cli.commands import Commands, shown_paragraphs
 from jaxlik.cli.compilation_cache import enable_compilation_cache
 from jaxlik.display import printable
 from jaxlik.errors import InputError, JaxlikWarning
+from jaxlik.toolkit.commands.output import Commands, shown_paragraphs
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlik.compiler.batching import Batch
+from jaxlik.compiler.emission import add_up_at_once
 from jaxlik.inference import procedure
 from jaxlik.inference.assembly import FAILED, METHODS, Flag
 from jaxlik.inference.engine import Engine
@@ -13,8 +15,6 @@ from jaxlik.inference.procedure import Focus
 from jaxlik.likelihood.interest import Interest
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
-from jaxlik.numerics.batching import Batch
-from jaxlik.numerics.emission import add_up_at_once
 
 # These sizes decide a study's random streams, so stored folders depend on them.
 _LARGEST_CHUNK = 8192

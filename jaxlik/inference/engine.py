@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, jaxpr_as_fun
 
+from jaxlik.compiler.batching import Batch, Single
 from jaxlik.errors import InputError
 from jaxlik.inference.intake import Intake, StartFunction
 from jaxlik.likelihood.interest import Coordinate, Function, Interest
@@ -20,7 +21,6 @@ from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.likelihood.simulated import SimulatedKernels
 from jaxlik.models.family import evaluate
 from jaxlik.models.parameters import Named
-from jaxlik.numerics.batching import Batch, Single
 
 InterestLike = str | Callable[[Any], Any]
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlik.compiler.batching import Single
 from jaxlik.inference.assembly import FAILED, HIGHER, Free, Held, Point, assemble, bridge
 from jaxlik.likelihood.interest import Constraint, Coordinate
 from jaxlik.likelihood.kernels import Kernels
@@ -16,7 +17,6 @@ from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort, Peak
 from jaxlik.likelihood.statistics import Summary
-from jaxlik.numerics.batching import Single
 
 # Within this many standard errors of the estimate, r* - r is interpolated: it is 0/0 at r = 0.
 BRIDGE = 0.02

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlik.compiler.batching import choose
 from jaxlik.models.parameters import ParameterSpace
-from jaxlik.numerics.batching import choose
 
 _PROJECTION_STEPS = 300
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlik.compiler import fusing
+from jaxlik.compiler.batching import Batch, Single
 from jaxlik.likelihood import quasi_newton, statistics
 from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.likelihood.search import Maximiser
-from jaxlik.numerics import fusing
-from jaxlik.numerics.batching import Batch, Single
 
 Start = Callable[[Data], Array]
 

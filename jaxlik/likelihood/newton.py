@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlik.compiler.batching import choose
 from jaxlik.likelihood.interest import Constraint, Interest, reachable
 from jaxlik.likelihood.objective import Expansion
 from jaxlik.models.parameters import ParameterSpace
-from jaxlik.numerics.batching import choose
 from jaxlik.numerics.linalg import diagonal, factor, solve, submatrix
 
 # Thresholds on the Newton decrement: the squared distance to the top, in standard errors.

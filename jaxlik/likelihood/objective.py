@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlik.compiler.unrolling import across_units
 from jaxlik.models.family import Family, Unit
 from jaxlik.models.parameters import Named, ParameterSpace
 from jaxlik.numerics.linalg import symmetric
-from jaxlik.numerics.unrolling import across_units
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

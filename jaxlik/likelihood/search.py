@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.batching import Batch, Single, choose
 from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.newton import SAME_HEIGHT, Climb, Newton, Rival, Status, begin
 from jaxlik.likelihood.objective import Data, Objective
-from jaxlik.numerics.batching import Batch, Single, choose
 from jaxlik.numerics.linalg import diagonal
 
 

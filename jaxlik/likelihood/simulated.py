@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.batching import Single
 from jaxlik.likelihood import statistics
 from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.kernels import Kernels, Start
 from jaxlik.likelihood.objective import Data, Expansion, Objective
 from jaxlik.models.parameters import ParameterSpace
-from jaxlik.numerics.batching import Single
 
 
 class Draws(NamedTuple):

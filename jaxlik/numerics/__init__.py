@@ -1,1 +1,1 @@
-"""Small linear algebra, root finding, sampling and batching. No statistics."""
+"""Small linear algebra, root finding, quadrature and samplers."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlik.numerics.unrolling import repeat
+from jaxlik.numerics.loops import repeat
 
 # Beyond this size, written-out arithmetic compiles for too long.
 _LARGEST_WRITTEN_OUT = 4

@@ -1,13 +1,13 @@
 """Figures from results."""
 
-from jaxlik.plots.control_rate import control_rate_plot
-from jaxlik.plots.coverage import coverage_plot
-from jaxlik.plots.forest import forest_plot
-from jaxlik.plots.meta_forest import meta_forest_plot
-from jaxlik.plots.profile import profile_plot
-from jaxlik.plots.rates_forest import rates_forest_plot
-from jaxlik.plots.rates_study import stratified_study_plot
-from jaxlik.plots.surface import surface_plot
+from jaxlik.plugins.control_rate.figures import control_rate_plot
+from jaxlik.plugins.meta.figures import meta_forest_plot
+from jaxlik.plugins.rates.figures import rates_forest_plot
+from jaxlik.plugins.rates.figures_study import stratified_study_plot
+from jaxlik.plugins.rates.figures_surface import surface_plot
+from jaxlik.toolkit.figures.coverage import coverage_plot
+from jaxlik.toolkit.figures.forest import forest_plot
+from jaxlik.toolkit.figures.profile import profile_plot
 
 __all__ = [
     "control_rate_plot",

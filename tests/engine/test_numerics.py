@@ -7,13 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxlik.compiler.batching import Batch
+from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
+from jaxlik.compiler.fusing import as_one_kernel
+from jaxlik.compiler.lanes import Lanes
+from jaxlik.compiler.unrolling import across_units
 from jaxlik.numerics import linalg
-from jaxlik.numerics.batching import Batch
-from jaxlik.numerics.emission import add_up_at_once, add_up_in_a_loop
-from jaxlik.numerics.fusing import as_one_kernel
-from jaxlik.numerics.lanes import Lanes
+from jaxlik.numerics.loops import repeat
 from jaxlik.numerics.roots import find_root
-from jaxlik.numerics.unrolling import across_units, repeat
 
 quick = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 

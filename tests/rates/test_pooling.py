@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxlik.plugins.pooling import critical_value, i_squared, pool, pvalue
+from jaxlik.toolkit.pooling import critical_value, i_squared, pool, pvalue
 
 Y = np.array([0.42, -0.11, 0.87, 0.35, 1.3, 0.05, 0.61])
 V = np.array([0.04, 0.09, 0.12, 0.02, 0.3, 0.06, 0.05])

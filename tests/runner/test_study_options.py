@@ -4,7 +4,7 @@ import pytest
 import typer
 
 from jaxlik import InputError
-from jaxlik.cli import study_options as options
+from jaxlik.toolkit.commands import study_options as options
 
 
 def parse(line):

@@ -7,12 +7,12 @@ from common_models import VARIANCES, random_effects
 from control_rate_oracle import draw_counts
 
 import jaxlik as jl
+from jaxlik.compiler.lanes import Lanes
 from jaxlik.inference.assembly import METHODS
 from jaxlik.inference.chunk import batch_for
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort
-from jaxlik.numerics.lanes import Lanes
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.simulation import generate
 

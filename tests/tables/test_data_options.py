@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from jaxlik import InputError, JaxlikWarning
-from jaxlik.cli.data import read_data
+from jaxlik.toolkit.commands.data import read_data
 
 
 def counts_of(path, *columns):
@@ -47,7 +47,7 @@ def test_warnings_wait_for_success(tmp_path, capsys, recwarn):
 
 def test_a_csv_loads_no_heavy_library():
     script = (
-        "import sys, jaxlik.cli.data, jaxlik.plots.style\n"
+        "import sys, jaxlik.toolkit.commands.data, jaxlik.toolkit.figures.style\n"
         "jaxlik.tables.read_table('example:hoes').counts()\n"
         "print(sorted({'pandas', 'matplotlib', 'python_calamine'} & set(sys.modules)))"
     )

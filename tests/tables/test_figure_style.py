@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 from jaxlik import InputError
-from jaxlik.plots.style import check_figure_path, plain_label, save_figure, styled_axes
+from jaxlik.toolkit.figures.style import check_figure_path, plain_label, save_figure, styled_axes
 
 
 def test_the_users_settings_and_axes_are_kept(tmp_path):

@@ -4,12 +4,19 @@ The model and its analysis by r* are those of Guolo, "Improving likelihood-based
 control rate regression".
 """
 
-from jaxlik.plugins.control_rate.analysis import analyse
-from jaxlik.plugins.control_rate.exact import exact_model
-from jaxlik.plugins.control_rate.normal import model
-from jaxlik.plugins.control_rate.report import Analysis
-from jaxlik.plugins.control_rate.simulation import design, paper_design, simulate
-from jaxlik.plugins.control_rate.studies import Studies, from_counts, from_estimates
+from typing import TYPE_CHECKING
+
+from jaxlik.toolkit import lazy_names
+
+if TYPE_CHECKING:
+    from jaxlik.plugins.control_rate.analysis import analyse
+    from jaxlik.plugins.control_rate.exact import exact_model
+    from jaxlik.plugins.control_rate.normal import model
+    from jaxlik.plugins.control_rate.report import Analysis
+    from jaxlik.plugins.control_rate.simulation import design, paper_design, simulate
+    from jaxlik.plugins.control_rate.studies import Studies, from_counts, from_estimates
+
+__getattr__ = lazy_names(__name__, "analysis", "exact", "normal", "report", "simulation", "studies")
 
 __all__ = [
     "Analysis",

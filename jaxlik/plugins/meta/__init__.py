@@ -1,10 +1,17 @@
 """Random-effects meta-analysis and meta-regression, of one outcome or several."""
 
-from jaxlik.plugins.meta.analysis import analyse
-from jaxlik.plugins.meta.design import Regression, regression
-from jaxlik.plugins.meta.models import model
-from jaxlik.plugins.meta.result import Analysis
-from jaxlik.plugins.meta.studies import Studies, from_counts, from_effects
+from typing import TYPE_CHECKING
+
+from jaxlik.toolkit import lazy_names
+
+if TYPE_CHECKING:
+    from jaxlik.plugins.meta.analysis import analyse
+    from jaxlik.plugins.meta.design import Regression, regression
+    from jaxlik.plugins.meta.models import model
+    from jaxlik.plugins.meta.result import Analysis
+    from jaxlik.plugins.meta.studies import Studies, from_counts, from_effects
+
+__getattr__ = lazy_names(__name__, "analysis", "design", "models", "result", "studies")
 
 __all__ = [
     "Analysis",

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.plugins import pooling
 from jaxlik.plugins.meta.design import Regression, qualified, regression
 from jaxlik.plugins.meta.fitting import solve
 from jaxlik.plugins.meta.heterogeneity import cochran, describe_between
 from jaxlik.plugins.meta.interests import Interest, Tests, interests
 from jaxlik.plugins.meta.result import PREFERRED, Analysis
 from jaxlik.plugins.meta.studies import Studies
-from jaxlik.toolkit import check_alternative, check_choice, check_level, check_number, warn
+from jaxlik.toolkit import check_alternative, check_choice, check_level, check_number, pooling, warn
 
 
 def analyse(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.plugins import pooling
 from jaxlik.plugins.meta.design import Regression, qualified
 from jaxlik.plugins.meta.fitting import Solution, View
+from jaxlik.toolkit import pooling
 
 _ADVICE = (
     "The published r* (rstar) is unreliable there; rstar_boundary leaves what is on a bound out "

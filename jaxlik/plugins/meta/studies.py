@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.plugins.columns import as_array, check_same_rows, refuse
 from jaxlik.toolkit import check_choice, check_number
+from jaxlik.toolkit.columns import as_array, check_same_rows, refuse
 
 _MEASURES = {
     ("binomial", "rr"): "log risk ratio",

@@ -4,14 +4,31 @@ The methods are those of Laud (2017), Equal-tailed confidence intervals for comp
 Pharmaceutical Statistics 16, 334–348.
 """
 
-from jaxlik.plugins.rates.contrasts import Contrast
-from jaxlik.plugins.rates.results import RateInterval
-from jaxlik.plugins.rates.simulation import simulate
-from jaxlik.plugins.rates.simulation_result import StratifiedStudy
-from jaxlik.plugins.rates.single import interval
-from jaxlik.plugins.rates.stratification import stratified
-from jaxlik.plugins.rates.stratified_result import StratifiedInterval
-from jaxlik.plugins.rates.surfaces import CoverageSurface, coverage
+from typing import TYPE_CHECKING
+
+from jaxlik.toolkit import lazy_names
+
+if TYPE_CHECKING:
+    from jaxlik.plugins.rates.contrasts import Contrast
+    from jaxlik.plugins.rates.results import RateInterval
+    from jaxlik.plugins.rates.simulation import simulate
+    from jaxlik.plugins.rates.simulation_result import StratifiedStudy
+    from jaxlik.plugins.rates.single import interval
+    from jaxlik.plugins.rates.stratification import stratified
+    from jaxlik.plugins.rates.stratified_result import StratifiedInterval
+    from jaxlik.plugins.rates.surfaces import CoverageSurface, coverage
+
+__getattr__ = lazy_names(
+    __name__,
+    "contrasts",
+    "results",
+    "simulation",
+    "simulation_result",
+    "single",
+    "stratification",
+    "stratified_result",
+    "surfaces",
+)
 
 __all__ = [
     "Contrast",

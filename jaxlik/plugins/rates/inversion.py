@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from jaxlik.plugins.pooling import critical_value
 from jaxlik.plugins.rates.counts import Counts
 from jaxlik.plugins.rates.crossings import Curve, Searches, first_crossing
 from jaxlik.plugins.rates.line import Line, landmarks
 from jaxlik.plugins.rates.moments import BLOCK, crude
 from jaxlik.plugins.rates.score import ScoreMethod
+from jaxlik.toolkit.pooling import critical_value
 
 # On one table, a built-in contrast's Z turns back only where |Z| ≤ 1 (at a zero cell, or under a
 # continuity correction) and, for the odds ratio, where |Z| > 6. Between those it meets a quantile

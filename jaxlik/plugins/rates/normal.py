@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxlik.plugins.pooling import critical_value, pool
 from jaxlik.plugins.rates.contrasts import Comparison
 from jaxlik.plugins.rates.counts import Counts
 from jaxlik.plugins.rates.moments import crude
+from jaxlik.toolkit.pooling import critical_value, pool
 
 
 @dataclass(frozen=True)

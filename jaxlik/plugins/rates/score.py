@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.plugins.pooling import pool
 from jaxlik.plugins.rates.contrasts import Comparison
 from jaxlik.plugins.rates.counts import Counts
 from jaxlik.plugins.rates.moments import Moments, moments
+from jaxlik.toolkit.pooling import pool
 
 
 class StratumScores(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlik.plugins.pooling import pvalue
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import Counts, checked_counts, common_shape
 from jaxlik.plugins.rates.flags import announce, describe, raised
@@ -24,6 +23,7 @@ from jaxlik.plugins.rates.options import (
 from jaxlik.plugins.rates.results import RateInterval, Solution
 from jaxlik.plugins.rates.rstar import solve_rstar
 from jaxlik.plugins.rates.score import ScoreMethod
+from jaxlik.toolkit.pooling import pvalue
 
 _CHUNK = 8192  # tables solved together; this bounds the memory
 

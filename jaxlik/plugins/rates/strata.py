@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxlik.plugins.pooling import pool
 from jaxlik.plugins.rates.counts import Counts
 from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.moments import crude
@@ -18,6 +17,7 @@ from jaxlik.plugins.rates.normal import (
 from jaxlik.plugins.rates.options import SCORE_METHODS, Analysis
 from jaxlik.plugins.rates.score import ScoreMethod
 from jaxlik.plugins.rates.sparse import needs_half_for_score, needs_half_for_wald
+from jaxlik.toolkit.pooling import pool
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik import InputError
-from jaxlik.plugins.pooling import i_squared, pool, pvalue
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import Counts, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, listed, raised
@@ -27,6 +26,7 @@ from jaxlik.plugins.rates.sparse import informative, needs_half_for_wald
 from jaxlik.plugins.rates.strata import StratifiedMethod
 from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
 from jaxlik.toolkit import check_choice
+from jaxlik.toolkit.pooling import i_squared, pool, pvalue
 
 
 class _Pooled(NamedTuple):

@@ -7,24 +7,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-from jaxlik.cli.commands import (
+from jaxlik import InputError
+from jaxlik.toolkit import DataTable
+from jaxlik.toolkit.commands import (
     AlternativeOption,
-    Commands,
-    JsonOption,
-    LevelOption,
-    PlotOption,
-    show,
-)
-from jaxlik.cli.data import (
     ColumnsOption,
+    Commands,
     DataArgument,
     DecimalOption,
     EncodingOption,
+    JsonOption,
+    LevelOption,
+    PlotOption,
     SheetOption,
     read_data,
+    show,
 )
-from jaxlik.errors import InputError
-from jaxlik.tables import DataTable
 
 if TYPE_CHECKING:
     from jaxlik.plugins.meta import Studies
@@ -85,10 +83,10 @@ def meta(
     DATA has a row for each study, with an effect and its variance or standard error (y with v or
     se), or with counts (x1, n1 treated; x2, n2 control).
     """
-    from jaxlik.plots.meta_forest import meta_forest_plot
-    from jaxlik.plots.style import check_figure_path, save_figure
     from jaxlik.plugins.meta import analyse
+    from jaxlik.plugins.meta.figures import meta_forest_plot
     from jaxlik.plugins.meta.formula import Formula
+    from jaxlik.toolkit.figures import check_figure_path, save_figure
 
     check_figure_path(plot)
     parsed = Formula(formula)

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.plots.forest import forest_plot
-from jaxlik.plots.style import plain_label
+from jaxlik.toolkit.figures import forest_plot, plain_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
-from jaxlik.numerics.unrolling import ELEMENTWISE, REDUCTIONS
+from jaxlik.compiler.unrolling import ELEMENTWISE, REDUCTIONS
 
 T = TypeVar("T")
 

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.inference.interval import critical_value
-from jaxlik.plots.forest import forest_plot
-from jaxlik.plots.style import BLUE, plain_label, styled_axes
+from jaxlik.toolkit import critical_value
+from jaxlik.toolkit.figures import BLUE, forest_plot, plain_label, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

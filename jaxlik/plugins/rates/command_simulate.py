@@ -4,10 +4,13 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxlik.cli.commands import JsonOption, LevelOption, PlotOption, show
-from jaxlik.cli.rates_options import FamilyOption, SideOption, checked_side, parse_pair
-from jaxlik.cli.study_options import (
+from jaxlik import InputError
+from jaxlik.plugins.rates.command_options import FamilyOption, SideOption, checked_side, parse_pair
+from jaxlik.toolkit.commands import (
+    JsonOption,
+    LevelOption,
     OutOption,
+    PlotOption,
     ProgressOption,
     RepsOption,
     SchedulerOption,
@@ -17,9 +20,9 @@ from jaxlik.cli.study_options import (
     parse_choices,
     parse_floats,
     parse_integers,
+    show,
 )
-from jaxlik.errors import InputError
-from jaxlik.plots.style import save_figure
+from jaxlik.toolkit.figures import save_figure
 
 
 def simulate(
@@ -90,7 +93,7 @@ def simulate(
     )
     show(study, as_json)
     if plot:
-        from jaxlik.plots.rates_study import stratified_study_plot
+        from jaxlik.plugins.rates.figures_study import stratified_study_plot
 
         save_figure(stratified_study_plot(study, side=side)[0, 0], plot)
 

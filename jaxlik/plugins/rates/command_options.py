@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from jaxlik.errors import InputError, check_choice
-from jaxlik.plots.style import check_figure_path
+from jaxlik import InputError
+from jaxlik.toolkit import check_choice
+from jaxlik.toolkit.figures import check_figure_path
 
 ContrastOption = Annotated[
     str, typer.Option(metavar="NAME", help="rd (difference), rr (ratio), or (odds ratio), rate.")

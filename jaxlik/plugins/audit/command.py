@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from jaxlik.cli.commands import Commands, JsonOption, show
+from jaxlik.toolkit.commands import Commands, JsonOption, show
 
 
 def register(commands: Commands) -> None:

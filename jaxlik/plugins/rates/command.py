@@ -7,24 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from jaxlik.cli import rates_coverage, rates_simulate
-from jaxlik.cli.commands import (
-    AlternativeOption,
-    Commands,
-    JsonOption,
-    LevelOption,
-    PlotOption,
-    show,
-)
-from jaxlik.cli.data import (
-    ColumnsOption,
-    DecimalOption,
-    EncodingOption,
-    OptionalDataArgument,
-    SheetOption,
-    read_data,
-)
-from jaxlik.cli.rates_options import (
+from jaxlik import InputError
+from jaxlik.plugins.rates import command_coverage, command_simulate
+from jaxlik.plugins.rates.command_options import (
     CcOption,
     OrBiasOption,
     PriorOption,
@@ -32,11 +17,24 @@ from jaxlik.cli.rates_options import (
     parse_prior,
     refuse_given,
 )
-from jaxlik.errors import InputError
-from jaxlik.plots.style import check_figure_path, save_figure
+from jaxlik.toolkit.commands import (
+    AlternativeOption,
+    ColumnsOption,
+    Commands,
+    DecimalOption,
+    EncodingOption,
+    JsonOption,
+    LevelOption,
+    OptionalDataArgument,
+    PlotOption,
+    SheetOption,
+    read_data,
+    show,
+)
+from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 if TYPE_CHECKING:
-    from jaxlik.tables import DataTable
+    from jaxlik.toolkit import DataTable
 
 _NAMED_WEIGHTS = ("mh", "ivs", "inv", "mn", "iv")
 
@@ -69,11 +67,11 @@ def register(commands: Commands) -> None:
     commands.main.command(
         "coverage",
         epilog="\b\nExample:\n  jaxlik coverage --n1 150 --n2 50 --method scas,mn --plot rd.png",
-    )(rates_coverage.coverage)
+    )(command_coverage.coverage)
     commands.simulate.command(
         "rates",
         epilog="\b\nExample:\n  jaxlik simulate rates --strata 10 --allocation 1:1 --pattern 1",
-    )(rates_simulate.simulate)
+    )(command_simulate.simulate)
 
 
 def analyse(
@@ -157,7 +155,7 @@ def analyse(
         else:
             result = rates.interval(*given, prior=parse_prior(prior), **options)
         if plot:
-            from jaxlik.plots.rates_forest import rates_forest_plot
+            from jaxlik.plugins.rates.figures import rates_forest_plot
 
             save_figure(rates_forest_plot(result), plot)
     show(result, as_json)

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlik.numerics.emission import AddUp, add_up_in_a_loop, add_up_in_blocks
-from jaxlik.numerics.fusing import as_one_kernel
-from jaxlik.numerics.lanes import Lanes, Layout, as_columns, unit_rows
+from jaxlik.compiler.emission import AddUp, add_up_in_a_loop, add_up_in_blocks
+from jaxlik.compiler.fusing import as_one_kernel
+from jaxlik.compiler.lanes import Lanes, Layout, as_columns, unit_rows
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.interval import critical_value
-from jaxlik.plots.style import METHOD_STYLES, REFERENCE_LINE, plain_label, styled_axes
+from jaxlik.toolkit.figures.style import METHOD_STYLES, REFERENCE_LINE, plain_label, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

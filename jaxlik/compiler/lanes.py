@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.numerics.emission import AddUp, emit, values_to_store
-from jaxlik.numerics.scalars import Graph, Scalar
-from jaxlik.numerics.unrolling import CannotUnrollError, scalar_array, unroll
+from jaxlik.compiler.emission import AddUp, emit, values_to_store
+from jaxlik.compiler.scalars import Graph, Scalar
+from jaxlik.compiler.unrolling import CannotUnrollError, scalar_array, unroll
 
 # Larger programs compile for too long as scalars, and gain little.
 _LARGEST_PROGRAM = 5000

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.errors import InputError, check_choice
-from jaxlik.plots.style import METHOD_STYLES, REFERENCE_LINE, plain_label, styled_axes
 from jaxlik.simulation.coverage import Study
+from jaxlik.toolkit.figures.style import METHOD_STYLES, REFERENCE_LINE, plain_label, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

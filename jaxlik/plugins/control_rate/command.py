@@ -4,26 +4,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxlik.cli.commands import (
+from jaxlik import InputError
+from jaxlik.plugins.control_rate.command_simulate import simulate
+from jaxlik.toolkit import DataTable
+from jaxlik.toolkit.commands import (
     AlternativeOption,
-    Commands,
-    JsonOption,
-    LevelOption,
-    PlotOption,
-    show,
-)
-from jaxlik.cli.control_rate_simulate import simulate
-from jaxlik.cli.data import (
     ColumnsOption,
+    Commands,
     DataArgument,
     DecimalOption,
     EncodingOption,
+    JsonOption,
+    LevelOption,
+    PlotOption,
     SheetOption,
     read_data,
+    show,
 )
-from jaxlik.errors import InputError
-from jaxlik.plots.style import check_figure_path, save_figure
-from jaxlik.tables import DataTable
+from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 if TYPE_CHECKING:
     from jaxlik.plugins.control_rate import Studies
@@ -96,7 +94,7 @@ def control_rate(
         )
     show(analysis, as_json)
     if plot is not None:
-        from jaxlik.plots.control_rate import analysis_figure
+        from jaxlik.plugins.control_rate.figures import analysis_figure
 
         save_figure(analysis_figure(analysis), plot)
 

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.errors import InputError, check_choice
-from jaxlik.plots.style import BLUE, GREY, ORANGE, paper_style, plain_label
+from jaxlik import InputError
+from jaxlik.toolkit import check_choice
+from jaxlik.toolkit.figures import BLUE, GREY, ORANGE, paper_style, plain_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,12 @@ from typing import Annotated
 
 import typer
 
-from jaxlik.cli.commands import JsonOption, LevelOption, PlotOption, show
-from jaxlik.cli.study_options import (
+from jaxlik import InputError
+from jaxlik.toolkit.commands import (
+    JsonOption,
+    LevelOption,
     OutOption,
+    PlotOption,
     ProgressOption,
     RepsOption,
     SchedulerOption,
@@ -16,9 +19,9 @@ from jaxlik.cli.study_options import (
     parse_choices,
     parse_floats,
     parse_integers,
+    show,
 )
-from jaxlik.errors import InputError
-from jaxlik.plots.style import check_figure_path, save_figure
+from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 
 def simulate(
@@ -71,6 +74,6 @@ def simulate(
     )
     show(study, as_json)
     if plot is not None:
-        from jaxlik.plots.control_rate import study_figure
+        from jaxlik.plugins.control_rate.figures import study_figure
 
         save_figure(study_figure(study), plot)

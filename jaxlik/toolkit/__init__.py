@@ -10,11 +10,15 @@ from jaxlik.errors import (
     warn,
 )
 from jaxlik.inference.hypothesis import normal_pvalue
+from jaxlik.inference.interval import critical_value
 from jaxlik.models.cumulants import binomial_cumulant, poisson_cumulant
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
+from jaxlik.tables import DataTable
+from jaxlik.toolkit.lazy import lazy_names
 
 __all__ = [
+    "DataTable",
     "Result",
     "StudyCounts",
     "Table",
@@ -24,6 +28,8 @@ __all__ = [
     "check_count",
     "check_level",
     "check_number",
+    "critical_value",
+    "lazy_names",
     "normal_pvalue",
     "poisson_cumulant",
     "read_counts",

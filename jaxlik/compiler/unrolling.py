@@ -7,8 +7,7 @@ vectorise them. As scalars, the same function runs with the batch as its only in
 import functools
 import math
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +15,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxlik.numerics.scalars import Graph, Scalar
-
-T = TypeVar("T")
+from jaxlik.compiler.scalars import Graph, Scalar
+from jaxlik.numerics.loops import written_out
 
 _LARGEST_ARRAY = 2048
-_unrolling: ContextVar[bool] = ContextVar("unrolling", default=False)
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
@@ -55,13 +52,6 @@ class CannotUnrollError(Exception):
     """The function is too large, or uses an operation that has no scalar form."""
 
 
-def repeat(count: int, body: Callable[[Any, T], T], initial: T) -> T:
-    """A counted loop: compiled once as a rule, written out while unrolling."""
-    if _unrolling.get() or count <= 1:
-        return functools.reduce(lambda carry, step: body(step, carry), range(count), initial)
-    return lax.fori_loop(0, count, body, initial)
-
-
 @jax.jit
 def across_units(sums: Any) -> Any:
     """Marks values that are sums over the units.
@@ -78,12 +68,12 @@ def unroll(
 
     `arguments` gives the shapes to trace with, and `inputs` the scalars of each of its leaves.
     """
-    token = _unrolling.set(True)
+    token = written_out.set(True)
     try:
         # A fresh lambda, so that JAX does not reuse a trace made with compiled loops.
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
     finally:
-        _unrolling.reset(token)
+        written_out.reset(token)
     return _Interpreter(graph).run(traced, inputs), shapes
 
 

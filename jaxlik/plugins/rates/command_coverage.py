@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxlik.cli.commands import JsonOption, LevelOption, PlotOption, show
-from jaxlik.cli.rates_options import (
+from jaxlik.plugins.rates.command_options import (
     CcOption,
     ContrastOption,
     FamilyOption,
@@ -17,9 +16,16 @@ from jaxlik.cli.rates_options import (
     checked_side,
     parse_prior,
 )
-from jaxlik.cli.study_options import list_option, parse_choices
-from jaxlik.display import Result, Table
-from jaxlik.plots.style import save_figure
+from jaxlik.toolkit import Result, Table
+from jaxlik.toolkit.commands import (
+    JsonOption,
+    LevelOption,
+    PlotOption,
+    list_option,
+    parse_choices,
+    show,
+)
+from jaxlik.toolkit.figures import save_figure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +82,7 @@ def coverage(
         for name in parse_choices("--method", method, SINGLE_METHODS, ["scas"])
     ]
     if plot:
-        from jaxlik.plots.surface import surface_plot
+        from jaxlik.plugins.rates.figures_surface import surface_plot
 
         save_figure(surface_plot(surfaces, side=side)[0, 0], plot)
     show(surfaces[0] if len(surfaces) == 1 else _Surfaces(surfaces), as_json)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from jaxlik.numerics.scalars import Scalar
+from jaxlik.compiler.scalars import Scalar
 
 Terms = Callable[[list[Array]], list[Array]]
 AddUp = Callable[[Terms, list[Array]], list[Array]]

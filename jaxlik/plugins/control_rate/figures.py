@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.plots.coverage import coverage_plot
-from jaxlik.plots.profile import profile_plot
-from jaxlik.plots.style import BLUE, GREY, INK, METHOD_STYLES, paper_style, styled_axes
-from jaxlik.simulation.coverage import Study
+from jaxlik import Study
+from jaxlik.toolkit.figures import (
+    BLUE,
+    GREY,
+    INK,
+    METHOD_STYLES,
+    coverage_plot,
+    paper_style,
+    profile_plot,
+    styled_axes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.errors import InputError
-from jaxlik.plots.style import BLUE, INK, REFERENCE_LINE, plain_label, styled_axes
+from jaxlik.toolkit.figures.style import BLUE, INK, REFERENCE_LINE, plain_label, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.errors import check_choice
-from jaxlik.plots.style import PALETTE, REFERENCE_LINE, paper_style
+from jaxlik.toolkit import check_choice
+from jaxlik.toolkit.figures import PALETTE, REFERENCE_LINE, paper_style
 
 if TYPE_CHECKING:
     from jaxlik.plugins.rates import StratifiedStudy

@@ -1,0 +1,1 @@
+"""Rewrites a traced step so that it runs fast on a batch. It knows no statistics."""

@@ -1,0 +1,37 @@
+"""The style of all figures, and the figures that any plugin can draw."""
+
+from jaxlik.toolkit.figures.coverage import coverage_plot
+from jaxlik.toolkit.figures.forest import forest_plot
+from jaxlik.toolkit.figures.profile import profile_plot
+from jaxlik.toolkit.figures.style import (
+    BLUE,
+    GREY,
+    INK,
+    METHOD_STYLES,
+    ORANGE,
+    PALETTE,
+    REFERENCE_LINE,
+    check_figure_path,
+    paper_style,
+    plain_label,
+    save_figure,
+    styled_axes,
+)
+
+__all__ = [
+    "BLUE",
+    "GREY",
+    "INK",
+    "METHOD_STYLES",
+    "ORANGE",
+    "PALETTE",
+    "REFERENCE_LINE",
+    "check_figure_path",
+    "coverage_plot",
+    "forest_plot",
+    "paper_style",
+    "plain_label",
+    "profile_plot",
+    "save_figure",
+    "styled_axes",
+]
