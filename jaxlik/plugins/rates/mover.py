@@ -6,18 +6,19 @@ import numpy as np
 
 from jaxlik import InputError
 from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts, as_numbers, require
+from jaxlik.plugins.rates.counts import Counts
+from jaxlik.toolkit.columns import finite_array, refuse
 
 
 def checked_prior(comparison: Comparison, prior: Any) -> np.ndarray:
     """A row (a, b) for each arm; Jeffreys' prior by default."""
     has_trials = comparison.family.has_trials
-    numbers = as_numbers("prior", (0.5, 0.5 * has_trials) if prior is None else prior)
+    numbers = finite_array("prior", (0.5, 0.5 * has_trials) if prior is None else prior)
     if numbers.shape not in ((2,), (comparison.arms, 2)):
         raise InputError(f"prior must be a pair (a, b), or one pair for each arm; got {prior!r}")
     may_be_zero = np.array([False, not has_trials])
     cause = "Beta(a, b) needs a > 0 and b > 0" if has_trials else "Gamma(a, b) needs a > 0, b ≥ 0"
-    require((numbers > 0) | (may_be_zero & (numbers == 0)), "prior", numbers, cause)
+    refuse((numbers < 0) | (~may_be_zero & (numbers == 0)), None, "prior", numbers, cause)
     return np.broadcast_to(numbers, (comparison.arms, 2))
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxlik import InputError
 from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import as_numbers, require
 from jaxlik.plugins.rates.mover import checked_prior
 from jaxlik.toolkit import check_alternative, check_choice, check_level
+from jaxlik.toolkit.columns import finite_array, refuse
 
 SINGLE_METHODS = ("scas", "mn", "mover-j", "mover-b", "an", "rstar")
 STRATIFIED_METHODS = ("scas", "mn", "tdas", "an", "dl", "hksj")
@@ -130,12 +130,12 @@ def checked_null(analysis: Analysis, null: Any) -> np.ndarray | None:
         if one_sided:
             raise InputError(f"alternative needs a null: contrast {contrast.name!r} has no default")
         return None
-    values = as_numbers("null", contrast.null if null is None else null)
+    values = finite_array("null", contrast.null if null is None else null)
     low, high = contrast.range
     cause = f"it must lie strictly between {low:g} and {high:g} for contrast {contrast.name!r}"
-    require((low < values) & (values < high), "null", values, cause)
+    refuse((values <= low) | (values >= high), None, "null", values, cause)
     moderate = (values == 0) | ((np.abs(values) >= 1e-70) & (np.abs(values) <= 1e70))
-    require(moderate, "null", values, "its size must be from 1e-70 to 1e70, or moments overflow")
+    refuse(~moderate, None, "null", values, "beyond the sizes 1e-70 to 1e70 moments overflow")
     return values
 
 
@@ -151,10 +151,10 @@ def checked_weights(analysis: Analysis, weights: Any, strata: int) -> str | np.n
         return weights
     if method not in ("scas", "mn"):
         raise InputError(f"method {method!r} takes no weights of your own; 'scas' and 'mn' do")
-    values = as_numbers("weights", weights)
+    values = finite_array("weights", weights)
     if values.shape != (strata,):
         raise InputError(f"weights must hold {strata} numbers, one a stratum; got {values.shape}")
-    require(values >= 0, "weights", values, "a weight cannot be negative")
+    refuse(values < 0, None, "weights", values, "a weight cannot be negative")
     if not values.any():
         raise InputError("weights are all zero")
     return values / values.max()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
-from jaxlik.plugins.rates.counts import Counts, checked_counts, common_shape
+from jaxlik.plugins.rates.counts import Counts, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, raised
 from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.moments import crude
@@ -23,6 +23,7 @@ from jaxlik.plugins.rates.options import (
 from jaxlik.plugins.rates.results import RateInterval, Solution
 from jaxlik.plugins.rates.rstar import solve_rstar
 from jaxlik.plugins.rates.score import ScoreMethod
+from jaxlik.toolkit.columns import check_same_rows, common_shape
 from jaxlik.toolkit.pooling import pvalue
 
 _CHUNK = 8192  # tables solved together; this bounds the memory
@@ -67,6 +68,7 @@ def interval(
     analysis = checked_analysis(
         comparison, method, SINGLE_METHODS, level, cc, or_bias, alternative, prior
     )
+    check_same_rows(x1=x1, n1=n1, x2=x2, n2=n2, null=null, labels=labels)
     counts = checked_counts(comparison, x1, n1, x2, n2)
     nulls = checked_null(analysis, null)
     if nulls is not None:

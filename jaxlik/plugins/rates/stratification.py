@@ -26,6 +26,7 @@ from jaxlik.plugins.rates.sparse import informative, needs_half_for_wald
 from jaxlik.plugins.rates.strata import StratifiedMethod
 from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
 from jaxlik.toolkit import check_choice
+from jaxlik.toolkit.columns import check_same_rows
 from jaxlik.toolkit.pooling import i_squared, pool, pvalue
 
 
@@ -73,6 +74,7 @@ def stratified(
     analysis = checked_analysis(
         comparison, method, STRATIFIED_METHODS, level, cc, or_bias, alternative
     )
+    check_same_rows(x1=x1, n1=n1, x2=x2, n2=n2, weights=weights, labels=labels)
     counts = checked_counts(comparison, x1, n1, x2, n2)
     total = counts.x[0].size
     if len(counts.shape) > 1 or total == 0:
