@@ -31,7 +31,8 @@ def finite_array(name: str, values: Any, labels: Sequence[str] | None = None) ->
             f"{name} must have one value for each of the {len(labels)} studies; "
             f"its shape is {numbers.shape}"
         )
-    refuse(~np.isfinite(numbers), labels, name, numbers, "it is missing or infinite; a value must be finite")
+    fault = "it is missing or infinite, and must be finite"
+    refuse(~np.isfinite(numbers), labels, name, numbers, fault)
     return numbers
 
 
