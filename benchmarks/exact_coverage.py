@@ -14,7 +14,7 @@ import jaxlik as jl
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.exact import exact_model
 from jaxlik.plugins.control_rate.simulation import SCENARIOS
-from jaxlik.plugins.control_rate.studies import Counts, log_scale
+from jaxlik.plugins.control_rate.studies import ArmCounts, log_scale
 
 METHODS = ("r", "rstar", "rstar_boundary")
 Z = 1.959963984540054
@@ -27,7 +27,7 @@ def draw(scenario, options):
     eta = rng.normal(beta0 + beta1 * xi, options.tau)
     sizes = rng.uniform(100, 5000, (*shape, 2))
     events = rng.poisson(sizes * np.exp(np.stack([eta, xi], axis=-1)))
-    return Counts(events.astype(float), sizes, "poisson")
+    return ArmCounts(events.astype(float), sizes, "poisson")
 
 
 def report(name, model, y, covariates, slope):

@@ -2,8 +2,6 @@
 
 import math
 import warnings
-from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +17,9 @@ from jaxlik.toolkit import (
     check_count,
     check_level,
     check_number,
-    normal_pvalue,
     warn,
 )
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 _METHODS = ("wald", "r", "rstar", "rstar_boundary")
 
@@ -58,29 +56,21 @@ def analyse(
         test = fit.test("beta1", null, alternative)
         intervals = {method: fit.interval("beta1", level, method) for method in _METHODS}
 
-    line = Line(
-        *map(
-            float, weighted_least_squares(studies.y, studies.gamma, [*studies.covariates.values()])
-        )
-    )
-    tests = {"wls": _wls_test(line, null, alternative, level)}
+    covariates = list(studies.covariates.values())
+    line = Line(*map(float, weighted_least_squares(studies.y, studies.gamma, covariates)))
+    tests = MethodTable(wls=MethodRow.from_estimate(line.slope, line.se, null, alternative, level))
     for method, interval in intervals.items():
         statistic = getattr(test, method)
-        tests[method] = {
-            "statistic": statistic.statistic,
-            "pvalue": statistic.pvalue,
-            "lower": interval.lower,
-            "upper": interval.upper,
-            "flags": list(dict.fromkeys(statistic.flags + interval.flags)),
-        }
-        if statistic.mc_error != 0:
-            tests[method]["mc_error"] = statistic.mc_error
+        errors = dict.fromkeys(
+            ["mc_se", "mc_error"] if statistic.mc_error else [], statistic.mc_error
+        )
+        tests[method] = MethodRow.from_fit(statistic, interval, **errors)
     notes = _notes(fit, test, list(intervals.values())) + _correction_notes(studies, likelihood)
     for note in notes:
         warn(note)
     if bootstrap is not None:
         resampled = jl.bootstrap(fit, "beta1", null, alternative, reps=bootstrap, seed=seed)
-        tests["bootstrap"] = resampled.to_dict() | {"lower": math.nan, "upper": math.nan}
+        tests["bootstrap"] = MethodRow(resampled.to_dict(), lower=math.nan, upper=math.nan)
     return Analysis(studies, fit, line, likelihood, null, alternative, level, tests, notes)
 
 
@@ -110,19 +100,6 @@ def _check_design(studies: Studies) -> None:
             raise jl.InputError(
                 f"the covariate {name!r} is constant, or collinear with the covariates before it"
             )
-
-
-def _wls_test(line: Line, null: float, alternative: str, level: float) -> dict[str, Any]:
-    se = line.se if line.se > 0 else math.nan
-    statistic, margin = (line.slope - null) / se, NormalDist().inv_cdf((1 + level) / 2) * se
-    return {
-        "statistic": statistic,
-        "pvalue": normal_pvalue(statistic, alternative),
-        "lower": line.slope - margin,
-        "upper": line.slope + margin,
-        "estimate": line.slope,
-        "se": line.se,
-    }
 
 
 def _notes(fit: jl.Fit, test: jl.Test, intervals: list[jl.Interval]) -> list[str]:

@@ -15,7 +15,7 @@ import jaxlik as jl
 from jaxlik.plugins.control_rate import normal
 from jaxlik.plugins.control_rate.exact_arms import BinomialArm, PoissonArm
 from jaxlik.plugins.control_rate.exact_integral import Latent, log_probability
-from jaxlik.plugins.control_rate.studies import FAMILIES, OUTCOMES, Counts, log_scale
+from jaxlik.plugins.control_rate.studies import FAMILIES, OUTCOMES, ArmCounts, log_scale
 from jaxlik.toolkit import check_choice, check_count
 
 Values = Mapping[str, Array]
@@ -74,7 +74,7 @@ def _model(
         return arm.sample(for_counts, x["sizes"], jnp.stack([eta, xi]))
 
     def start(y: Array, x: Values) -> dict[str, Array]:
-        return normal.moment_estimates(*log_scale(Counts(y, x["sizes"], family), 0.5, outcome))
+        return normal.moment_estimates(*log_scale(ArmCounts(y, x["sizes"], family), 0.5, outcome))
 
     return jl.CustomModel(
         normal.parameters(covariates), logpdf, sample, draws=draws, seed=seed, start=start

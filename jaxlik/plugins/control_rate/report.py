@@ -8,11 +8,10 @@ import jaxlik as jl
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.plugins.control_rate.wls import Line
 from jaxlik.toolkit import Result, Table
+from jaxlik.toolkit.comparison import MethodTable
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +29,7 @@ class Analysis(Result):
     null: float
     alternative: str
     level: float
-    tests: dict[str, dict[str, Any]]
+    tests: MethodTable
     warnings: list[str]
 
     def blocks(self) -> list[Table | str]:
@@ -43,11 +42,6 @@ class Analysis(Result):
             for name, value in summary["estimates"].items()
         ]
         estimates.append(["beta1 by WLS", self.wls.slope, self.wls.se, ""])
-        tests = [
-            [method, each["statistic"], each["pvalue"]]
-            + [None if method == "bootstrap" else each[end] for end in ("lower", "upper")]
-            for method, each in self.tests.items()
-        ]
         outcome = "log ratio" if self.studies.outcome == "ratio" else "treated arm"
         return [
             Table(
@@ -57,12 +51,7 @@ class Analysis(Result):
                 f"{len(self.studies.y)} studies, {self.likelihood} log-likelihood "
                 f"{fit.loglik:.4f}{health}",
             ),
-            Table(
-                ["method", "statistic", "p-value", "lower", "upper"],
-                tests,
-                f"Test of beta1 = {self.null:g} against beta1 {_RELATIONS[self.alternative]} "
-                f"{self.null:g}, with two-sided {100 * self.level:g}% intervals",
-            ),
+            self.tests.table("beta1", self.null, self.alternative, self.level),
             *self._monte_carlo_notes(),
             *self.warnings,
         ]
@@ -92,12 +81,10 @@ class Analysis(Result):
             "null": self.null,
             "alternative": self.alternative,
             "level": self.level,
-            "tests": {method: dict(each) for method, each in self.tests.items()},
+            "tests": self.tests.to_dict(),
             "warnings": list(self.warnings),
         }
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each method."""
-        import pandas as pd
-
-        return pd.DataFrame.from_dict(self.tests, orient="index").rename_axis("method")
+        return self.tests.to_frame()

@@ -13,7 +13,7 @@ from jax import Array
 
 import jaxlik as jl
 from jaxlik.plugins.control_rate import normal
-from jaxlik.plugins.control_rate.studies import OUTCOMES, Counts, log_scale
+from jaxlik.plugins.control_rate.studies import OUTCOMES, ArmCounts, log_scale
 from jaxlik.plugins.control_rate.wls import weighted_least_squares
 from jaxlik.toolkit import check_choice, check_count, check_number, sample_poisson
 
@@ -94,7 +94,7 @@ def simulate(
     return dataclasses.replace(study, cells=relabelled)
 
 
-def draw_counts(key: Array, p: Mapping[str, Array], studies: int) -> Counts:
+def draw_counts(key: Array, p: Mapping[str, Array], studies: int) -> ArmCounts:
     """One meta-analysis of Poisson counts."""
     for_rates, for_exposures, for_counts = jax.random.split(key, 3)
     noise = jax.random.normal(for_rates, (2, studies))
@@ -102,7 +102,7 @@ def draw_counts(key: Array, p: Mapping[str, Array], studies: int) -> Counts:
     eta = p["beta0"] + p["beta1"] * xi + jnp.sqrt(p["tau2"]) * noise[1]
     exposures = jax.random.uniform(for_exposures, (studies, 2), float, *_EXPOSURES)
     events = sample_poisson(for_counts, exposures * jnp.exp(jnp.stack([eta, xi], axis=1)))
-    return Counts(events, exposures, "poisson")
+    return ArmCounts(events, exposures, "poisson")
 
 
 def generate(key: Array, p: Mapping[str, Array], settings: Mapping[str, Any]) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ _TO_RATIO = np.array([[1.0, -1.0], [0.0, 1.0]])
 
 
 @dataclass(frozen=True)
-class Counts:
+class ArmCounts:
     """Events and sizes, each of shape (n, 2): the treated arm, then the control arm."""
 
     events: Any
@@ -39,7 +39,7 @@ class Studies:
     labels: tuple[str, ...]
     outcome: str = "treated"
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
-    counts: Counts | None = None
+    counts: ArmCounts | None = None
     correction: float = 0.0
     corrected: tuple[str, ...] = ()
 
@@ -74,7 +74,7 @@ def from_counts(
         refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be positive")
         if family == "binomial":
             refuse(events > sizes, labels, f"x{arm}", events, f"events exceed the trials n{arm}")
-    counts = Counts(
+    counts = ArmCounts(
         np.stack([columns["x1"], columns["x2"]], axis=1),
         np.stack([columns["n1"], columns["n2"]], axis=1),
         family,
@@ -122,7 +122,7 @@ def from_estimates(
     return Studies(y, matrices, labels, outcome, _covariates(covariates, labels))
 
 
-def log_scale(counts: Counts, correction: float, outcome: str) -> tuple[Any, Any]:
+def log_scale(counts: ArmCounts, correction: float, outcome: str) -> tuple[Any, Any]:
     """Estimates and covariances from counts, which may be traced and have leading axes."""
     events, sizes = counts.events, counts.sizes
     xp = events.__array_namespace__()

@@ -1,0 +1,76 @@
+"""One hypothesis by several methods: a row for each, with its test and its interval."""
+
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+from jaxlik import Interval, Statistic
+from jaxlik.display import Table
+from jaxlik.toolkit import pooling
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["MethodRow", "MethodTable"]
+
+_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
+
+
+class MethodRow(dict[str, Any]):
+    """One method's test and interval, NaN where undefined. A key is also an attribute."""
+
+    statistic: float
+    pvalue: float
+    lower: float
+    upper: float
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"this method's row has no {name!r}")
+        return self[name]
+
+    @classmethod
+    def from_fit(cls, test: Statistic, interval: Interval, **more: Any) -> Self:
+        """The row of one of the engine's methods. `more` adds keys."""
+        flags = list(dict.fromkeys(test.flags + interval.flags))
+        row = cls(statistic=test.statistic, pvalue=test.pvalue, lower=interval.lower)
+        row.update(upper=interval.upper, flags=flags, **more)
+        return row
+
+    @classmethod
+    def from_estimate(
+        cls, estimate: float, se: float, null: float, alternative: str, level: float, **more: Any
+    ) -> Self:
+        """The row of a normal estimate, or with the key `df` in `more`, of Student's t."""
+        spread, df = se if se > 0 else math.nan, more.get("df", math.inf)
+        statistic, margin = (estimate - null) / spread, pooling.critical_value(level, df) * spread
+        row = cls(statistic=statistic, pvalue=float(pooling.pvalue(statistic, alternative, df)))
+        row.update(lower=float(estimate - margin), upper=float(estimate + margin))
+        row.update(estimate=estimate, se=se, **more)
+        return row
+
+
+class MethodTable(dict[str, MethodRow]):
+    """The rows of all methods, by name."""
+
+    def table(self, interest: str, null: float, alternative: str, level: float) -> Table:
+        """The rows as a block of a print-out. A resampled test has no limits to show."""
+        rows = [
+            [method, row.statistic, row.pvalue]
+            + ([None, None] if "reps" in row else [row.lower, row.upper])
+            for method, row in self.items()
+        ]
+        title = (
+            f"Test of {interest} = {null:g} against {interest} {_RELATIONS[alternative]} "
+            f"{null:g}, with two-sided {100 * level:.12g}% intervals"
+        )
+        return Table(["method", "statistic", "p-value", "lower", "upper"], rows, title)
+
+    def to_dict(self) -> dict[str, dict[str, Any]]:
+        """The rows as plain values."""
+        return {method: dict(row) for method, row in self.items()}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each method."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self.to_dict(), orient="index").rename_axis("method")
