@@ -19,6 +19,7 @@ from jaxlik.toolkit import (
     check_number,
     warn,
 )
+from jaxlik.toolkit.columns import refuse
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 _METHODS = ("wald", "r", "rstar", "rstar_boundary")
@@ -80,11 +81,8 @@ def _fit(studies: Studies, likelihood: str) -> jl.Fit:
         return normal.model(names).fit(studies.y, {"gamma": studies.gamma, **studies.covariates})
     if counts is None:
         raise jl.InputError("the exact likelihood needs the counts, not estimates")
-    for index in np.flatnonzero((counts.events % 1).any(axis=1)):
-        raise jl.InputError(
-            f"study {studies.labels[index]}: the exact likelihood needs whole counts, with no "
-            f"correction; got {counts.events[index].tolist()}"
-        )
+    fault = "the exact likelihood needs whole counts, with no correction"
+    refuse(counts.events % 1, studies.labels, "(x1, x2)", counts.events, fault)
     model = exact_model(counts.family, names, outcome=studies.outcome)
     return model.fit(counts.events, {"sizes": counts.sizes, **studies.covariates})
 

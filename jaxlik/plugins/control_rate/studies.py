@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxlik import InputError
 from jaxlik.toolkit import check_choice, check_number
-from jaxlik.toolkit.columns import as_array, check_same_rows, refuse
+from jaxlik.toolkit.columns import (
+    as_array,
+    check_same_rows,
+    checked_arms,
+    finite_array,
+    refuse,
+    study_labels,
+)
 
 FAMILIES = ("poisson", "binomial")
 OUTCOMES = ("treated", "ratio")
@@ -67,18 +74,9 @@ def from_counts(
     if check_number("correction", correction) < 0:
         raise InputError(f"correction must be 0 or more; got {correction:g}")
     check_same_rows(covariates, x1=x1, n1=n1, x2=x2, n2=n2, labels=labels)
-    columns, labels = _columns({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, labels)
-    for arm in (1, 2):
-        events, sizes = columns[f"x{arm}"], columns[f"n{arm}"]
-        refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
-        refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be positive")
-        if family == "binomial":
-            refuse(events > sizes, labels, f"x{arm}", events, f"events exceed the trials n{arm}")
-    counts = ArmCounts(
-        np.stack([columns["x1"], columns["x2"]], axis=1),
-        np.stack([columns["n1"], columns["n2"]], axis=1),
-        family,
-    )
+    labels = study_labels(labels, as_array("x1", x1).size)
+    events, sizes = checked_arms({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, family, labels)
+    counts = ArmCounts(events.T, sizes.T, family)
     empty = (counts.events == 0) | ((counts.events == counts.sizes) & (family == "binomial"))
     for arm in range(2) if correction == 0 else ():
         fault = "a zero cell has no logarithm, so it needs a correction above 0"
@@ -108,16 +106,15 @@ def from_estimates(
     matrices = as_array("gamma", gamma)
     if matrices.shape[1:] not in ((2, 2), (4,)):
         raise InputError(f"gamma must have shape (n, 2, 2) or (n, 4); got {matrices.shape}")
+    labels = study_labels(labels, as_array("eta", eta).size)
+    y = np.stack([finite_array("eta", eta, labels), finite_array("xi", xi, labels)], axis=1)
     names = ("gamma[0, 0]", "gamma[0, 1]", "gamma[1, 0]", "gamma[1, 1]")
-    entries = dict(zip(names, matrices.reshape(-1, 4).T, strict=True))
-    columns, labels = _columns({"eta": eta, "xi": xi, **entries}, labels)
-    a, b, c, d = entries.values()
     shown = matrices.reshape(-1, 4)
+    a, b, c, d = (finite_array(*entry, labels) for entry in zip(names, shown.T, strict=True))
     refuse((a <= 0) | (d <= 0), labels, "gamma", shown, "it is not positive definite")
     refuse(abs(b - c) > 1e-6 * np.sqrt(a * d), labels, "gamma", shown, "it is not symmetric")
     refuse(b * c >= a * d, labels, "gamma", shown, "it is not positive definite")
     matrices = matrices.reshape(-1, 2, 2)
-    y = np.stack([columns["eta"], columns["xi"]], axis=1)
     y, matrices = _as_outcome(y, (matrices + matrices.mT) / 2, outcome)
     return Studies(y, matrices, labels, outcome, _covariates(covariates, labels))
 
@@ -151,22 +148,4 @@ def _covariates(covariates: Any, labels: tuple[str, ...]) -> dict[str, np.ndarra
         return {}
     if not hasattr(covariates, "items"):
         raise InputError("covariates must be a mapping of names to columns, or a data frame")
-    return _columns({str(name): column for name, column in covariates.items()}, labels)[0]
-
-
-def _columns(
-    given: Mapping[str, Any], labels: Any
-) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """Finite columns of one length, and the studies' labels."""
-    columns = {name: as_array(name, column) for name, column in given.items()}
-    if labels is None:
-        labels = range(1, next(iter(columns.values())).size + 1)
-    labels = tuple(map(str, labels))
-    for name, column in columns.items():
-        if column.shape != (len(labels),):
-            raise InputError(
-                f"{name} must have one value for each of the {len(labels)} studies; "
-                f"its shape is {column.shape}"
-            )
-        refuse(~np.isfinite(column), labels, name, column, "NaN and infinity cannot be analysed")
-    return columns, labels
+    return {str(name): finite_array(name, column, labels) for name, column in covariates.items()}
