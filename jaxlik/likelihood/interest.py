@@ -23,8 +23,17 @@ class Constraint(NamedTuple):
     """Interest = `value`. With nothing `selected`, a `Coordinate` leaves the fit free."""
 
     selected: Any  # marks the coordinate of interest; unused by a function of interest
-    value: Any
+    value: Any  # for several selected coordinates, a vector as long as theta
     scale: Any  # a rough standard error of each coordinate
+
+
+class Proposal(NamedTuple):
+    """Where the search wants the log-likelihood next, before the constraint is imposed."""
+
+    point: Any
+    pinned: Any  # coordinates that must stay on their bound
+    under_way: Any  # past a climb's first point, so that any coordinate on a bound stays there
+    expected: Any  # whether the information wanted is the expected one
 
 
 class Chart(NamedTuple):
@@ -69,8 +78,12 @@ class Coordinate:
     def chart(self, theta: Array, constraint: Constraint, avoid: Array) -> Chart:
         return Chart(constraint.selected, None, None, 1.0)
 
-    def project(self, theta: Array, constraint: Constraint, stuck: Array) -> Array:
-        return jnp.where(constraint.selected, constraint.value, theta)
+    def locate(self, proposal: Proposal, constraint: Constraint) -> tuple[Array, Chart]:
+        """The trial point and the chart there. NumPy arrays need no kernel."""
+        parts = (constraint.selected, constraint.value, proposal.point)
+        where = jnp.where if any(isinstance(part, Array) for part in parts) else np.where
+        trial: Any = where(*parts)
+        return trial, self.chart(trial, constraint, proposal.pinned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +111,15 @@ class Function:
             pivot, gradient / slope, jax.hessian(self.value)(theta) / slope, jnp.sign(slope)
         )
 
-    def project(self, theta: Array, constraint: Constraint, stuck: Array) -> Array:
+    def locate(self, proposal: Proposal, constraint: Constraint) -> tuple[Array, Chart]:
+        """The trial point, which meets the constraint, and the chart there."""
+        stuck = proposal.pinned | (self.space.on_bound(proposal.point) & proposal.under_way)
+        trial = self._project(proposal.point, constraint, stuck)
+        return trial, self.chart(trial, constraint, proposal.pinned)
+
+    def _project(self, theta: Array, constraint: Constraint, stuck: Array) -> Array:
         """A nearby point that meets the constraint, by damped Newton steps; NaN if none does."""
-        space, target = self.space, constraint.value
+        bounds, target = self.space.bounds, constraint.value
 
         def settled(theta: Array, of_size: float, of_error: float) -> Array:
             slack = of_size * jnp.abs(theta) + of_error * constraint.scale
@@ -115,10 +134,10 @@ class Function:
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             theta, length, steps = carry
             miss, gradient = target - self.value(theta), self.gradient(theta)
-            blocked = jnp.where(miss * gradient > 0, space.at_upper(theta), space.at_lower(theta))
+            blocked = jnp.where(miss * gradient > 0, bounds.at_upper(theta), bounds.at_lower(theta))
             direction = jnp.where(stuck | blocked, 0.0, gradient * constraint.scale**2)
             moved = theta + length * miss * direction / jnp.sum(direction * gradient)
-            moved = jnp.clip(moved, *reachable(space, theta))
+            moved = jnp.clip(moved, *bounds.reachable(theta))
             closer = jnp.abs(target - self.value(moved)) < jnp.abs(miss)
             length = jnp.where(closer, jnp.minimum(1.0, 4 * length), length / 4)
             return choose(closer, moved, theta), length, steps + 1
@@ -128,11 +147,3 @@ class Function:
 
 
 Interest = Coordinate | Function
-
-
-def reachable(space: ParameterSpace, theta: Array) -> tuple[Array, Array]:
-    """How far one step may go: to a closed bound, or nine tenths of the way to an open one."""
-    lower = np.where(space.closed, 0.0, space.lower)
-    return jnp.where(space.closed, space.lower, lower + 0.1 * (theta - lower)), jnp.asarray(
-        space.upper
-    )

@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -81,6 +81,40 @@ def unknown_name(kind: str, name: object, known: list[str]) -> str:
     return f"unknown {kind} {name!r}{hint}; {choices}"
 
 
+class Bounds(NamedTuple):
+    """The range of each coordinate, as NumPy constants or as traced arrays."""
+
+    lower: Any
+    upper: Any
+    closed: Any
+
+    @property
+    def has_lower(self) -> Any:
+        return self.lower > -math.inf
+
+    @property
+    def has_upper(self) -> Any:
+        return self.upper < math.inf
+
+    @property
+    def has_bound(self) -> Any:
+        return self.has_lower | self.has_upper
+
+    def at_lower(self, theta: Any) -> Any:
+        return self.has_lower & (theta <= self.lower)
+
+    def at_upper(self, theta: Any) -> Any:
+        return self.has_upper & (theta >= self.upper)
+
+    def on_bound(self, theta: Any) -> Any:
+        return self.at_lower(theta) | self.at_upper(theta)
+
+    def reachable(self, theta: Array) -> tuple[Array, Array]:
+        """How far one step may go: to a closed bound, or nine tenths of the way to an open one."""
+        short_of = self.lower + 0.1 * (theta - self.lower)
+        return jnp.where(self.closed, self.lower, short_of), self.upper
+
+
 class ParameterSpace:
     """A model's parameters laid out as one vector, theta, in the order given."""
 
@@ -107,7 +141,8 @@ class ParameterSpace:
         self.lower = np.hstack([each.lower for each in params.values()])
         self.upper = np.hstack([each.upper for each in params.values()])
         self.closed = np.hstack([[each.closed] * each.start.size for each in params.values()])
-        self.has_bound = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.bounds = Bounds(self.lower, self.upper, self.closed)
+        self.has_bound, self.on_bound = self.bounds.has_bound, self.bounds.on_bound
 
     def unpack(self, theta: Any) -> Named:
         """Theta as a mapping by name."""
@@ -144,15 +179,6 @@ class ParameterSpace:
         if label in self.places:
             raise InputError(f"{label!r} is a vector; name one element, such as '{label}[0]'")
         raise InputError(unknown_name("parameter", label, list(self.labels)))
-
-    def at_lower(self, theta: Any) -> Any:
-        return np.isfinite(self.lower) & (theta <= self.lower)
-
-    def at_upper(self, theta: Any) -> Any:
-        return np.isfinite(self.upper) & (theta >= self.upper)
-
-    def on_bound(self, theta: Any) -> Any:
-        return self.at_lower(theta) | self.at_upper(theta)
 
     def check_inside(self, theta: np.ndarray, what: str) -> None:
         """Raise `InputError` unless every element of `theta` is within its bounds."""
