@@ -12,6 +12,7 @@ from jaxlik.inference.likelihood import Likelihood
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
 from jaxlik.inference.profile import Profile
 from jaxlik.models.parameters import bounded, nonnegative, positive, real
+from jaxlik.notes import Note
 from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
 from jaxlik.simulation.coverage import Study
 from jaxlik.simulation.study import simulate
@@ -33,6 +34,7 @@ __all__ = [
     "JaxlikWarning",
     "Likelihood",
     "Model",
+    "Note",
     "PoissonModel",
     "Profile",
     "Statistic",

@@ -9,7 +9,8 @@ from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
-ALTERNATIVES = ("two-sided", "less", "greater")
+# Each alternative, and how it reads between the interest and the null.
+RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
 
 
 class InputError(ValueError):
@@ -38,7 +39,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def check_alternative(alternative: object) -> None:
     """Raise `InputError` unless `alternative` is two-sided, less or greater."""
-    check_choice("alternative", alternative, ALTERNATIVES)
+    check_choice("alternative", alternative, RELATIONS)
 
 
 def check_level(level: object) -> None:

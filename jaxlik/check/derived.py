@@ -35,7 +35,7 @@ class Derived:
         self._simulations: dict[bytes, dict[str, monte_carlo.Estimate]] = {}
 
     def is_simulated(self, quantity: str) -> bool:
-        return quantity in EXPECTATIONS and self.lik._engine.objective.family.simulated
+        return quantity in EXPECTATIONS and self.lik._engine.expectations.draws > 0
 
     def at(self, quantity: str, points: np.ndarray) -> Values:
         if self.is_simulated(quantity):

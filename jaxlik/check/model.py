@@ -94,12 +94,12 @@ def _by_simulation(
     derived: Derived, near: np.ndarray, far: np.ndarray
 ) -> tuple[list[CheckEntry], list[str]]:
     """The entries, and the notes on them."""
-    pairs, family = in_pairs(near), derived.lik._engine.objective.family
+    pairs, own_draws = in_pairs(near), derived.lik._engine.expectations.draws
     simulated, notes = [*_identities(derived, pairs), *_overlaps(derived, near, far)], []
-    if isinstance(family, Custom) and family.simulated:
+    if own_draws:
         ending = f"from fewer than {_FAMILY_DRAWS_FOR_Z} draws, and were not compared"
-        if family.draws >= _FAMILY_DRAWS_FOR_Z:
-            simulated += _expectations(derived, pairs, derived.draws / family.draws)
+        if own_draws >= _FAMILY_DRAWS_FOR_Z:
+            simulated += _expectations(derived, pairs, derived.draws / own_draws)
             ending = "and their z-scores allow for that error too"
         notes.append(f"The model's own S, q and expected information are simulated, {ending}.")
     else:

@@ -1,18 +1,18 @@
-"""Puts the statistics together from the kernels' results, and flags what went wrong.
+"""Puts the methods' evidence together from the kernels' results, and flags what went wrong.
 
-Arrays may have leading batch axes. Statistics and flags end in one entry for each of `METHODS`.
+Arrays may have leading batch axes, and may be traced.
 """
 
-from enum import IntFlag, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxlik.inference.flags import FAILED, Flag
+from jaxlik.inference.methods import METHODS, Evidence, Flagged
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.search import Peak
-from jaxlik.likelihood.statistics import Comparison, Diagnostics
-
-METHODS = ("wald", "r", "rstar", "rstar_boundary")
+from jaxlik.likelihood.statistics import Comparison, Correction, Diagnostics
+from jaxlik.numerics.shapes import Number, Truth, Vector, namespace
 
 # Log-likelihoods closer than the first are equal to rounding error; the second allows for a fit's.
 _ROUNDING = 1e-9
@@ -22,135 +22,125 @@ HIGHER = 1e-6
 _LARGE = 2.0
 
 
-class Flag(IntFlag):
-    """What happened to one statistic at one value of the interest."""
-
-    FIT_FAILED = auto()
-    CONSTRAINED_FIT_FAILED = auto()
-    UNATTAINABLE = auto()
-    HIGHER_MAXIMUM = auto()
-    UNIDENTIFIED = auto()
-    SINGULAR_INFORMATION = auto()
-    ESTIMATE_ON_BOUND = auto()
-    INTEREST_ON_BOUND = auto()
-    CONSTRAINED_ON_BOUND = auto()
-    EXPECTED_INFORMATION = auto()
-    RATIO_NOT_POSITIVE = auto()
-    LARGE_ADJUSTMENT = auto()
-    BRIDGED = auto()
-
-
-FAILED = Flag.FIT_FAILED | Flag.CONSTRAINED_FIT_FAILED | Flag.UNATTAINABLE | Flag.HIGHER_MAXIMUM
-
-
-class Free(NamedTuple):
+class InterestEstimate(NamedTuple):
     """What the statistics need from the free fit."""
 
-    converged: Any
-    estimate: Any
-    se: Any
-    loglik: Any
-    unidentified: Any
-    on_bound: Any
-    substituted: Any
+    converged: Truth
+    estimate: Number
+    se: Number
+    loglik: Number
+    unidentified: Truth
+    on_bound: Truth
 
 
-class Held(NamedTuple):
+class ConstrainedFit(NamedTuple):
     """What they need from the fit with the interest held at `value`."""
 
-    value: Any
+    value: Number
     peak: Peak
-    newly_on_bound: Any
+    newly_on_bound: Truth
     comparison: Comparison
     diagnostics: Diagnostics | None
 
 
-class Point(NamedTuple):
-    """The interest held at one value."""
+class ProfilePoint(NamedTuple):
+    """All that is known at one value of the interest."""
 
-    statistics: np.ndarray
-    flags: np.ndarray
-    theta: np.ndarray
-    loglik: np.ndarray  # less the family's constant
-    modification: np.ndarray
-    nuisance: np.ndarray  # the part of the published r* - r that nuisance parameters cause
+    evidence: Evidence
+    theta: Vector
+    loglik: Number  # less the family's constant
+    modification: Number
+    nuisance: Number  # the part of the published r* - r that nuisance parameters cause
+
+    @property
+    def failed(self) -> Truth:
+        return FAILED.among(self.evidence.r.flags)
+
+    @np.errstate(all="ignore")
+    def statistics(self) -> dict[str, Flagged]:
+        return {method.name: method.compute(self.evidence) for method in METHODS}
 
 
 @np.errstate(all="ignore")
-def assemble(free: Free, held: Held) -> Point:
-    """Every statistic by its plain formula."""
-    common = Flag.FIT_FAILED * ~free.converged | Flag.UNIDENTIFIED * free.unidentified
-    common |= Flag.ESTIMATE_ON_BOUND * free.on_bound
-    wald = np.where(free.converged, (free.estimate - held.value) / free.se, np.nan)
-    no_error = free.converged & ~free.unidentified & np.isnan(wald)
+def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
+    """The evidence by its plain formulas."""
+    xp, comparison = namespace(free.loglik), held.comparison
+    common = Flag.FIT_FAILED.where(~free.converged) | Flag.UNIDENTIFIED.where(free.unidentified)
+    common |= Flag.ESTIMATE_ON_BOUND.where(free.on_bound)
+    wald = xp.where(free.converged, (free.estimate - held.value) / free.se, np.nan)
+    no_error = free.converged & ~free.unidentified & xp.isnan(wald)
 
-    reached = held.peak.status == Status.CONVERGED
-    unattainable = free.converged & (held.peak.status == Status.INVALID)
-    drop = free.loglik - held.comparison.loglik
-    rounding = _ROUNDING + 1e-14 * abs(free.loglik)
+    reached = held.peak.status == Status.CONVERGED.value
+    unattainable = free.converged & (held.peak.status == Status.INVALID.value)
+    drop = free.loglik - comparison.loglik
+    rounding = _ROUNDING + 1e-14 * xp.abs(free.loglik)
     higher = reached & (drop < -HIGHER - rounding)
-    r = np.sign(free.estimate - held.value) * np.sqrt(2 * np.maximum(drop, 0.0))
+    root = xp.sign(free.estimate - held.value) * xp.sqrt(2 * xp.maximum(drop, 0.0))
     # An interest that is not identified has no side for r's sign to tell.
-    r = np.where(free.unidentified, np.where(drop < HIGHER, 0.0, np.nan), r)
-    r = np.where(reached & ~higher, r, np.nan)
-    of_r = (
+    root = xp.where(free.unidentified, xp.where(drop < HIGHER, 0.0, np.nan), root)
+    r = Flagged(
+        xp.where(reached & ~higher, root, np.nan),
         common
-        | Flag.UNATTAINABLE * unattainable
-        | Flag.CONSTRAINED_FIT_FAILED * (free.converged & ~reached & ~unattainable)
-        | Flag.HIGHER_MAXIMUM * higher
-        | Flag.CONSTRAINED_ON_BOUND * (reached & held.newly_on_bound)
+        | Flag.UNATTAINABLE.where(unattainable)
+        | Flag.CONSTRAINED_FIT_FAILED.where(free.converged & ~reached & ~unattainable)
+        | Flag.HIGHER_MAXIMUM.where(higher)
+        | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound),
     )
-
-    starred = [_rstar(free, held.comparison, r, drop > rounding, variant) for variant in (0, 1)]
-    flags = [common | Flag.SINGULAR_INFORMATION * no_error, of_r]
+    published, boundary = (_adjustment(each, r, drop > rounding) for each in comparison.corrections)
     modification, log_nuisance = held.diagnostics or (np.nan, np.nan)
-    return Point(
-        statistics=np.stack([wald, r, *(statistic for statistic, _ in starred)], axis=-1),
-        flags=np.stack([*flags, *(of_r | raised for _, raised in starred)], axis=-1),
+    return ProfilePoint(
+        Evidence(
+            Flagged(wald, common | Flag.SINGULAR_INFORMATION.where(no_error)),
+            r,
+            published,
+            boundary,
+        ),
         theta=held.peak.theta,
-        loglik=np.where(reached, held.comparison.loglik, np.nan),
-        modification=np.where(reached, modification, np.nan),
-        nuisance=np.where(np.isnan(starred[0][0]), np.nan, log_nuisance / r),
+        loglik=xp.where(reached, comparison.loglik, np.nan),
+        modification=xp.where(reached, modification, np.nan),
+        nuisance=xp.where(xp.isnan(published.value), np.nan, log_nuisance / r.value),
     )
 
 
-def _rstar(free: Free, comparison: Comparison, r: Any, apart: Any, variant: int) -> tuple[Any, Any]:
-    sign_u, log_u = comparison.sign_u[..., variant], comparison.log_u[..., variant]
-    possible = np.isfinite(r) & ~free.unidentified
-    substituted = (free.substituted | comparison.substituted)[..., variant]
-    on_bound = possible & comparison.interest_on_bound & bool(variant)
-    singular = possible & ~on_bound & apart & ~np.isfinite(log_u)
+def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
+    xp = namespace(r.value)
+    possible = xp.isfinite(r.value) & ~Flag.UNIDENTIFIED.among(r.flags)
+    on_bound = possible & u.lacks_interest
+    singular = possible & ~on_bound & apart & ~xp.isfinite(u.log_size)
     usable = possible & ~on_bound & ~singular
-    positive = apart & (sign_u * r > 0)
-    adjustment = np.where(usable & positive, (log_u - np.log(abs(r))) / r, np.nan)
-    flags = (
-        Flag.INTEREST_ON_BOUND * on_bound
-        | Flag.SINGULAR_INFORMATION * singular
-        | Flag.RATIO_NOT_POSITIVE * (usable & ~positive)
-        | Flag.EXPECTED_INFORMATION * (usable & substituted)
-        | Flag.LARGE_ADJUSTMENT * (abs(adjustment) > np.maximum(_LARGE, abs(r) / 2))
+    positive = apart & (u.sign * r.value > 0)
+    adjustment = xp.where(usable & positive, (u.log_size - xp.log(abs(r.value))) / r.value, np.nan)
+    return Flagged(
+        adjustment,
+        r.flags
+        | Flag.INTEREST_ON_BOUND.where(on_bound)
+        | Flag.SINGULAR_INFORMATION.where(singular)
+        | Flag.RATIO_NOT_POSITIVE.where(usable & ~positive)
+        | Flag.EXPECTED_INFORMATION.where(usable & u.substituted)
+        | Flag.LARGE_ADJUSTMENT.where(abs(adjustment) > xp.maximum(_LARGE, xp.abs(r.value) / 2)),
     )
-    return r + adjustment, flags
 
 
-def bridge(point: Point, rows: Any, below: Point, above: Point, share: np.ndarray) -> None:
-    """In `rows` of `point`, interpolate r* - r at `share` of the way from `below` to `above`."""
+@np.errstate(all="ignore")
+def bridge(
+    point: ProfilePoint, near: Truth, below: ProfilePoint, above: ProfilePoint, share: Number
+) -> ProfilePoint:
+    """Where `near`, interpolate the adjustments at `share` of the way from `below` to `above`."""
+    xp = namespace(point.loglik)
 
-    def adjustments(end: Point) -> np.ndarray:
-        return np.column_stack([end.statistics[:, 2:] - end.statistics[:, 1:2], end.nuisance])
+    def between(own: Number, low: Number, high: Number) -> Number:
+        # A bound may leave only one end to go by.
+        low, high = xp.where(below.failed, high, low), xp.where(above.failed, low, high)
+        return xp.where(near, low + share * (high - low), own)
 
-    # A bound may leave only one end to go by.
-    no_below, no_above = ((end.flags[:, 1:2] & FAILED) != 0 for end in (below, above))
-    low = np.where(no_below, adjustments(above), adjustments(below))
-    high = np.where(no_above, adjustments(below), adjustments(above))
-    bridged = low + share[:, None] * (high - low)
-    raised = np.where(no_below & ~no_above, 0, below.flags) | np.where(no_above, 0, above.flags)
+    def bridged(name: str) -> Flagged:
+        own, low, high = (getattr(each.evidence, name) for each in (point, below, above))
+        raised = xp.where(below.failed & ~above.failed, 0, low.flags) | int(Flag.BRIDGED)
+        raised |= xp.where(above.failed, 0, high.flags)
+        return Flagged(between(own.value, low.value, high.value), xp.where(near, raised, own.flags))
 
-    statistics, flags = point.statistics[rows], point.flags[rows]
-    statistics[:, 2:] = statistics[:, 1:2] + bridged[:, :2]
-    flags[:, 2:] = raised[:, 2:] | Flag.BRIDGED
-    point.statistics[rows], point.flags[rows], point.nuisance[rows] = (
-        statistics,
-        flags,
-        bridged[:, 2],
+    adjustments = {name: bridged(name) for name in ("adjustment", "boundary_adjustment")}
+    return point._replace(
+        evidence=point.evidence._replace(**adjustments),
+        nuisance=between(point.nuisance, below.nuisance, above.nuisance),
     )

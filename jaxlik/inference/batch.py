@@ -11,11 +11,13 @@ import numpy as np
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError, warn
 from jaxlik.inference import data as checked
-from jaxlik.inference.assembly import METHODS, Flag
-from jaxlik.inference.chunk import Hypothesis, Rows, analyse_chunk, chunk_size
+from jaxlik.inference.chunk import ChunkResults, Hypothesis, analyse_chunk, chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.flags import Flag
+from jaxlik.inference.methods import METHOD_NAMES
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.machine import usable_cores
+from jaxlik.numerics.shapes import Vector
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,24 +106,24 @@ def fit_batch(
     if rows.failed.any():
         warn(f"{rows.failed.sum():,} of {len(y):,} data sets could not be fitted; see `failed`.")
 
-    def by_name(table: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: table[:, place] for name, place in engine.space.places.items()}
+    def by_name(table: Vector) -> dict[str, np.ndarray]:
+        return {name: np.asarray(table[:, place]) for name, place in engine.space.places.items()}
 
     kept = np.where(rows.converged, 1.0, np.nan)
-    tested = list(enumerate(METHODS)) if hypothesis else []
+    tested = METHOD_NAMES if hypothesis else ()
     return BatchFit(
         params=by_name(rows.theta * kept[:, None]),
         se=by_name(rows.se * kept[:, None]),
-        loglik=rows.loglik * kept,
+        loglik=np.asarray(rows.loglik * kept),
         converged=rows.converged,
         failed=rows.failed,
         on_boundary=by_name(engine.space.on_bound(rows.theta) & rows.converged[:, None]),
         unidentified=by_name(rows.unidentified),
         estimate=rows.estimate * kept if hypothesis else None,
-        statistics={method: rows.statistics[:, index] for index, method in tested},
+        statistics={method: rows.statistics[method] for method in tested},
         flags={
-            method: {str(f.name).lower(): (rows.flags[:, index] & f) != 0 for f in Flag}
-            for index, method in tested
+            method: {str(f.name).lower(): np.asarray(f.among(rows.flags[method])) for f in Flag}
+            for method in tested
         },
     )
 
@@ -147,13 +149,15 @@ def _hypothesis(engine: Engine, interest: InterestLike, null: Any, count: int) -
     return Hypothesis(resolved, selected, values)
 
 
-def _analyse_all(engine: Engine, data: Data, hypothesis: Hypothesis | None, thorough: bool) -> Rows:
+def _analyse_all(
+    engine: Engine, data: Data, hypothesis: Hypothesis | None, thorough: bool
+) -> ChunkResults:
     """Chunks of one size, so that a batch of a new length compiles nothing."""
     count, size = len(data.y), chunk_size(engine, data.y.shape[1:])
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices() if chosen is None and jax.local_device_count() > 1 else [chosen]
 
-    def analyse(number: int) -> Rows:
+    def analyse(number: int) -> ChunkResults:
         first = number * size
         rows = np.minimum(np.arange(first, first + size), count - 1)
         tested = hypothesis._replace(null=hypothesis.null[rows]) if hypothesis else None
@@ -163,4 +167,4 @@ def _analyse_all(engine: Engine, data: Data, hypothesis: Hypothesis | None, thor
 
     with ThreadPoolExecutor(max(usable_cores(), len(devices))) as threads:
         parts = list(threads.map(analyse, range(math.ceil(count / size))))
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)

@@ -9,12 +9,14 @@ import numpy as np
 from jaxlik.compiler.batching import Batch
 from jaxlik.compiler.emission import add_up_at_once
 from jaxlik.inference import procedure
-from jaxlik.inference.assembly import FAILED, METHODS, Flag
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.procedure import Focus
+from jaxlik.inference.flags import FAILED, Flag
+from jaxlik.inference.methods import METHOD_NAMES
+from jaxlik.inference.procedure import ProfileLikelihood
 from jaxlik.likelihood.interest import Interest
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
+from jaxlik.numerics.shapes import Mask, Number, Vector
 
 # These sizes decide a study's random streams, so stored folders depend on them.
 _LARGEST_CHUNK = 8192
@@ -30,28 +32,28 @@ class Hypothesis(NamedTuple):
     null: Any
 
 
-class Rows(NamedTuple):
+class ChunkResults(NamedTuple):
     """One entry for each data set. What concerns a test is NaN or 0 without a hypothesis."""
 
-    theta: np.ndarray
+    theta: Vector
     se: np.ndarray
-    loglik: np.ndarray
+    loglik: Number
     converged: np.ndarray
-    unidentified: np.ndarray
+    unidentified: Mask
     estimate: np.ndarray
-    statistics: np.ndarray
-    flags: np.ndarray
+    statistics: dict[str, np.ndarray]  # by method
+    flags: dict[str, np.ndarray]
     constrained: np.ndarray
     worth_retrying: np.ndarray
 
     @property
     def failed(self) -> np.ndarray:
-        return ~self.converged | ((self.flags[..., 1] & FAILED) != 0)
+        return ~self.converged | FAILED.among(self.flags["r"])
 
 
 def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
     """How many data sets with outcomes of this shape go into one chunk."""
-    if engine.objective.family.simulated:
+    if engine.expectations.draws:
         return _SIMULATED_CHUNK
     return _power_of_two(_NUMBERS_IN_A_CHUNK / _footprint(engine, outcomes), _LARGEST_CHUNK)
 
@@ -63,34 +65,34 @@ def batch_for(platform: str) -> Batch:
 
 def analyse_chunk(
     engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None, thorough: bool
-) -> Rows:
+) -> ChunkResults:
     """The first `count` data sets of a chunk."""
     size = len(data.y)
-    if engine.objective.family.simulated:
+    if engine.expectations.draws:
         starts = engine.kernels().start
         each = [_alone(engine, data, index, starts, hypothesis) for index in range(count)]
-        rows = Rows(*map(np.stack, zip(*each, strict=True)))
-        rows.worth_retrying[:] = (rows.flags[:, 1] & Flag.HIGHER_MAXIMUM) != 0
+        rows = jax.tree.map(lambda *columns: np.stack(columns), *each)
+        rows.worth_retrying[:] = Flag.HIGHER_MAXIMUM.among(rows.flags["r"])
     else:
         (device,) = data.y.devices()
         run = batch_for(device.platform)
         starts = engine.kernels(None, run).start(data)
         rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis, thorough)
-    rows = Rows(*(np.array(column[:count]) for column in rows))
+    rows = jax.tree.map(lambda column: np.array(column[:count]), rows)
 
     # The few that failed get all that a lone fit does: every climb, and the L-BFGS fall-back.
     for index in np.flatnonzero(rows.worth_retrying):
-        higher = rows.flags[index, 1] & Flag.HIGHER_MAXIMUM
+        higher = rows.flags["r"][index] & Flag.HIGHER_MAXIMUM
         start = (rows.constrained if higher else rows.theta)[index]
         retried = _alone(engine, data, index, lambda _, start=start: start, hypothesis)
-        for column, value in zip(rows, retried, strict=True):
+        for column, value in zip(*map(jax.tree.leaves, (rows, retried)), strict=True):
             column[index] = value
     return rows
 
 
 def _alone(
     engine: Engine, data: Data, index: Any, start: Any, hypothesis: Hypothesis | None
-) -> Rows:
+) -> ChunkResults:
     """One data set of the chunk, fitted from `start(data set)`."""
     alone = jax.device_put(jax.tree.map(lambda array: np.asarray(array)[index], data))
     if hypothesis:
@@ -106,22 +108,25 @@ def _analyse(
     wanted: Any,
     hypothesis: Hypothesis | None,
     thorough: bool,
-) -> Rows:
+) -> ChunkResults:
     fitted = procedure.fit(engine.kernels(None, run), data, start, wanted, thorough)
-    summary, converged = fitted.summary, fitted.status == Status.CONVERGED
+    summary, converged = fitted.summary, fitted.converged
     estimate = np.full(converged.shape, np.nan)
-    statistics = np.full((*converged.shape, len(METHODS)), np.nan)
-    flags, constrained = np.zeros(statistics.shape, int), np.full(summary.theta.shape, np.nan)
+    statistics: dict[str, Any] = dict.fromkeys(METHOD_NAMES, estimate)
+    flags: dict[str, Any] = dict.fromkeys(METHOD_NAMES, np.zeros(converged.shape, int))
+    constrained: Any = np.full(summary.theta.shape, np.nan)
     if hypothesis is not None:
         kernels = engine.kernels(hypothesis.interest, run)
-        focus = Focus(kernels, fitted, hypothesis.selected, data, thorough)
-        estimate = focus.estimate
-        statistics, flags, constrained = focus.at(hypothesis.null)[:3]
+        profile = ProfileLikelihood(kernels, fitted, hypothesis.selected, data, thorough)
+        point = profile.at(hypothesis.null)
+        estimate, constrained = profile.estimate, point.theta
+        for method, each in point.statistics().items():
+            statistics[method], flags[method] = each
     unfinished = (fitted.status == Status.STALLED) | (fitted.status == Status.EXHAUSTED)
-    unfinished |= (flags[..., 1] & (Flag.CONSTRAINED_FIT_FAILED | Flag.HIGHER_MAXIMUM)) != 0
+    unfinished |= (Flag.CONSTRAINED_FIT_FAILED | Flag.HIGHER_MAXIMUM).among(flags["r"])
     with np.errstate(invalid="ignore"):
         se = np.sqrt(np.diagonal(summary.covariance, axis1=-2, axis2=-1))
-    return Rows(
+    return ChunkResults(
         theta=summary.theta,
         se=se,
         loglik=summary.loglik + summary.constant,

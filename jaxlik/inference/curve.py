@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.assembly import FAILED, Flag, Point
-from jaxlik.inference.procedure import BRIDGE, Focus
+from jaxlik.inference.assembly import ProfilePoint
+from jaxlik.inference.flags import Flag
+from jaxlik.inference.methods import METHODS, Flagged
+from jaxlik.inference.procedure import BRIDGE, ProfileLikelihood
 
 # Once |r| is this far beyond z the likelihood has settled the matter, and the scan stops.
 _FAR_BEYOND = 5.0
@@ -30,36 +32,45 @@ class End(NamedTuple):
 class Curve:
     """Remembers every constrained fit, so that the methods and levels share them."""
 
-    def __init__(self, focus: Focus, lower: float, upper: float) -> None:
-        self.focus, self.range = focus, (lower, upper)
-        self.estimate, self.scale = float(focus.estimate), float(focus.scale)
-        self._points: dict[float, Point] = {}
+    def __init__(self, profile: ProfileLikelihood, lower: float, upper: float) -> None:
+        self.profile, self.range = profile, (lower, upper)
+        self.estimate, self.scale = float(profile.estimate), float(profile.scale)
+        self._points: dict[float, ProfilePoint] = {}
+        self._statistics: dict[float, dict[str, Flagged]] = {}
 
-    def at(self, value: float) -> Point:
+    def at(self, value: float) -> ProfilePoint:
         if value not in self._points:
-            self._points[value] = self.focus.at(value)
+            self._points[value] = self.profile.at(value)
         return self._points[value]
+
+    def statistics(self, value: float) -> dict[str, Flagged]:
+        if value not in self._statistics:
+            self._statistics[value] = self.at(value).statistics()
+        return self._statistics[value]
+
+    def statistic(self, method: str, value: float) -> float:
+        return float(self.statistics(value)[method].value)
 
     def scan(self, z: float) -> tuple[list[float], End, End]:
         """Ascending values that show every crossing of +-z, and the two ends."""
         (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
         return [*reversed(below), self.estimate, *above], low, high
 
-    def refine(self, values: list[float], method: int, z: float) -> list[float]:
+    def refine(self, values: list[float], method: str, z: float) -> list[float]:
         """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
         for _ in range(_HALVINGS):
             rough = [(a + b) / 2 for a, b in pairwise(values) if self._is_rough(a, b, method, z)]
             values = sorted({*values, *rough})
         return values
 
-    def _is_rough(self, a: float, b: float, method: int, z: float) -> bool:
+    def _is_rough(self, a: float, b: float, method: str, z: float) -> bool:
         if max(abs(a - self.estimate), abs(b - self.estimate)) < 0.3 * self.scale:
             return False
-        left, right = self.at(a).statistics, self.at(b).statistics
-        if np.isnan(left[method]) or np.isnan(right[method]):
-            return bool(np.isnan(left[method]) != np.isnan(right[method]))
-        jump = abs((left[method] - left[1]) - (right[method] - right[1]))
-        return bool(jump > 0.2 and min(abs(left[method]), abs(right[method])) < z + 1 + jump)
+        left, right = self.statistic(method, a), self.statistic(method, b)
+        if math.isnan(left) or math.isnan(right):
+            return math.isnan(left) != math.isnan(right)
+        jump = abs((left - self.statistic("r", a)) - (right - self.statistic("r", b)))
+        return jump > 0.2 and min(abs(left), abs(right)) < z + 1 + jump
 
     def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
         values: list[float] = []
@@ -76,13 +87,13 @@ class Curve:
                 if value in (last, edge):
                     break
             point = self.at(value)
-            if point.flags[1] & Flag.UNATTAINABLE:
+            if Flag.UNATTAINABLE.among(point.evidence.r.flags):
                 edge, edge_is_known = value, False
                 continue
             values.append(value)
             if self._has_settled(last, value, z):
                 return values, End(value, edge)
-            if point.flags[1] & FAILED and self.at(last).flags[1] & FAILED:
+            if point.failed and self.at(last).failed:
                 return values, End(value, math.nan)
             last = value
         # An edge found by halving is known only to rounding error.
@@ -90,10 +101,11 @@ class Curve:
         return values, End(last, 0.0 if is_zero else edge)
 
     def _has_settled(self, last: float, value: float, z: float) -> bool:
-        before, now = self.at(last).statistics[1:], self.at(value).statistics[1:]
-        if np.isnan(now[0]):
+        followed = [method.name for method in METHODS if method.uses_profile]
+        before, now = (np.array([self.statistic(m, at) for m in followed]) for at in (last, value))
+        if math.isnan(r := self.statistic("r", value)):
             return False
-        if abs(now[0]) > z + _FAR_BEYOND and not np.any(abs(now) <= z + 1):
+        if abs(r) > z + _FAR_BEYOND and not np.any(abs(now) <= z + 1):
             return True
         doubling = abs(value - self.estimate) >= max(
             50 * self.scale, 1.9 * abs(last - self.estimate)

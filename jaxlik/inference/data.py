@@ -1,5 +1,6 @@
 """A user's outcomes and covariates as checked arrays."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,15 +39,22 @@ def columns(covariates: Any) -> dict[str, Any]:
     return {str(name): covariates[name] for name in covariates.columns}
 
 
-def check_same_rows(y: Any, given: Mapping[str, Any]) -> None:
-    """Rows are paired by position, which is wrong for pandas objects sorted differently."""
-    if not hasattr(y, "iloc"):
-        return
-    for name, column in given.items():
-        reordered = hasattr(column, "iloc") and not column.index.equals(y.index)
-        if reordered and set(column.index) == set(y.index):
+def check_same_rows(columns: Mapping[str, Any]) -> None:
+    """Raise `InputError` if two pandas columns have the same rows in different orders.
+
+    Rows are paired by position, which would be silently wrong for those.
+
+    Args:
+        columns: The columns by name. Any that is not a pandas object passes.
+
+    Example:
+        >>> check_same_rows({"events": [1, 2], "trials": [10, 20]})
+    """
+    indexed = [(name, column.index) for name, column in columns.items() if hasattr(column, "iloc")]
+    for (first, rows), (second, others) in itertools.combinations(indexed, 2):
+        if not rows.equals(others) and set(rows) == set(others):
             raise InputError(
-                f"y and the covariate {name!r} have the same row labels in different orders; "
+                f"{first} and {second} have the same row labels in different orders; "
                 "sort them alike"
             )
 

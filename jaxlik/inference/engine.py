@@ -30,6 +30,7 @@ _REMEMBERED_FUNCTIONS = 16
 class Engine:
     def __init__(self, objective: Objective, start: StartFunction | None) -> None:
         self.objective, self.space, self._start = objective, objective.space, start
+        self.expectations = objective.family.expectations
         self._kernels: dict[tuple[Interest, Single | Batch], Kernels] = {}
         self._functions: dict[str, Function] = {}
         self._lock = threading.Lock()
@@ -59,9 +60,8 @@ class Engine:
         with self._lock:
             if key not in self._kernels:
                 parts = (self.objective, key[0], self._starting_point)
-                simulated = self.objective.family.simulated
                 self._kernels[key] = (
-                    SimulatedKernels(*parts) if simulated else Kernels(*parts, key[1])
+                    SimulatedKernels(*parts) if self.expectations.draws else Kernels(*parts, key[1])
                 )
             return self._kernels[key]
 

@@ -12,18 +12,21 @@ from jaxlik.errors import (
     check_choice,
     check_level,
     check_number,
-    warn,
 )
 from jaxlik.inference import messages, procedure
-from jaxlik.inference.assembly import METHODS
 from jaxlik.inference.curve import Curve
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.hypothesis import Statistic, Test, normal_pvalue
+from jaxlik.inference.flags import flag_names
+from jaxlik.inference.hypothesis import Statistic, Test
 from jaxlik.inference.interval import Interval, invert
-from jaxlik.inference.procedure import Focus
+from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES, METHODS
+from jaxlik.inference.procedure import FreeFit, ProfileLikelihood
 from jaxlik.inference.profile import Profile
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
+from jaxlik.notes import Noted, issue, worded
+from jaxlik.numerics.normal import normal_pvalue
+from jaxlik.numerics.shapes import Vector
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,46 +35,35 @@ _MONTE_CARLO_REPEATS = 30
 _PROFILE_POINTS = 101
 
 
-class Fit(Result):
+class Fit(Result, Noted):
     """The maximum likelihood fit of one data set; from `model.fit`.
 
     `params` and `se` map names to estimates and to standard errors from the expected information,
     and `covariance` is its inverse. `on_boundary` and `unidentified` list parameters by name.
-    `warnings` says in words all that needs care.
+    `notes` holds all that needs care, and `warnings` says it in words.
 
     An `interest` is a parameter's name, an element such as "beta[1]", or a smooth function of `p`.
     """
 
-    def __init__(self, engine: Engine, data: Data, start: np.ndarray) -> None:
-        self._engine, self._data = engine, data
-        self._fitted = procedure.fit(engine.kernels(), data, start)
+    def __init__(self, engine: Engine, data: Data, fitted: FreeFit) -> None:
+        self._engine, self._data, self._fitted = engine, data, fitted
         self._curves: dict[Any, Curve] = {}
         summary, space = self._fitted.summary, engine.space
         status = Status(int(self._fitted.status))
 
         self.converged: bool = status == Status.CONVERGED
-        if self.converged:
-            engine.intake.check(summary.theta, data, "at the estimate")
         self.params: dict[str, Any] = self._by_name(summary.theta)
-        self.covariance: np.ndarray = summary.covariance * (1.0 if self.converged else np.nan)
+        self.covariance: np.ndarray = np.where(self.converged, summary.covariance, np.nan)
         self.se: dict[str, Any] = self._by_name(np.sqrt(np.diag(self.covariance)))
         self.loglik: float = float(summary.loglik + summary.constant)
         bound = {
-            space.labels[i]: summary.theta[i] for i in np.flatnonzero(space.on_bound(summary.theta))
+            space.labels[i]: float(summary.theta[i])
+            for i in np.flatnonzero(space.on_bound(summary.theta))
         }
         self.on_boundary: list[str] = list(bound)
         lost = np.flatnonzero(summary.unidentified & self.converged)
         self.unidentified: list[str] = [space.labels[index] for index in lost]
-
-        self.warnings: list[str] = []
-        if not self.converged:
-            self.warnings.append(f"The fit did not converge: {messages.FIT_FAILURES[status]}.")
-        if bound:
-            self.warnings.append(messages.on_bound(bound))
-        if self.unidentified:
-            self.warnings.append(messages.unidentified(self.unidentified))
-        for message in self.warnings:
-            warn(message)
+        self.notes = messages.of_fit(status, bound, self.unidentified)
 
     def test(
         self, interest: InterestLike, null: float = 0.0, alternative: str = "two-sided"
@@ -83,44 +75,42 @@ class Fit(Result):
         check_alternative(alternative)
         curve, name = self._curve(interest)
         null = self._check_value(curve, "the null value", null)
-        point = curve.focus.at(null)
-        warnings = messages.explain(METHODS, point.flags, name, f"at {name} = {null:g}")
+        point = curve.profile.at(null)
+        statistics = point.statistics()
+        flags = {method: each.flags for method, each in statistics.items()}
+        notes = messages.explain(flags, name, f"at {{name}} = {null:g}")
         if null in curve.range:
-            warnings.append(
-                f"The null value {null:g} is a bound of {name}, so only the one-sided p-value "
+            text = (
+                f"The null value {null:g} is a bound of {{name}}, so only the one-sided p-value "
                 "towards the inside has the usual meaning."
             )
-        for message in warnings:
-            warn(message)
-        errors = self._monte_carlo_errors(curve.focus, null)
-        methods: dict[str, Any] = {
-            method: Statistic(
-                value, normal_pvalue(value, alternative), messages.flag_names(flags), error
-            )
-            for method, value, flags, error in zip(
-                METHODS, point.statistics.tolist(), point.flags, errors.tolist(), strict=True
-            )
-        }
+            notes.append(worded("null_on_bound", (), text, name))
+        issue(notes)
+        errors = self._monte_carlo_errors(curve.profile, null)
+        values = {method: float(each.value) for method, each in statistics.items()}
         return Test(
             interest=name,
             null=null,
             alternative=alternative,
             estimate=curve.estimate,
-            se=float(curve.focus.free.se) if self.converged else math.nan,
-            **methods,
+            se=float(curve.profile.free.se) if self.converged else math.nan,
+            statistics={
+                m: Statistic(
+                    z, normal_pvalue(z, alternative), flag_names(flags[m]), errors.get(m, 0.0)
+                )
+                for m, z in values.items()
+            },
             constrained=self._by_name(np.where(np.isnan(point.loglik), np.nan, point.theta)),
             nuisance_adjustment=float(point.nuisance),
-            information_adjustment=float(
-                point.statistics[2] - point.statistics[1] - point.nuisance
-            ),
-            warnings=self.warnings + warnings,
+            information_adjustment=float(point.evidence.adjustment.value - point.nuisance),
+            notes=[*self.notes, *notes],
         )
 
     def interval(
         self,
         interest: InterestLike,
         level: float = 0.95,
-        method: str = "rstar_boundary",
+        method: str = DEFAULT_METHOD,
         *,
         alternative: str = "two-sided",
     ) -> Interval:
@@ -129,13 +119,12 @@ class Fit(Result):
         With `alternative` "less" it has only an upper limit, and with "greater" only a lower one.
         """
         check_level(level)
-        check_choice("method", method, METHODS)
+        check_choice("method", method, METHOD_NAMES)
         check_alternative(alternative)
         interval = invert(*self._curve(interest), method, float(level), alternative)
-        for message in interval.warnings:
-            warn(message)
+        issue(interval.notes)
         if method == "rstar":
-            interval.warnings[:0] = self.warnings
+            interval.notes[:0] = self.notes
         return interval
 
     def profile(self, interest: InterestLike, values: Any = None) -> Profile:
@@ -149,19 +138,20 @@ class Fit(Result):
             raise InputError("values is empty")
         values = [self._check_value(curve, "the value", value) for value in values]
         points = [curve.at(value) for value in values]
-        flags = np.array([point.flags for point in points])
-        warnings = messages.explain(METHODS, np.bitwise_or.reduce(flags), name, "at some values")
-        for message in warnings:
-            warn(message)
+        rows = [curve.statistics(value) for value in values]
+        flags = {m: np.array([row[m].flags for row in rows]) for m in METHOD_NAMES}
+        raised = {method: np.bitwise_or.reduce(each) for method, each in flags.items()}
+        notes = messages.explain(raised, name, "at some values")
+        issue(notes)
         loglik = np.array([point.loglik for point in points]) + self._fitted.summary.constant
         return Profile(
             name,
             np.array(values),
             loglik,
             loglik + np.array([point.modification for point in points]),
-            **dict(zip(METHODS, np.array([point.statistics for point in points]).T, strict=True)),
-            flags=[messages.flag_names(each) for each in np.bitwise_or.reduce(flags, axis=1)],
-            warnings=self.warnings + warnings,
+            {m: np.array([row[m].value for row in rows]) for m in METHOD_NAMES},
+            flags=[flag_names(each) for each in np.bitwise_or.reduce(list(flags.values()))],
+            notes=[*self.notes, *notes],
         )
 
     def blocks(self) -> list[Table | str]:
@@ -178,7 +168,7 @@ class Fit(Result):
             "converged": self.converged,
             "on_boundary": list(self.on_boundary),
             "unidentified": list(self.unidentified),
-            "warnings": list(self.warnings),
+            **self._remarks(),
         }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -197,7 +187,7 @@ class Fit(Result):
             for index, label in enumerate(self._engine.space.labels)
         ]
 
-    def _by_name(self, vector: np.ndarray) -> dict[str, Any]:
+    def _by_name(self, vector: Vector) -> dict[str, Any]:
         values = self._engine.space.unpack(np.array(vector))
         return {name: float(value) if value.ndim == 0 else value for name, value in values.items()}
 
@@ -206,21 +196,23 @@ class Fit(Result):
         resolved, selected, name = engine.interest(interest)
         key = (resolved, selected.tobytes())
         if key not in self._curves:
-            focus = Focus(engine.kernels(resolved), self._fitted, selected, self._data)
-            smooth = np.isfinite(focus.estimate) and 0 < focus.scale < math.inf
+            profile = ProfileLikelihood(
+                engine.kernels(resolved), self._fitted, selected, self._data
+            )
+            smooth = np.isfinite(profile.estimate) and 0 < profile.scale < math.inf
             if self.converged and not smooth:
                 raise InputError(
                     f"the interest must be finite at the estimate, with a finite derivative that "
-                    f"is not zero; it is {focus.estimate:g} at {self.params}"
+                    f"is not zero; it is {profile.estimate:g} at {self.params}"
                 )
             lower = engine.space.lower[selected].max(initial=-math.inf)
             upper = engine.space.upper[selected].min(initial=math.inf)
-            self._curves[key] = Curve(focus, float(lower), float(upper))
+            self._curves[key] = Curve(profile, float(lower), float(upper))
         return self._curves[key], name
 
     def _check_value(self, curve: Curve, what: str, value: Any) -> float:
         value = check_number(what, value)
-        selected = curve.focus.selected
+        selected = curve.profile.selected
         if selected.any():
             space = self._engine.space
             space.check_inside(np.where(selected, value, space.start), what)
@@ -235,16 +227,17 @@ class Fit(Result):
         low, high = curve.estimate + np.clip(reach, room[0], room[1])
         return np.linspace(low, high, _PROFILE_POINTS).tolist()
 
-    def _monte_carlo_errors(self, focus: Focus, null: float) -> np.ndarray:
+    def _monte_carlo_errors(self, profile: ProfileLikelihood, null: float) -> dict[str, float]:
         """The spread of each statistic over fresh sets of draws."""
-        if not (self._engine.objective.family.simulated and self.converged):
-            return np.zeros(len(METHODS))
+        if not (self._engine.expectations.draws and self.converged):
+            return {}
         units, theta, repeats = len(self._data.y), self._fitted.summary.theta, []
         for repeat in range(1, _MONTE_CARLO_REPEATS + 1):
             data = self._data._replace(streams=self._data.streams + repeat * units)
             summary = procedure.summarise(self._engine.kernels(), data, theta)
-            refit = Focus(
-                focus.kernels, self._fitted._replace(summary=summary), focus.selected, data
+            refit = ProfileLikelihood(
+                profile.kernels, self._fitted._replace(summary=summary), profile.selected, data
             )
-            repeats.append(refit.at(null).statistics)
-        return np.std(repeats, axis=0, ddof=1) * [1, 0, 1, 1]
+            repeats.append(refit.at(null).statistics())
+        uncertain = [method.name for method in METHODS if method.uses_expectations]
+        return {m: float(np.std([each[m].value for each in repeats], ddof=1)) for m in uncertain}

@@ -1,43 +1,44 @@
 """The result of a test."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxlik.display import Result, Table
-from jaxlik.inference.assembly import METHODS
+from jaxlik.errors import RELATIONS
+from jaxlik.inference.methods import ByMethod
+from jaxlik.notes import Note, Noted
+from jaxlik.numerics.normal import normal_pvalue as normal_pvalue
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
-
-
-def normal_pvalue(statistic: float, alternative: str) -> float:
-    """The p-value of a standard normal statistic that is large when the truth exceeds the null."""
-    if alternative == "two-sided":
-        return math.erfc(abs(statistic) / math.sqrt(2))
-    return 0.5 * math.erfc((statistic if alternative == "greater" else -statistic) / math.sqrt(2))
 
 
 @dataclass(frozen=True)
 class Statistic:
     """One method's statistic and p-value, NaN where undefined.
 
-    `flags` says what happened on the way. `mc_error` is the statistic's Monte Carlo standard
+    `flags` says what happened on the way. `mc_se` is the statistic's Monte Carlo standard
     error, which is 0 unless the model is simulated.
     """
 
     statistic: float
     pvalue: float
     flags: tuple[str, ...] = ()
-    mc_error: float = 0.0
+    mc_se: float = 0.0
+
+    @property
+    def mc_error(self) -> float:
+        """Another name for `mc_se`."""
+        return self.mc_se
 
 
 @dataclass(frozen=True, repr=False)
-class Test(Result):
-    """A test of one value of the interest, by four methods; from `fit.test`.
+class Test(Result, Noted, ByMethod[Statistic]):
+    """A test of one value of the interest, by every method; from `fit.test`.
 
+    `statistics` maps each method to its `Statistic`, which is also an attribute: `test.rstar`.
     `constrained` holds the estimates under the null. `nuisance_adjustment` and
     `information_adjustment` add up to rstar - r.
     """
@@ -49,35 +50,30 @@ class Test(Result):
     alternative: str
     estimate: float
     se: float
-    wald: Statistic
-    r: Statistic
-    rstar: Statistic
-    rstar_boundary: Statistic
+    statistics: dict[str, Statistic]
     constrained: dict[str, Any]
     nuisance_adjustment: float
     information_adjustment: float
-    warnings: list[str]
+    notes: list[Note]
 
     def blocks(self) -> list[Table | str]:
-        simulated = any(getattr(self, method).mc_error != 0 for method in METHODS)
+        simulated = any(each.mc_se != 0 for each in self.statistics.values())
         columns = ["method", "statistic", "p-value", "Monte Carlo error"][: 4 if simulated else 3]
         rows = [
-            [name, each["statistic"], each["pvalue"], each["mc_error"]][: len(columns)]
-            for name, each in self._methods().items()
+            [name, each.statistic, each.pvalue, each.mc_se][: len(columns)]
+            for name, each in self.statistics.items()
         ]
         title = (
             f"Test of {self.interest} = {self.null:g} against {self.interest} "
-            f"{_RELATIONS[self.alternative]} {self.null:g} (estimate {self.estimate:.4g})"
+            f"{RELATIONS[self.alternative]} {self.null:g} (estimate {self.estimate:.4g})"
         )
         return [Table(columns, rows, title), *self.warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """The test as plain values, with the methods under "tests"."""
-        fields = {name: value for name, value in vars(self).items() if name not in METHODS}
-        constrained = {
-            k: getattr(v, "tolist", lambda v=v: v)() for k, v in self.constrained.items()
-        }
-        return fields | {"constrained": constrained, "tests": self._methods()}
+        fields = {name: value for name, value in vars(self).items() if name != "statistics"}
+        constrained = {name: np.asarray(value).tolist() for name, value in self.constrained.items()}
+        return fields | {"constrained": constrained, "tests": self._methods()} | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each method."""
@@ -86,4 +82,4 @@ class Test(Result):
         return pd.DataFrame.from_dict(self._methods(), orient="index").rename_axis("method")
 
     def _methods(self) -> dict[str, dict[str, Any]]:
-        return {method: dict(vars(getattr(self, method))) for method in METHODS}
+        return {n: vars(each) | {"mc_error": each.mc_se} for n, each in self.statistics.items()}

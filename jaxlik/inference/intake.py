@@ -14,6 +14,7 @@ from jaxlik.inference import data as checked
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.models.family import Unit
 from jaxlik.models.parameters import Named
+from jaxlik.numerics.shapes import Vector
 
 StartFunction = Callable[[Any, Any], Mapping[str, Any]]
 
@@ -29,7 +30,7 @@ class Intake:
     def data(self, y: Any, covariates: Any, batch_axes: int = 0) -> Data:
         """Checked arrays, with only the covariates that the model reads."""
         given = checked.columns(covariates)
-        checked.check_same_rows(y, given)
+        checked.check_same_rows({"y": y} | {f"the covariate {n!r}": c for n, c in given.items()})
         y = checked.outcomes(y, batch_axes)
         leading = y.shape[: batch_axes + 1]
         arrays, faults = {}, {}
@@ -48,8 +49,7 @@ class Intake:
         x: dict[str, Any] = {
             name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()
         }
-        simulated = self.objective.family.simulated
-        return Data(y, x, np.broadcast_to(np.arange(leading[-1]), leading) if simulated else None)
+        return Data(y, x, self.objective.family.expectations.streams(leading))
 
     def outcome_shape(self, columns: Mapping[str, Any]) -> tuple[int, ...]:
         """The shape of one unit's outcome, where there are covariates but no data yet."""
@@ -65,7 +65,7 @@ class Intake:
             x,
         ).shape
 
-    def check(self, theta: np.ndarray, data: Data, where: str) -> None:
+    def check(self, theta: Vector, data: Data, where: str) -> None:
         """Raise `InputError` if the model gives no distribution for `data` at `theta`."""
         described = jax.tree.map(np.asarray, self._describe(theta, data))
         self.objective.family.check(described, np.asarray(data.y), where)

@@ -2,33 +2,34 @@
 
 import math
 from itertools import pairwise
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference import messages
-from jaxlik.inference.assembly import METHODS, Flag
 from jaxlik.inference.curve import Curve, End
+from jaxlik.inference.flags import Flag, flag_names
+from jaxlik.notes import Note, Noted, worded
+from jaxlik.numerics.normal import critical_value
 from jaxlik.numerics.roots import find_root
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Interval(Result, tuple[float, float]):
+class Interval(Result, Noted, tuple[float, float]):
     """The pair (lower, upper), with what a reader must know about it; from `fit.interval`.
 
     A limit is infinite, or the parameter's bound, where the statistic never crosses its critical
-    value, and NaN where it is undefined. `flags` and `warnings` say which.
+    value, and NaN where it is undefined. `flags` and `notes` say which.
     """
 
     interest: str
     method: str
     level: float
     flags: tuple[str, ...]
-    warnings: list[str]
+    notes: list[Note]
 
     def __new__(cls, limits: tuple[float, float], **details: Any) -> Self:
         interval = super().__new__(cls, limits)
@@ -51,7 +52,7 @@ class Interval(Result, tuple[float, float]):
 
     def to_dict(self) -> dict[str, Any]:
         """The interval as plain values."""
-        return {"lower": self.lower, "upper": self.upper, **vars(self)}
+        return {"lower": self.lower, "upper": self.upper, **vars(self), **self._remarks()}
 
     def to_frame(self) -> "pd.DataFrame":
         """The interval as one row."""
@@ -60,55 +61,51 @@ class Interval(Result, tuple[float, float]):
         return pd.DataFrame([self.to_dict()])
 
 
-def critical_value(level: float, alternative: str = "two-sided") -> float:
-    return -NormalDist().inv_cdf((1 - level) / (2 if alternative == "two-sided" else 1))
-
-
 def invert(curve: Curve, name: str, method: str, level: float, alternative: str) -> Interval:
     """The values that a test by `method` does not reject, closed up into one interval."""
     z = critical_value(level, alternative)
     # The statistic falls as the value rises, so its upper critical value gives the lower limit.
     band = (-math.inf if alternative == "greater" else -z, math.inf if alternative == "less" else z)
-    search = _Search(curve, name, method, band)
+    search = _Inversion(curve, method, band)
     limits = search.limits()
-    flags = (*messages.flag_names(search.flags), *search.notes)
-    where = "at a limit or beside it"
-    warnings = [*messages.explain([method], [search.flags], name, where), *search.notes.values()]
-    return Interval(
-        limits, interest=name, method=method, level=level, flags=flags, warnings=warnings
-    )
+    notes = messages.explain({method: search.flags}, name, "at a limit or beside it")
+    notes += [worded(code, [method], text, name) for code, text in search.notes.items()]
+    flags = (*flag_names(search.flags), *search.notes)
+    return Interval(limits, interest=name, method=method, level=level, flags=flags, notes=notes)
 
 
-class _Search:
-    def __init__(self, curve: Curve, name: str, method: str, band: tuple[float, float]) -> None:
-        self.curve, self.name, self.method, self.band = curve, name, method, band
-        self.index = METHODS.index(method)
+class _Inversion:
+    def __init__(self, curve: Curve, method: str, band: tuple[float, float]) -> None:
+        self.curve, self.method, self.band = curve, method, band
         self.flags = 0
         self.notes: dict[str, str] = {}
 
     def statistic(self, value: float) -> float:
-        return float(self.curve.at(value).statistics[self.index])
+        return self.curve.statistic(self.method, value)
+
+    def flags_at(self, value: float) -> int:
+        return int(self.curve.statistics(value)[self.method].flags)
 
     def limits(self) -> tuple[float, float]:
-        curve, focus, (low, high) = self.curve, self.curve.focus, self.band
-        self.flags = int(Flag.ESTIMATE_ON_BOUND * focus.free.on_bound)
-        if not focus.free.converged:
+        curve, profile, (low, high) = self.curve, self.curve.profile, self.band
+        self.flags = int(Flag.ESTIMATE_ON_BOUND * profile.free.on_bound)
+        if not profile.free.converged:
             self.flags |= Flag.FIT_FAILED
             return math.nan, math.nan
-        if focus.free.unidentified:
+        if profile.free.unidentified:
             self.flags |= Flag.UNIDENTIFIED
             self._note_no_crossing("lower", curve.range[0])
             self._note_no_crossing("upper", curve.range[1])
             return curve.range
         if self.method == "wald":
-            self.flags |= Flag.SINGULAR_INFORMATION * math.isnan(focus.free.se)
-            limits = np.clip(curve.estimate - focus.free.se * np.array([high, low]), *curve.range)
+            self.flags |= Flag.SINGULAR_INFORMATION * math.isnan(profile.free.se)
+            limits = np.clip(curve.estimate - profile.free.se * np.array([high, low]), *curve.range)
             return float(limits[0]), float(limits[1])
 
         z = max(abs(edge) for edge in self.band if math.isfinite(edge))
         values, first, last = curve.scan(z)
-        values = curve.refine(values, self.index, z)
-        higher = [v for v in values if curve.at(v).flags[self.index] & Flag.HIGHER_MAXIMUM]
+        values = curve.refine(values, self.method, z)
+        higher = [v for v in values if self.flags_at(v) & Flag.HIGHER_MAXIMUM]
         if higher:
             self.flags |= Flag.HIGHER_MAXIMUM
             return math.nan, math.nan
@@ -139,7 +136,7 @@ class _Search:
                 return self._beside_undefined(outer, inner, which)
             return self._crossing(outer, inner, which)
         for value in inwards:
-            self.flags |= int(self.curve.at(value).flags[self.index]) & ~Flag.BRIDGED
+            self.flags |= self.flags_at(value) & ~Flag.BRIDGED
         self._note_undefined(which, "it is nowhere within its critical values")
         return math.nan
 
@@ -151,7 +148,7 @@ class _Search:
             if abs(side) == 1:
                 return self._crossing(middle, accepted, which)
             undefined, accepted = (undefined, middle) if side == 0 else (middle, accepted)
-        self.flags |= int(self.curve.at(undefined).flags[self.index])
+        self.flags |= self.flags_at(undefined)
         self._note_undefined(which, f"it is undefined beyond {accepted:.4g}")
         return math.nan
 
@@ -162,7 +159,7 @@ class _Search:
         if math.isnan(root):
             self._note_undefined(which, f"it is undefined between {outer:.4g} and {inner:.4g}")
             return root
-        self.flags |= int(self.curve.at(root).flags[self.index])
+        self.flags |= self.flags_at(root)
         if abs(self.statistic(root) - critical) > 1e-4:
             self.notes[f"{which}_at_jump"] = (
                 f"{self.method} jumps across its critical value at the {which} limit, {root:.4g}."
@@ -177,17 +174,17 @@ class _Search:
             rejects = any(abs(self._side(value)) == 1 for value in values if lower < value < upper)
             gaps = " It holds values that the test rejects." if rejects else ""
             self.notes["not_monotone"] = (
-                f"{self.method} is not monotone in {self.name}; its interval runs between the "
+                f"{self.method} is not monotone in {{name}}; its interval runs between the "
                 f"outermost crossings.{gaps}"
             )
         # Where a fit failed, the nearest that did not tell whether the value is plausible.
-        r = np.array([self.curve.at(value).statistics[1] for value in values])
+        r = np.array([self.curve.statistic("r", value) for value in values])
         known = ~np.isnan(r)
         plausible = abs(np.interp(values, np.array(values)[known], r[known])) < z + 3
         undefined = np.array(values)[np.isnan(statistics) & plausible].tolist()
         if undefined and not (math.isnan(lower) or math.isnan(upper)):
             self.notes["partly_undefined"] = (
-                f"{self.method} is undefined for some values of {self.name} from "
+                f"{self.method} is undefined for some values of {{name}} from "
                 f"{undefined[0]:.4g} to {undefined[-1]:.4g}; its interval rests on the others."
             )
 
@@ -197,7 +194,7 @@ class _Search:
             reach = f"{limit:g}, the last value for which parameters could be found"
         self.notes[f"{which}_unbounded" if math.isinf(limit) else f"{which}_on_bound"] = (
             f"{self.method} does not cross its critical value, so the {which} limit for "
-            f"{self.name} is {reach}."
+            f"{{name}} is {reach}."
         )
 
     def _note_undefined(self, which: str, reason: str) -> None:

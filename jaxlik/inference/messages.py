@@ -1,11 +1,13 @@
 """Status codes and flags in plain words."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 
-from jaxlik.inference.assembly import Flag
+from jaxlik.inference.flags import Flag, flag_names
 from jaxlik.likelihood.newton import Status
+from jaxlik.notes import Note, worded
+from jaxlik.numerics.shapes import Number
 
-FIT_FAILURES = {
+_FIT_FAILURES = {
     Status.INVALID: "the log-likelihood or its derivatives are not finite at any starting point",
     Status.STALLED: "no step improves the log-likelihood, yet the point reached is no maximum",
     Status.EXHAUSTED: "the log-likelihood was still rising after the largest number of steps",
@@ -36,31 +38,40 @@ _SENTENCES = {
 }
 
 
-def flag_names(flags: int) -> tuple[str, ...]:
-    return tuple(str(flag.name).lower() for flag in Flag(int(flags)))
+def explain(flags: Mapping[str, Number | int], name: str, where: str) -> list[Note]:
+    """One note for each flag that needs one, from each method's `flags`.
 
-
-def explain(methods: Sequence[str], flags: Iterable[int], name: str, where: str) -> list[str]:
-    """One sentence for each flag that needs one, naming the methods that it concerns."""
-    flagged = list(zip(methods, flags, strict=True))
+    `where` may have "{name}" for the interest.
+    """
     return [
-        sentence.format(methods=", ".join(concerned), name=name, where=where)
+        worded(
+            flag_names(flag)[0],
+            concerned,
+            sentence.format(methods=", ".join(concerned), name="{name}", where=where),
+            name,
+        )
         for flag, sentence in _SENTENCES.items()
-        if (concerned := [method for method, raised in flagged if int(raised) & flag])
+        if (concerned := [method for method, raised in flags.items() if int(raised) & flag])
     ]
 
 
-def on_bound(values: dict[str, float]) -> str:
-    estimates = " and ".join(f"{name} is estimated at {value:g}" for name, value in values.items())
-    return (
-        f"{estimates}, on {'its' if len(values) == 1 else 'their'} bound. The published r* (rstar) "
-        "is unreliable there; rstar_boundary leaves such parameters out of the correction."
-    )
-
-
-def unidentified(names: Sequence[str]) -> str:
-    return (
-        f"The data do not identify {', '.join(names)}: the information is singular, so other "
-        "values fit as well as those shown. If a covariate varies little about a large mean, "
-        "centre it."
-    )
+def of_fit(
+    status: Status, on_bound: Mapping[str, float], unidentified: Sequence[str]
+) -> list[Note]:
+    texts = {}
+    if status != Status.CONVERGED:
+        texts["not_converged"] = f"The fit did not converge: {_FIT_FAILURES[status]}."
+    if on_bound:
+        estimates = " and ".join(f"{name} is estimated at {at:g}" for name, at in on_bound.items())
+        texts["estimate_on_bound"] = (
+            f"{estimates}, on {'its' if len(on_bound) == 1 else 'their'} bound. The published r* "
+            "(rstar) is unreliable there; rstar_boundary leaves such parameters out of the "
+            "correction."
+        )
+    if unidentified:
+        texts["parameters_unidentified"] = (
+            f"The data do not identify {', '.join(unidentified)}: the information is singular, so "
+            "other values fit as well as those shown. If a covariate varies little about a large "
+            "mean, centre it."
+        )
+    return [Note(code, (), text) for code, text in texts.items()]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxlik.errors import InputError, check_count
+from jaxlik.inference import procedure
 from jaxlik.inference.batch import BatchFit, fit_batch
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.fit import Fit
@@ -18,6 +19,7 @@ from jaxlik.models.custom import Custom
 from jaxlik.models.family import Family, UnitFunction
 from jaxlik.models.gaussian import Gaussian
 from jaxlik.models.parameters import Parameter, ParameterSpace
+from jaxlik.notes import issue
 
 
 class Model:
@@ -56,7 +58,12 @@ class Model:
             theta = np.asarray(engine.space.pack(start, theta, xp=np))
             engine.space.check_inside(theta, "the starting value")
         engine.intake.check(theta, data, "at the starting values")
-        return Fit(engine, data, theta)
+        fitted = procedure.fit(engine.kernels(), data, theta)
+        if fitted.converged:
+            engine.intake.check(fitted.summary.theta, data, "at the estimate")
+        fit = Fit(engine, data, fitted)
+        issue(fit.notes)
+        return fit
 
     def fit_batch(
         self,

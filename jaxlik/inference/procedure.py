@@ -10,13 +10,21 @@ import jax
 import numpy as np
 
 from jaxlik.compiler.batching import Single
-from jaxlik.inference.assembly import FAILED, HIGHER, Free, Held, Point, assemble, bridge
+from jaxlik.inference.assembly import (
+    HIGHER,
+    ConstrainedFit,
+    InterestEstimate,
+    ProfilePoint,
+    assemble,
+    bridge,
+)
 from jaxlik.likelihood.interest import Constraint, Coordinate
 from jaxlik.likelihood.kernels import Kernels
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort, Peak
-from jaxlik.likelihood.statistics import Summary
+from jaxlik.likelihood.statistics import FitSummary
+from jaxlik.numerics.shapes import Number, Truth
 
 # Within this many standard errors of the estimate, r* - r is interpolated: it is 0/0 at r = 0.
 BRIDGE = 0.02
@@ -28,14 +36,18 @@ _FALL_BACKS = 8
 _CHEAP = 50_000
 
 
-class Fitted(NamedTuple):
-    summary: Summary
+class FreeFit(NamedTuple):
+    summary: FitSummary
     status: np.ndarray
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
 
 
 def fit(
     kernels: Kernels, data: Data, start: Any, wanted: Any = np.True_, thorough: bool = True
-) -> Fitted:
+) -> FreeFit:
     """The free fit. Unless `thorough`, the scattered climbs are made only in doubt."""
     start = np.asarray(start)
     free = Constraint(np.zeros(start.shape, bool), np.zeros(start.shape[:-1]), np.ones(start.shape))
@@ -43,20 +55,20 @@ def fit(
     summary = summarise(kernels, data, peak.theta, wanted)
     # A parameter that moved and yet has no effect has gone so far that its effect underflows.
     ran_off = np.any(summary.vanished & ~summary.left_out & (peak.theta != start), axis=-1)
-    return Fitted(summary, np.where(ran_off & wanted, Status.DIVERGED, peak.status))
+    return FreeFit(summary, np.where(ran_off & wanted, Status.DIVERGED, peak.status))
 
 
-def summarise(kernels: Kernels, data: Data, theta: Any, wanted: Any = np.True_) -> Summary:
+def summarise(kernels: Kernels, data: Data, theta: Any, wanted: Any = np.True_) -> FitSummary:
     return _host(kernels.summarise(np.asarray(wanted), theta, data))
 
 
-class Focus:
+class ProfileLikelihood:
     """A free fit, seen through one parameter of interest."""
 
     def __init__(
         self,
         kernels: Kernels,
-        fitted: Fitted,
+        fitted: FreeFit,
         selected: np.ndarray,
         data: Data,
         thorough: bool = True,
@@ -77,31 +89,32 @@ class Focus:
             follow = np.where(kernels.objective.space.has_bound, 0.0, covariances)
             self._follow = np.nan_to_num(follow / variance[..., None], posinf=0.0, neginf=0.0)
         work = _work(data.y.shape[self.estimate.ndim :], selected.shape[-1])
-        self._thorough = thorough and work <= _CHEAP and not kernels.objective.family.simulated
-        self.free = Free(
-            converged=fitted.status == Status.CONVERGED,
+        self._thorough = thorough and work <= _CHEAP and kernels.objective.family.expectations.cheap
+        self.free = InterestEstimate(
+            converged=fitted.converged,
             estimate=self.estimate,
             se=se,
             loglik=summary.loglik,
             unidentified=np.any(involved & summary.unidentified, axis=-1),
             on_bound=np.any(kernels.objective.space.on_bound(summary.theta), axis=-1),
-            substituted=summary.substituted,
         )
 
-    def at(self, value: Any) -> Point:
+    def at(self, value: Any) -> ProfilePoint:
         """Every statistic for interest = `value`."""
         free, reach = self.free, BRIDGE * self.scale
         value = np.broadcast_to(np.asarray(value, float), self.estimate.shape)
         point = assemble(free, self._hold(value, free.converged))
         near = ~free.unidentified & (abs(value - self.estimate) < reach)
-        near &= (point.flags[..., 1] & FAILED) == 0
-        if near.any():
-            ends = [(free, self._hold(self.estimate + side * reach, near)) for side in (-1, 1)]
-            below, above = (assemble(*jax.tree.map(lambda a: a[near], end)) for end in ends)
-            bridge(point, near, below, above, ((value - self.estimate)[near] / reach[near] + 1) / 2)
-        return point
+        near &= ~point.failed
+        if not near.any():
+            return point
+        below, above = (
+            assemble(free, self._hold(self.estimate + side * reach, near)) for side in (-1, 1)
+        )
+        with np.errstate(all="ignore"):
+            return bridge(point, near, below, above, ((value - self.estimate) / reach + 1) / 2)
 
-    def _hold(self, value: np.ndarray, wanted: np.ndarray) -> Held:
+    def _hold(self, value: Number, wanted: Truth) -> ConstrainedFit:
         kernels, summary, objective = self.kernels, self.summary, self.kernels.objective
         space, value = objective.space, np.asarray(value)
         if self.selected.any():
@@ -114,7 +127,7 @@ class Focus:
         reached = np.asarray(peak.status == Status.CONVERGED)
         compared = kernels.compare(reached, (summary, peak.theta, constraint), self.data)
         newly_on_bound = (space.on_bound(peak.theta) & ~summary.left_out).any(axis=-1)
-        return Held(value, peak, newly_on_bound, *_host(compared))
+        return ConstrainedFit(value, peak, newly_on_bound, *_host(compared))
 
 
 def _maximise(

@@ -1,11 +1,13 @@
 """The profile log-likelihood and the statistics along it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlik.display import Result, Table
+from jaxlik.inference.methods import ByMethod
+from jaxlik.notes import Note, Noted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,23 +16,21 @@ _ROWS_SHOWN = 15
 
 
 @dataclass(frozen=True, repr=False)
-class Profile(Result):
+class Profile(Result, Noted, ByMethod[np.ndarray]):
     """Arrays with one entry for each of the interest's `values`, NaN where undefined.
 
     `loglik` is the profile log-likelihood. `modified_loglik` is Severini's modified profile
-    log-likelihood, up to a constant. `flags` are those of any method at each value.
+    log-likelihood, up to a constant. `statistics` has each method's array, which is also an
+    attribute: `profile.rstar`. `flags` are those of any method at each value.
     """
 
     interest: str
     values: np.ndarray
     loglik: np.ndarray
     modified_loglik: np.ndarray
-    wald: np.ndarray
-    r: np.ndarray
-    rstar: np.ndarray
-    rstar_boundary: np.ndarray
+    statistics: dict[str, np.ndarray]
     flags: list[tuple[str, ...]]
-    warnings: list[str]
+    notes: list[Note]
 
     def blocks(self) -> list[Table | str]:
         columns, count = self._columns(), len(self.values)
@@ -41,7 +41,8 @@ class Profile(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The profile as plain lists."""
-        return vars(self) | {name: column.tolist() for name, column in self._columns().items()}
+        columns = {name: column.tolist() for name, column in self._columns().items()}
+        return {"interest": self.interest, **columns, "flags": self.flags} | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each value."""
@@ -50,5 +51,5 @@ class Profile(Result):
         return pd.DataFrame(self._columns() | {"flags": self.flags})
 
     def _columns(self) -> dict[str, np.ndarray]:
-        named = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return {name: value for name, value in named if isinstance(value, np.ndarray)}
+        own = {name: getattr(self, name) for name in ("values", "loglik", "modified_loglik")}
+        return own | self.statistics

@@ -34,7 +34,7 @@ class Kernels:
         self.compare = fusing.jit(self._compare)
         self.linearise = jax.jit(functools.partial(run.map, self._linearise))
 
-    def _summarise(self, wanted: Array, theta: Array, data: Data) -> statistics.Summary:
+    def _summarise(self, wanted: Array, theta: Array, data: Data) -> statistics.FitSummary:
         summarise = functools.partial(statistics.summarise, self.objective)
         return self.run.apply(summarise, wanted, theta, data)
 

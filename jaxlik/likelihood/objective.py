@@ -78,7 +78,7 @@ class Objective:
     @_traced_once
     def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
-        if self.family.simulated:  # one pass, as the log-density may be costly
+        if not self.family.expectations.cheap:  # one pass, as the log-density may be costly
 
             def slope(moved: Array) -> tuple[Array, tuple[Array, Array]]:
                 loglik, score = jax.value_and_grad(self.loglik)(moved, data)

@@ -58,13 +58,13 @@ class SimulatedKernels(Kernels):
         with np.errstate(all="ignore"):
             return Draws(outcomes, loglik, score - score.mean(axis=1, keepdims=True))
 
-    def _summarise_by_draws(self, _wanted: Any, theta: Array, data: Data) -> statistics.Summary:
+    def _summarise_by_draws(self, _wanted: Any, theta: Array, data: Data) -> statistics.FitSummary:
         draws = self._draw(theta, data)
         values = (self.objective.expand(theta, data), draws.covariance(draws.score))
         return self._finish_summary(values, theta, data)._replace(draws=draws)
 
     def _compare_by_draws(
-        self, wanted: Any, given: tuple[statistics.Summary, Array, Constraint], data: Data
+        self, wanted: Any, given: tuple[statistics.FitSummary, Array, Constraint], data: Data
     ) -> Any:
         (fit, tilde, constraint), objective = given, self.objective
         draws, given = fit.draws, (fit._replace(draws=None), tilde, constraint)
@@ -75,7 +75,7 @@ class SimulatedKernels(Kernels):
             skovgaard = draws.covariance(score), draws.covariance(draws.loglik - loglik)
         unknown = np.full_like(fit.observed, np.nan)
         result = self._finish_comparison((at, unknown, skovgaard), *given, data)
-        if wanted and np.any(result[0].substituted):
+        if wanted and any(each.substituted for each in result[0].corrections):
             there = self._draw(tilde, data)
             return self._finish_comparison(
                 (at, there.covariance(there.score), skovgaard), *given, data

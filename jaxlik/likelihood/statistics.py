@@ -7,7 +7,7 @@ Pairs on a last axis of length 2 hold the published statistic, then the variant 
 the parameters estimated on a bound.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,46 +17,55 @@ from jax import Array, lax
 from jaxlik.likelihood.interest import Chart, Constraint, Interest
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.numerics.linalg import determinant, diagonal, factor, product, solve, submatrix
+from jaxlik.numerics.shapes import Mask, Matrix, Number, Truth, Vector
 
 # Variance inflation: beyond the first, the information is singular to working precision, and
 # beyond the second a parameter takes part in that.
 _SINGULAR_INFLATION = 1e12
 _INVOLVED_INFLATION = 1e8
 
+Pair: TypeAlias = Array | np.ndarray  # (2,)
 
-class Summary(NamedTuple):
-    """The free fit, as JAX arrays in a kernel and as NumPy arrays outside."""
 
-    theta: Any
-    loglik: Any
-    constant: Any
-    observed: Any
-    covariance: Any  # the inverse expected information; NaN where that is infinite
-    unidentified: Any
-    vanished: Any  # has no effect on the distribution
-    left_out: Any  # by the variant for bounds
-    scale: Any  # a positive, finite stand-in for each standard error
-    log_factor: Any  # pair: log of |j|^(1/2) / |i|
-    substituted: Any  # pair: |j| was not positive, and |i| took its place
+class FitSummary(NamedTuple):
+    """What every test needs from the free fit."""
+
+    theta: Vector
+    loglik: Number
+    constant: Number
+    observed: Matrix
+    covariance: Matrix  # the inverse expected information; NaN where that is infinite
+    unidentified: Mask
+    vanished: Mask  # has no effect on the distribution
+    left_out: Mask  # by the variant for bounds
+    scale: Vector  # a positive, finite stand-in for each standard error
+    log_factor: Pair  # log of |j|^(1/2) / |i|
+    substituted: Pair  # |j| was not positive, and |i| took its place
     draws: Any = None  # of a simulated family
+
+
+class Correction(NamedTuple):
+    """Skovgaard's u."""
+
+    sign: Number
+    log_size: Number
+    substituted: Truth  # an expected information stands in for an observed one
+    lacks_interest: Truth  # the interest itself was left out
 
 
 class Comparison(NamedTuple):
     """A constrained fit against the free one."""
 
-    loglik: Array
-    sign_u: Array  # pair
-    log_u: Array  # pair
-    substituted: Array  # pair
-    interest_on_bound: Array
+    loglik: Number
+    corrections: tuple[Correction, ...]  # the published one, and the variant for bounds
 
 
 class Diagnostics(NamedTuple):
-    modification: Array  # what the modified profile log-likelihood adds to the profile
-    log_nuisance: Array  # r times the part of r* - r that the nuisance parameters cause
+    modification: Number  # what the modified profile log-likelihood adds to the profile
+    log_nuisance: Number  # r times the part of r* - r that the nuisance parameters cause
 
 
-def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
+def summarise(objective: Objective, theta: Array, data: Data) -> FitSummary:
     at = objective.expand(theta, data)
     expected = objective.expected_information(theta, data)
     precision, on_bound = diagonal(expected), objective.space.on_bound(theta)
@@ -75,7 +84,7 @@ def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
     known = usable & ~unidentified
     log_expected = jnp.where(jnp.any(keep & unidentified, axis=1), jnp.nan, log_expected)
     substituted = jnp.isnan(log_observed)
-    return Summary(
+    return FitSummary(
         theta=theta,
         loglik=at.loglik,
         constant=objective.constant(theta, data),
@@ -93,13 +102,13 @@ def summarise(objective: Objective, theta: Array, data: Data) -> Summary:
 def compare(
     objective: Objective,
     interest: Interest,
-    fit: Summary,
+    fit: FitSummary,
     tilde: Array,
     constraint: Constraint,
     data: Data,
 ) -> tuple[Comparison, Diagnostics]:
     at = objective.expand(tilde, data)
-    S, q = objective.skovgaard(fit.theta, tilde, data)
+    S, q = objective.skovgaard(jnp.asarray(fit.theta), tilde, data)
     keep = _kept(fit.left_out)
     chart = interest.chart(tilde, constraint, ~keep[1])
     nuisance = keep & ~chart.pivot
@@ -117,19 +126,19 @@ def compare(
     S = chart.columns(S)
     replaced = jnp.where(chart.pivot, q[:, None], S)
     sign, log_size = jax.vmap(lambda keep: _determinant(submatrix(replaced, keep), fit.scale))(keep)
-    comparison = Comparison(
-        loglik=at.loglik,
-        sign_u=sign * chart.orientation,
-        log_u=log_size + fit.log_factor - 0.5 * log_information,
-        substituted=substituted,
-        interest_on_bound=jnp.any(chart.pivot & ~keep[1]),
+    pairs = (
+        sign * chart.orientation,
+        log_size + fit.log_factor - 0.5 * log_information,
+        substituted | fit.substituted,
+        jnp.any(chart.pivot & ~keep, axis=1),
     )
-    at_hat = interest.chart(fit.theta, constraint, ~keep[1])
+    comparison = Comparison(at.loglik, tuple(map(Correction, *pairs)))
+    at_hat = interest.chart(jnp.asarray(fit.theta), constraint, ~keep[1])
     return comparison, _diagnose(fit, S, at_hat, chart, log_information[0])
 
 
 def _diagnose(
-    fit: Summary, S: Array, at_hat: Chart, at_tilde: Chart, log_information: Array
+    fit: FitSummary, S: Array, at_hat: Chart, at_tilde: Chart, log_information: Array
 ) -> Diagnostics:
     """Severini's modification of the profile, and Pierce and Peters' nuisance adjustment."""
     # Skovgaard's approximation to the derivative of the score in the estimate.
@@ -143,14 +152,16 @@ def _diagnose(
         return jnp.where(sign * at_hat.orientation * at_tilde.orientation > 0, log_size, jnp.nan)
 
     log_S, log_sample_space = jax.vmap(log_nuisance_block)(jnp.stack([S, sample_space]))
-    log_at_hat = _log_determinants(at_hat.information(fit.observed)[None], ~at_hat.pivot[None])
+    log_at_hat = _log_determinants(
+        at_hat.information(jnp.asarray(fit.observed))[None], ~at_hat.pivot[None]
+    )
     return Diagnostics(
         modification=0.5 * log_information - log_S,
         log_nuisance=log_sample_space - 0.5 * (log_at_hat[0, 0] + log_information),
     )
 
 
-def _kept(left_out: Array) -> Array:
+def _kept(left_out: Mask) -> Array:
     return jnp.stack([np.ones(len(left_out), bool), ~left_out])
 
 
@@ -166,7 +177,7 @@ def _log_determinants(matrices: Array, keeps: Array) -> Array:
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(matrices, keeps)
 
 
-def _determinant(matrix: Array, scale: Array) -> tuple[Array, Array]:
+def _determinant(matrix: Array, scale: Vector) -> tuple[Array, Array]:
     """Rows are brought to one size first, so that the parameters' units cost no accuracy."""
     sizes = jnp.max(jnp.abs(matrix) * scale, axis=1)
     sign, log_size = determinant(matrix * (1 / sizes)[:, None])

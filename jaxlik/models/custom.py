@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlik.errors import InputError
+from jaxlik.models.expectations import CLOSED_FORM, Expectations, by_draws
 from jaxlik.models.family import Family, Unit, Values, evaluate, plain, refuse_first
 from jaxlik.models.parameters import Named
 
@@ -26,8 +27,8 @@ class Custom(Family):
     seed: int
 
     @property
-    def simulated(self) -> bool:
-        return self.expected_logpdf is None
+    def expectations(self) -> Expectations:
+        return by_draws(self.draws) if self.expected_logpdf is None else CLOSED_FORM
 
     def loglik(self, p: Values, unit: Unit) -> Array:
         return _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y)
@@ -44,11 +45,6 @@ class Custom(Family):
         at_truth = logliks(truth)
         weights = jnp.exp(at_truth - lax.stop_gradient(at_truth))
         return jnp.sum(weights * logliks(p)) / jnp.sum(weights)
-
-    def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
-        if self.simulated:
-            return self.loglik(p, unit)
-        return jnp.where(expected, self.expected_loglik(truth, p, unit), self.loglik(p, unit))
 
     def outcomes(self, p: Values, unit: Unit) -> Array:
         """The unit's Monte Carlo draws, which use the same random numbers at every `p`."""
@@ -72,7 +68,7 @@ class Custom(Family):
         self.loglik(p, unit)
         if self.sampler is not None:
             self.sample(jax.random.key(0), p, unit)
-        if not self.simulated:
+        if self.expected_logpdf is not None:
             self.expected_loglik(p, p, unit)
 
     def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:

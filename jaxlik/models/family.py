@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlik.errors import InputError
+from jaxlik.models.expectations import CLOSED_FORM, Expectations
 
 Values = Mapping[str, Any]
 UnitFunction = Callable[[Any, Any], Any]
@@ -27,9 +28,9 @@ class Family(ABC):
     """A log-likelihood, its expectation K and a sampler. Differentiation derives the rest."""
 
     @property
-    def simulated(self) -> bool:
-        """Whether K comes from Monte Carlo, which makes it costly and uncertain."""
-        return False
+    def expectations(self) -> Expectations:
+        """How K is taken."""
+        return CLOSED_FORM
 
     @abstractmethod
     def loglik(self, p: Values, unit: Unit) -> Array:
@@ -55,11 +56,8 @@ class Family(ABC):
         return jnp.zeros(())
 
     def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
-        """What the maximiser takes its curvature from: K if `expected`, else `loglik`.
-
-        A family whose K is costly keeps this default, and is fitted by Newton steps alone.
-        """
-        return self.loglik(p, unit)
+        """What the maximiser takes its curvature from: K if `expected`, else `loglik`."""
+        return jnp.where(expected, self.expected_loglik(truth, p, unit), self.loglik(p, unit))
 
     def touch(self, p: Values, unit: Unit) -> None:
         """Call each of the user's functions once, to find faults and the covariates in use."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlik.numerics.loops import repeat
+from jaxlik.numerics.shapes import Matrix
 
 # Beyond this size, written-out arithmetic compiles for too long.
 _LARGEST_WRITTEN_OUT = 4
@@ -51,10 +52,10 @@ def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
     return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Matrix, right: Matrix) -> Array:
     """The matrix product. XLA fuses products and sums, but not a tiny `@`."""
     if len(left) > 2 * _LARGEST_WRITTEN_OUT:
-        return left @ right
+        return jnp.matmul(left, right)
     return jnp.sum(left[:, :, None] * right, axis=1)
 
 

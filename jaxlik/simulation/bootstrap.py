@@ -125,7 +125,7 @@ class _Tails:
         size = chunk_size(engine, self.template.y.shape)
         data = engine.sample_chunk(key, self.theta, self.template, size)
         hypothesis = Hypothesis(*engine.interest(self.interest)[:2], self.null)
-        r = analyse_chunk(engine, data, count, hypothesis, self.thorough).statistics[:, 1]
+        r = analyse_chunk(engine, data, count, hypothesis, self.thorough).statistics["r"]
         return {
             "less": int(np.sum(r <= self.observed + _TIE)),
             "greater": int(np.sum(r >= self.observed - _TIE)),

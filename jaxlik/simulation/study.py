@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxlik.errors import InputError, check_level, warn
-from jaxlik.inference.assembly import METHODS, Flag
 from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.interval import critical_value
+from jaxlik.inference.flags import Flag
+from jaxlik.inference.methods import METHOD_NAMES
 from jaxlik.inference.model import Model
 from jaxlik.models.parameters import unknown_name
+from jaxlik.numerics.normal import critical_value
 from jaxlik.simulation.chunks import plain
 from jaxlik.simulation.coverage import Study, count_errors, reserved_among, summarise_cell
 from jaxlik.simulation.generation import Generate, Source
@@ -66,7 +67,7 @@ def simulate(
         raise InputError("truth must map the parameters' names to their values")
     check_level(level)
     engine, cells, comparators = model._engine, _cells(grid), dict(comparators or {})
-    if taken := [name for name in comparators if name in METHODS]:
+    if taken := [name for name in comparators if name in METHOD_NAMES]:
         raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
     source = Source(engine, covariates, generate)
     name = engine.interest(interest)[2]
@@ -87,7 +88,7 @@ def simulate(
         for array in (theta, np.array(template.y.shape), *template.x.values()):
             design.update(np.ascontiguousarray(array).tobytes())
 
-    methods = [*comparators, *METHODS]
+    methods = [*comparators, *METHOD_NAMES]
     counted = run_chunks(
         task,
         cells,
@@ -147,7 +148,7 @@ class _Coverage:
             engine, data, count, Hypothesis(interest, selected, null), self.thorough
         )
 
-        statistics = dict(zip(METHODS, rows.statistics.T, strict=True))
+        statistics = dict(rows.statistics)
         for name, comparator in self.comparators.items():
             y, x = jax.tree.map(lambda array: np.asarray(array)[:count], (data.y, dict(data.x)))
             statistics[name] = np.asarray(comparator(y, x, null), float)
@@ -160,7 +161,7 @@ class _Coverage:
         return count_errors(statistics, rows.failed, self.z) | {
             "failed": int(rows.failed.sum()),
             "on_boundary": int(np.sum(fitted & engine.space.on_bound(rows.theta).any(axis=1))),
-            "unidentified": int(np.sum(fitted & ((rows.flags[:, 1] & Flag.UNIDENTIFIED) != 0))),
+            "unidentified": int(np.sum(fitted & Flag.UNIDENTIFIED.among(rows.flags["r"]))),
         }
 
 

@@ -55,7 +55,7 @@ def test_the_printed_statistics_at_the_authors_stopping_points():
     slope_held = Constraint(np.arange(5) == 1, np.array(1.0), summary.scale)
     comparison, _ = kernels.compare(np.True_, (summary, tilde, slope_held), fit._data)
     r = -np.sqrt(2 * (summary.loglik - comparison.loglik))
-    u = comparison.sign_u[0] * np.exp(comparison.log_u[0])
+    u = comparison.corrections[0].sign * np.exp(comparison.corrections[0].log_size)
     assert (r, r + np.log(u / r) / r) == pytest.approx((-2.3447177, -1.2709290), abs=1e-6)
     assert np.sqrt(summary.covariance[1, 1]) == pytest.approx(0.08124, abs=5e-6)
 

@@ -8,8 +8,8 @@ from control_rate_oracle import draw_counts
 
 import jaxlik as jl
 from jaxlik.compiler.lanes import Lanes
-from jaxlik.inference.assembly import METHODS
 from jaxlik.inference.chunk import batch_for
+from jaxlik.inference.methods import METHOD_NAMES as METHODS
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort
@@ -92,7 +92,7 @@ def test_the_kernels_lower_for_cuda_with_no_host_callback():
         constraint = Constraint(np.zeros((size, 5), bool), ones, np.ones((size, 5)))
         peak = kernels.maximise(kernels.start(data), constraint, Effort(ones, ones), data)
         summary = kernels.summarise(ones > 0, peak.theta, data)
-        return kernels.compare(ones > 0, (summary, peak.theta, constraint), data)[0].log_u
+        return kernels.compare(ones > 0, (summary, peak.theta, constraint), data)[0].corrections
 
     exported = jax.export.export(jax.jit(job), platforms=["cuda"])(jax.random.key(0), np.ones(5))
     program = exported.mlir_module()

@@ -1,0 +1,38 @@
+"""What can happen to a statistic."""
+
+from enum import IntFlag, auto
+
+from jaxlik.numerics.shapes import Number, Truth
+
+
+class Flag(IntFlag):
+    """What happened to one statistic at one value of the interest."""
+
+    FIT_FAILED = auto()
+    CONSTRAINED_FIT_FAILED = auto()
+    UNATTAINABLE = auto()
+    HIGHER_MAXIMUM = auto()
+    UNIDENTIFIED = auto()
+    SINGULAR_INFORMATION = auto()
+    ESTIMATE_ON_BOUND = auto()
+    INTEREST_ON_BOUND = auto()
+    CONSTRAINED_ON_BOUND = auto()
+    EXPECTED_INFORMATION = auto()
+    RATIO_NOT_POSITIVE = auto()
+    LARGE_ADJUSTMENT = auto()
+    BRIDGED = auto()
+
+    def where(self, happened: Truth) -> Number:
+        """These flags as integers where they `happened`, and 0 elsewhere."""
+        return happened * int(self)
+
+    def among(self, flags: Number) -> Truth:
+        """Where any of these flags is raised in `flags`."""
+        return (flags & int(self)) != 0
+
+
+FAILED = Flag.FIT_FAILED | Flag.CONSTRAINED_FIT_FAILED | Flag.UNATTAINABLE | Flag.HIGHER_MAXIMUM
+
+
+def flag_names(flags: Number | int) -> tuple[str, ...]:
+    return tuple(str(flag.name).lower() for flag in Flag(int(flags)))

@@ -1,0 +1,22 @@
+"""Names for the shapes of arrays. In a batch, each has one more axis in front.
+
+An array is JAX's inside a kernel, and NumPy's outside.
+"""
+
+from types import ModuleType
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Number: TypeAlias = Array | np.ndarray  # ()
+Truth: TypeAlias = Array | np.ndarray  # (), boolean
+Vector: TypeAlias = Array | np.ndarray  # (parameters,)
+Mask: TypeAlias = Array | np.ndarray  # (parameters,), boolean
+Matrix: TypeAlias = Array | np.ndarray  # (parameters, parameters)
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the `arrays` is JAX's, else `numpy`."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
