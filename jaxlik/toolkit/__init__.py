@@ -12,7 +12,9 @@ from jaxlik.errors import (
 from jaxlik.inference.hypothesis import normal_pvalue
 from jaxlik.inference.interval import critical_value
 from jaxlik.models.cumulants import binomial_cumulant, poisson_cumulant
+from jaxlik.numerics.brackets import find_roots
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
+from jaxlik.simulation.coverage import summarise_cell
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
 from jaxlik.tables import DataTable
 from jaxlik.toolkit.lazy import lazy_names
@@ -29,6 +31,7 @@ __all__ = [
     "check_level",
     "check_number",
     "critical_value",
+    "find_roots",
     "lazy_names",
     "normal_pvalue",
     "poisson_cumulant",
@@ -36,5 +39,6 @@ __all__ = [
     "run_chunks",
     "sample_binomial",
     "sample_poisson",
+    "summarise_cell",
     "warn",
 ]

@@ -87,12 +87,12 @@ def test_the_three_limits_of_table_2(contrast, skewed, printed, limit, at_printe
     z, definition = NormalDist().inv_cdf(0.975), laud_formulas.DEFINITIONS[contrast, "binomial"]
 
     def statistic(theta):
-        rates = exact.restricted_rates(contrast, "binomial", theta, exact.Table(12, 16, 1, 16))
+        rates = exact.restricted_rates(contrast, "binomial", theta, exact.TwoArms(12, 16, 1, 16))
         at = laud_formulas.At(theta, *rates, 16, 16)
         skew = skewed * (z**2 - 1) * definition.mu3(at) / (6 * definition.V(at))
         return (definition.S(12 / 16, 1 / 16, at) - skew) / definition.V(at) ** 0.5
 
-    assert round(exact.bisect(lambda theta: statistic(theta) > -z, 50, 2000), 4) == limit
+    assert round(exact.falling_root(lambda theta: statistic(theta) + z, 50, 2000), 4) == limit
     assert round(statistic(printed), 6) == at_printed
 
 

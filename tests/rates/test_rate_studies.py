@@ -10,7 +10,7 @@ from scipy import stats
 from jaxlik import InputError, JaxlikWarning
 from jaxlik.plugins import rates
 from jaxlik.plugins.rates.contrasts import comparison_of
-from jaxlik.plugins.rates.simulation import FIGURE_METHODS, METHODS, _Study
+from jaxlik.plugins.rates.simulation import FIGURE_METHODS, METHODS, _StrataTask
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -74,7 +74,7 @@ def test_coverage_refuses(sizes, options, message):
 
 def test_the_simulation_counts_what_stratified_reports():
     """On strata so sparse that some are dropped, and some data sets are lost."""
-    study = _Study("rr", "binomial", FIGURE_METHODS, 0.09, 0.06, 0.5, 8, 0.6)
+    study = _StrataTask("rr", "binomial", FIGURE_METHODS, 0.09, 0.06, 0.5, 8, 0.6)
     comparison = comparison_of("rr", "binomial")
     cell = {"strata": 3, "pattern": 1, "allocation": 1, "i2": 0}
     counts, _ = study.draw(comparison, cell, np.random.default_rng(3), 30)
@@ -100,7 +100,7 @@ def test_the_simulation_counts_what_stratified_reports():
 
 
 def test_the_simulated_strata_are_as_described():
-    study = _Study("rd", "poisson", (), 0.2, 0.1, 0.5, 200, 0.95)
+    study = _StrataTask("rd", "poisson", (), 0.2, 0.1, 0.5, 200, 0.95)
     cell = {"strata": 4, "pattern": 2, "allocation": 1, "i2": 50}
     assert list(study.arm_sizes(cell).sum(0)) == [615, 62, 62, 62]  # the paper's example
     cell["pattern"] = 1

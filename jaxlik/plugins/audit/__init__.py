@@ -3,14 +3,14 @@
 The transcriptions here are the audit's subject, slips included. No analysis uses them.
 """
 
-from jaxlik.plugins.audit import guolo, laud, one_way
-from jaxlik.plugins.audit.verdicts import Audit, Verdict
-from jaxlik.toolkit import check_count
+from typing import TYPE_CHECKING
+
+from jaxlik.toolkit import lazy_names
+
+if TYPE_CHECKING:
+    from jaxlik.plugins.audit.auditing import run
+    from jaxlik.plugins.audit.verdicts import Audit, Verdict
+
+__getattr__ = lazy_names(__name__, "verdicts", "auditing")
 
 __all__ = ["Audit", "Verdict", "run"]
-
-
-def run(*, seed: int = 0) -> Audit:
-    """Check every transcribed formula, at points that `seed` decides."""
-    check_count("seed", seed, minimum=0)
-    return Audit((*guolo.verdicts(seed), *one_way.verdicts(seed), *laud.verdicts(seed)), seed)

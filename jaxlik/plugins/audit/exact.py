@@ -1,4 +1,4 @@
-"""Derived values that need no closed form: sums over outcomes, quadrature, and bisection."""
+"""Derived values that need no closed form: sums over outcomes, quadrature, and roots."""
 
 import itertools
 import math
@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_HALVINGS = 100
+from jaxlik.toolkit import find_roots
 
 
-class Table(NamedTuple):
+class TwoArms(NamedTuple):
     """Events and sizes of two arms. A single rate uses the first arm alone."""
 
     x1: int
@@ -33,16 +33,14 @@ def normal_covariance(
 
 def distribution(family: str, rate: float, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Every count with a probability that matters, and those probabilities."""
+    from scipy.special import gammaln, xlogy
+
     mean = rate * size
-    most = size if family == "binomial" else int(mean + 15 * math.sqrt(mean) + 40)
-    counts = np.arange(most + 1)
-    if family == "binomial":
-        ways = np.array([math.comb(size, count) for count in counts], float)
-        return counts, ways * rate**counts * (1 - rate) ** (size - counts)
-    if mean == 0:
-        return counts, 1.0 * (counts == 0)
-    log_factorials = np.array([math.lgamma(count + 1) for count in counts])
-    return counts, np.exp(counts * math.log(mean) - mean - log_factorials)
+    x = np.arange(1 + (size if family == "binomial" else int(mean + 15 * math.sqrt(mean) + 40)))
+    if family == "poisson":
+        return x, np.exp(xlogy(x, mean) - mean - gammaln(x + 1))
+    ways = np.array([math.comb(size, count) for count in x], float)
+    return x, ways * rate**x * (1 - rate) ** (size - x)
 
 
 def central_moments(values: np.ndarray, probabilities: np.ndarray) -> tuple[float, float]:
@@ -60,8 +58,10 @@ def first_rate(contrast: str, theta: float, p2: Any) -> Any:
     return 1 / (1 + (1 - p2) / (p2 * theta))
 
 
-def restricted_rates(contrast: str, family: str, theta: float, table: Table) -> tuple[float, float]:
-    """The maximum of the likelihood at contrast = theta, by bisection on its slope."""
+def restricted_rates(
+    contrast: str, family: str, theta: float, table: TwoArms
+) -> tuple[float, float]:
+    """The maximum of the likelihood at contrast = theta, from the root of its slope."""
 
     def loglik(p2: complex) -> complex:
         total = 0j
@@ -75,15 +75,11 @@ def restricted_rates(contrast: str, family: str, theta: float, table: Table) -> 
         upper = min(1.0, 1 - theta if contrast == "rd" else 1 / theta if contrast == "rr" else 1)
     inset = 1e-15 * upper
     # A step along the imaginary axis gives the slope without cancellation.
-    p2 = bisect(lambda p: loglik(p + 1e-60j).imag > 0, lower + inset, upper - inset)
+    p2 = falling_root(lambda p: 1e60 * loglik(p + 1e-60j).imag, lower + inset, upper - inset)
     return first_rate(contrast, theta, p2), p2
 
 
-def bisect(is_below: Callable[[float], bool], lower: float, upper: float) -> float:
-    """Where `is_below` turns from true to false, or the end at which it would."""
-    for _ in range(_HALVINGS):
-        middle = (lower + upper) / 2
-        if middle in (lower, upper):
-            break
-        lower, upper = (middle, upper) if is_below(middle) else (lower, middle)
-    return (lower + upper) / 2
+def falling_root(function: Callable[[float], float], lower: float, upper: float) -> float:
+    """Where `function` turns from positive to negative, or the end at which it would."""
+    ends = np.array([[lower], [np.inf], [upper], [-np.inf]])
+    return float(find_roots(lambda x, _: np.array([function(x[0])]), *ends)[0])

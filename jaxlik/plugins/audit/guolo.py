@@ -11,15 +11,14 @@ import jaxlik as jl
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.audit import guolo_formulas as printed
 from jaxlik.plugins.audit.exact import normal_covariance
-from jaxlik.plugins.audit.guolo_formulas import Moments
+from jaxlik.plugins.audit.guolo_formulas import StudyMoments
 from jaxlik.plugins.audit.verdicts import (
+    Agreement,
     Correction,
-    Outcome,
     Verdict,
     judged,
     of_block,
     of_values,
-    unclear,
 )
 
 SOURCE = "Guolo, control rate regression (Web Appendix A; psi is tau2 or sigma2)"
@@ -99,8 +98,8 @@ def _reports(studies: control_rate.Studies, seed: int) -> list[jl.CheckReport]:
 
 
 def at_thetas(formula: Callable[..., np.ndarray], gamma: np.ndarray) -> Callable[..., np.ndarray]:
-    """A formula of `Moments` as one of the parameters."""
-    return lambda *thetas: formula(*(Moments(theta, gamma) for theta in thetas))
+    """A formula of `StudyMoments` as one of the parameters."""
+    return lambda *thetas: formula(*(StudyMoments(theta, gamma) for theta in thetas))
 
 
 def _identities(studies: control_rate.Studies, seed: int) -> Iterator[Verdict]:
@@ -108,7 +107,7 @@ def _identities(studies: control_rate.Studies, seed: int) -> Iterator[Verdict]:
     thetas = np.random.default_rng(seed).uniform(
         [-2, 0.3, -2, 0.1, 0.1], [2, 2, -0.5, 1, 1], (2, 5)
     )
-    h, t = (Moments(theta, studies.gamma) for theta in thetas)
+    h, t = (StudyMoments(theta, studies.gamma) for theta in thetas)
     pairs = list(itertools.product(printed.ALL, repeat=2))
     names = control_rate.model().names
     cases = [f"j = {names[j]} and k = {names[k]} at a seeded point" for j, k in pairs]
@@ -119,11 +118,13 @@ def _identities(studies: control_rate.Studies, seed: int) -> Iterator[Verdict]:
     def linear(left: np.ndarray, matrices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return lambda y: np.einsum("a,nab,...nb->...n", left, matrices, y)
 
-    def outcome(formula: Callable[[int, int], float], forms: Callable[[int, int], Any]) -> Outcome:
+    def outcome(
+        formula: Callable[[int, int], float], forms: Callable[[int, int], Any]
+    ) -> Agreement:
         exact = [normal_covariance(forms(j, k), h.f, h.V) for j, k in pairs]
         return of_values(cases, [formula(j, k) for j, k in pairs], exact, scale=1e-3)
 
-    def first(traces: int) -> Outcome:
+    def first(traces: int) -> Agreement:
         return outcome(
             lambda j, k: printed.two_quadratic_forms(h, t, j, k, traces),
             lambda j, k: (quadratic(h.dP[j]), quadratic(t.dP[k])),
@@ -139,5 +140,5 @@ def _identities(studies: control_rate.Studies, seed: int) -> Iterator[Verdict]:
     )
     name, against = "covariance identity", "exact quadrature"
     yield judged(SOURCE, f"{name} 1", against, first(1), Correction(_FIRST_IDENTITY, first(2)))
-    yield unclear(SOURCE, f"{name} 2", against, Correction(_SECOND_IDENTITY, second))
+    yield judged(SOURCE, f"{name} 2", against, None, Correction(_SECOND_IDENTITY, second))
     yield judged(SOURCE, f"{name} 3", against, third)

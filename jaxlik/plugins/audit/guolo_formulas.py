@@ -12,7 +12,7 @@ BETA, MU, PSI = (0, 1), (2,), (3, 4)
 ALL = (*BETA, *MU, *PSI)
 
 
-class Moments:
+class StudyMoments:
     """Each study's mean f and covariance V of equation (3), with their derivatives."""
 
     def __init__(self, theta: np.ndarray, gamma: np.ndarray) -> None:
@@ -43,7 +43,7 @@ def form(left: np.ndarray, matrices: np.ndarray, right: np.ndarray) -> float:
     return np.sum(left[..., :, None] * matrices * right[..., None, :])
 
 
-def score(m: Moments, y: np.ndarray) -> np.ndarray:
+def score(m: StudyMoments, y: np.ndarray) -> np.ndarray:
     f, df, P, dP = m.f, m.df, m.P, m.dP
     beta = [
         -trace(P @ m.dV[j]) / 2
@@ -66,15 +66,15 @@ def score(m: Moments, y: np.ndarray) -> np.ndarray:
     return np.array(beta + mu + psi)
 
 
-def information(m: Moments) -> np.ndarray:
+def information(m: StudyMoments) -> np.ndarray:
     return _information(m, lambda j, k: -m.dP[j] @ m.ddV[j, k] @ m.dP[j] @ m.V)
 
 
-def corrected_information(m: Moments) -> np.ndarray:
+def corrected_information(m: StudyMoments) -> np.ndarray:
     return _information(m, lambda j, k: m.ddP(j, k) @ m.V)
 
 
-def _information(m: Moments, third_term: Callable[[int, int], np.ndarray]) -> np.ndarray:
+def _information(m: StudyMoments, third_term: Callable[[int, int], np.ndarray]) -> np.ndarray:
     def entry(j: int, k: int) -> float:
         inside = m.dP[k] @ m.dV[j] + m.P @ m.ddV[j, k] + third_term(j, k)
         return trace(inside) / 2 + form(m.df[j], m.P, m.df[k])
@@ -82,7 +82,7 @@ def _information(m: Moments, third_term: Callable[[int, int], np.ndarray]) -> np
     return np.array([[entry(j, k) for k in ALL] for j in ALL])
 
 
-def S(h: Moments, t: Moments) -> np.ndarray:
+def S(h: StudyMoments, t: StudyMoments) -> np.ndarray:
     matrix = np.full((5, 5), np.nan)
 
     def block(rows: tuple[int, ...], columns: tuple[int, ...], entry: Callable[..., float]) -> None:
@@ -112,14 +112,14 @@ def S(h: Moments, t: Moments) -> np.ndarray:
     return matrix
 
 
-def corrected_S(h: Moments, t: Moments) -> np.ndarray:
+def corrected_S(h: StudyMoments, t: StudyMoments) -> np.ndarray:
     matrix = S(h, t)
     for j, k in [(0, 1), (1, 0)]:
         matrix[j, k] += form(h.df[j] - h.df[k], t.P, t.df[k])
     return matrix
 
 
-def program_S(h: Moments, t: Moments) -> np.ndarray:
+def program_S(h: StudyMoments, t: StudyMoments) -> np.ndarray:
     """What the accompanying R program computes, written as mathematics."""
     matrix = corrected_S(h, t)
     for k in PSI:
@@ -127,7 +127,7 @@ def program_S(h: Moments, t: Moments) -> np.ndarray:
     return matrix
 
 
-def q(h: Moments, t: Moments) -> np.ndarray:
+def q(h: StudyMoments, t: StudyMoments) -> np.ndarray:
     beta_and_mu = [
         trace(h.dP[j] @ h.V @ (h.P - t.P) @ h.V) / 2 + form(h.df[j], t.P, h.f - t.f)
         for j in (*BETA, *MU)
@@ -136,15 +136,15 @@ def q(h: Moments, t: Moments) -> np.ndarray:
     return np.array(beta_and_mu + psi)
 
 
-def two_quadratic_forms(h: Moments, t: Moments, j: int, k: int, traces: int = 1) -> float:
+def two_quadratic_forms(h: StudyMoments, t: StudyMoments, j: int, k: int, traces: int = 1) -> float:
     """The first of the three covariances from which S and q are derived."""
     product = h.dP[j] @ h.V @ t.dP[k]
     return traces * trace(product @ h.V) + 4 * form(h.f, product, h.f)
 
 
-def quadratic_and_linear_form(h: Moments, t: Moments, j: int) -> float:
+def quadratic_and_linear_form(h: StudyMoments, t: StudyMoments, j: int) -> float:
     return 2 * form(h.f, h.dP[j] @ h.V @ t.P, t.df[j])
 
 
-def two_linear_forms(h: Moments, t: Moments, j: int, k: int) -> float:
+def two_linear_forms(h: StudyMoments, t: StudyMoments, j: int, k: int) -> float:
     return form(h.df[j], h.P @ h.V @ t.dP[k], t.f)

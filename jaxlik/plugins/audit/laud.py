@@ -7,23 +7,16 @@ printed formula is compared with a copy of itself.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlik.plugins.audit import exact
 from jaxlik.plugins.audit import laud_formulas as printed
-from jaxlik.plugins.audit.exact import Table
+from jaxlik.plugins.audit.exact import TwoArms
 from jaxlik.plugins.audit.laud_formulas import DEFINITIONS, At
-from jaxlik.plugins.audit.verdicts import (
-    Correction,
-    Outcome,
-    Verdict,
-    judged,
-    of_values,
-    unclear,
-)
+from jaxlik.plugins.audit.verdicts import Agreement, Correction, Verdict, judged, of_values
+from jaxlik.toolkit import critical_value
 
 SOURCE = "Laud (2017), Equal-tailed confidence intervals for comparison of rates"
 
@@ -56,7 +49,7 @@ class _Case(NamedTuple):
     """A table at one value of the contrast, with all that is derived for it."""
 
     name: str
-    table: Table
+    table: TwoArms
     at: At
     scores: np.ndarray  # S for every outcome
     probabilities: np.ndarray
@@ -79,15 +72,15 @@ def verdicts(seed: int) -> Iterator[Verdict]:
         yield judged(SOURCE, f"{family} single rate: limits (A.4)", _ROOT, outcome, repaired)
     yield judged(SOURCE, "test statistic (A.5)", _ROOT, _test(cases["rd", "binomial"]))
     reading = Correction(_POOLED, _strata(cases["rd", "poisson"]))
-    yield unclear(SOURCE, "stratified equation (4)", _SUMMATION, reading)
+    yield judged(SOURCE, "stratified equation (4)", _SUMMATION, None, reading)
 
 
 def _cases(contrast: str, family: str, rng: np.random.Generator) -> Iterator[_Case]:
-    tables = [Table(*counts) for counts in _TABLES]
+    tables = [TwoArms(*counts) for counts in _TABLES]
     for n1, n2 in rng.integers(3, 40, (_SEEDED_TABLES, 2)).tolist():
         most = 1 if family == "binomial" else 2  # a count can exceed its exposure
         tables.append(
-            Table(int(rng.integers(1, most * n1)), n1, int(rng.integers(1, most * n2)), n2)
+            TwoArms(int(rng.integers(1, most * n1)), n1, int(rng.integers(1, most * n2)), n2)
         )
     for table in tables:
         x1, n1, x2, n2 = table
@@ -126,7 +119,7 @@ def _definition(contrast: str, family: str, cases: list[_Case]) -> Iterator[Verd
 def _odds_ratio(cases: list[_Case]) -> Iterator[Verdict]:
     names = [case.name for case in cases]
 
-    def constraint(formula: Callable[[float, float], float]) -> Outcome:
+    def constraint(formula: Callable[[float, float], float]) -> Agreement:
         rates = [formula(case.at.theta, case.at.p2) for case in cases]
         return of_values(names, rates, [case.at.p1 for case in cases])
 
@@ -149,13 +142,13 @@ def _poisson_range(cases: list[_Case]) -> Verdict:
     return judged(SOURCE, "poisson RD: range of the estimate", _MAXIMUM, outcome, repaired)
 
 
-def _limits(family: str, formula: Callable[..., tuple[float, float]]) -> Outcome:
+def _limits(family: str, formula: Callable[..., tuple[float, float]]) -> Agreement:
     names: list[str] = []
     given: list[float] = []
     right: list[float] = []
     n = 50
     for x, level in itertools.product((0, 1, 2, 17, 49, 50), (0.95, 0.999)):
-        z = NormalDist().inv_cdf((1 + level) / 2)
+        z = critical_value(level)
         names += [f"the {end} limit of {x}/{n} at level {level}" for end in ("lower", "upper")]
         given += formula(family, x, n, z)
         right += _solve_equation_2(family, x, n, z)
@@ -170,16 +163,16 @@ def _solve_equation_2(family: str, x: int, n: int, z: float) -> list[float]:
         variance, third = exact.central_moments(counts / n, chances)
         return (x / n - theta) / variance**0.5 - (z**2 - 1) * third / (6 * variance**1.5)
 
-    # A limit on the edge of the range shows as no crossing, and bisection then ends there.
+    # A limit on the edge of the range shows as no crossing, and the search then ends there.
     least, most = 1e-13, 1 - 1e-13 if family == "binomial" else 3.0
     crude = min(max(x / n, least), most)
     return [
-        round(exact.bisect(lambda theta: statistic(theta) > z, least, crude), 12),
-        round(exact.bisect(lambda theta: statistic(theta) > -z, crude, most), 12),
+        round(exact.falling_root(lambda theta: statistic(theta) - z, least, crude), 12),
+        round(exact.falling_root(lambda theta: statistic(theta) + z, crude, most), 12),
     ]
 
 
-def _test(cases: list[_Case]) -> Outcome:
+def _test(cases: list[_Case]) -> Agreement:
     names, given, right = [], [], []
     for case in cases:
         S, (V, mu3) = case.scores[case.table.x1, case.table.x2], case.moments
@@ -193,7 +186,7 @@ def _test(cases: list[_Case]) -> Outcome:
     return of_values(names, given, right, scale=1.0)
 
 
-def _strata(cases: list[_Case]) -> Outcome:
+def _strata(cases: list[_Case]) -> Agreement:
     """Whether the pooled V and mu3 are the moments of two strata's weighted score."""
     definition, weights = DEFINITIONS["rd", "poisson"], np.array([0.3, 0.7])
     strata = [cases[0], cases[3]]

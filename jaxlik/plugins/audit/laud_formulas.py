@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxlik.plugins.audit.exact import Table
+from jaxlik.plugins.audit.exact import TwoArms
 
 
 class Definition(NamedTuple):
@@ -13,7 +13,7 @@ class Definition(NamedTuple):
     S: Callable[[Any, Any, "At"], Any]
     V: Callable[["At"], float]
     mu3: Callable[["At"], float]
-    p2: Callable[[float, Table], float] | None = None
+    p2: Callable[[float, TwoArms], float] | None = None
 
 
 class At(NamedTuple):
@@ -31,7 +31,7 @@ class At(NamedTuple):
         return (self.n1 + self.n2) / (self.n1 + self.n2 - 1)
 
 
-def _binomial_rd_p2(theta: float, table: Table) -> float:
+def _binomial_rd_p2(theta: float, table: TwoArms) -> float:
     X1, n1, X2, n2 = table
     X, N = X1 + X2, n1 + n2
     A, B = N, (n1 + 2 * n2) * theta - N - X
@@ -44,22 +44,22 @@ def _binomial_rd_p2(theta: float, table: Table) -> float:
     return 2 * u * math.cos(w) - B / (3 * A)
 
 
-def _poisson_rd_p2(theta: float, table: Table) -> float:
+def _poisson_rd_p2(theta: float, table: TwoArms) -> float:
     X1, n1, X2, n2 = table
     return _root(n1 + n2, (n1 + n2) * theta - (X1 + X2), -X2 * theta, +1)
 
 
-def _binomial_rr_p2(theta: float, table: Table) -> float:
+def _binomial_rr_p2(theta: float, table: TwoArms) -> float:
     X1, n1, X2, n2 = table
     return _root((n1 + n2) * theta, -(n1 * theta + X1 + n2 + X2 * theta), X1 + X2, -1)
 
 
-def _poisson_rr_p2(theta: float, table: Table) -> float:
+def _poisson_rr_p2(theta: float, table: TwoArms) -> float:
     X1, n1, X2, n2 = table
     return (X1 + X2) / (n1 * theta + n2)
 
 
-def _or_p2(theta: float, table: Table) -> float:
+def _or_p2(theta: float, table: TwoArms) -> float:
     X1, n1, X2, n2 = table
     X = X1 + X2
     if theta == 1:

@@ -78,7 +78,7 @@ class Audit(Result):
         return {word: words.count(word) for word in ("agrees", "differs", "unclear")}
 
 
-class Outcome(NamedTuple):
+class Agreement(NamedTuple):
     """One formula against derived values, with the worst case if it fails."""
 
     ok: bool
@@ -90,34 +90,21 @@ class Outcome(NamedTuple):
 
 class Correction(NamedTuple):
     text: str
-    outcome: Outcome
+    outcome: Agreement
 
 
 def judged(
-    source: str, formula: str, against: str, outcome: Outcome, correction: Correction | None = None
+    source: str, formula: str, against: str, found: Agreement | None, fix: Correction | None = None
 ) -> Verdict:
-    if outcome.ok:
+    """`found` is None for a formula that cannot be read; `fix` is then its likeliest reading."""
+    if found is not None and found.ok:
         return Verdict(source, formula, against, "agrees")
-    verdict = Verdict(source, formula, against, "differs", *outcome[1:])
-    if correction is None:
-        return verdict
-    return dataclasses.replace(
-        verdict, correction=correction.text, correction_agrees=correction.outcome.ok
-    )
+    details: Any = ("unclear",) if found is None else ("differs", *found[1:])
+    corrected: Any = fix and {"correction": fix.text, "correction_agrees": fix.outcome.ok}
+    return Verdict(source, formula, against, *details, **corrected or {})
 
 
-def unclear(source: str, formula: str, against: str, reading: Correction) -> Verdict:
-    return Verdict(
-        source,
-        formula,
-        against,
-        "unclear",
-        correction=reading.text,
-        correction_agrees=reading.outcome.ok,
-    )
-
-
-def of_block(reports: Sequence[jl.CheckReport], quantity: str, *axes: Collection[str]) -> Outcome:
+def of_block(reports: Sequence[jl.CheckReport], quantity: str, *axes: Collection[str]) -> Agreement:
     """What the checker found in the entries whose parameters lie in `axes`, one for each index."""
     wrong = [
         entry
@@ -127,25 +114,25 @@ def of_block(reports: Sequence[jl.CheckReport], quantity: str, *axes: Collection
         and all(name in axis for name, axis in zip(entry.parameters, axes, strict=False))
     ]
     if not wrong:
-        return Outcome(True)
+        return Agreement(True)
     first = wrong[0]
     at = " and ".join(
         f"{role} = ({', '.join(f'{value:.5g}' for value in theta.values())})"
         for role, theta in first.point.items()
     )
     names = tuple(dict.fromkeys(entry.name for entry in wrong))
-    return Outcome(False, names, f"{first.name} at {at}", first.value, first.derived)
+    return Agreement(False, names, f"{first.name} at {at}", first.value, first.derived)
 
 
-def of_values(cases: Sequence[str], printed: Any, derived: Any, scale: Any = 0.0) -> Outcome:
+def of_values(cases: Sequence[str], printed: Any, derived: Any, scale: Any = 0.0) -> Agreement:
     """One number for each case; `scale` is the size that a value near zero is judged by."""
     printed, derived = np.asarray(printed, float), np.asarray(derived, float)
     with np.errstate(all="ignore"):
         error = np.where(printed == derived, 0, abs(printed - derived) / (abs(derived) + scale))
     worst = int(np.argmax(np.where(np.isnan(error), np.inf, error)))
     if error[worst] <= _RTOL:
-        return Outcome(True)
-    return Outcome(False, (), cases[worst], float(printed[worst]), float(derived[worst]))
+        return Agreement(True)
+    return Agreement(False, (), cases[worst], float(printed[worst]), float(derived[worst]))
 
 
 def _word(verdict: Verdict) -> str:

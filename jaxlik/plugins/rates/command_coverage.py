@@ -13,8 +13,8 @@ from jaxlik.plugins.rates.command_options import (
     OrBiasOption,
     PriorOption,
     SideOption,
-    checked_side,
     parse_prior,
+    side_to_plot,
 )
 from jaxlik.toolkit import Result, Table
 from jaxlik.toolkit.commands import (
@@ -58,11 +58,11 @@ def coverage(
     plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Exact left and right non-coverage of a rate interval, over all true rates."""
+    """Exact lower and upper error rates of a rate interval, over all true rates."""
     from jaxlik.plugins import rates
     from jaxlik.plugins.rates.options import SINGLE_METHODS
 
-    side = checked_side(side, plot)
+    side = side_to_plot(side, plot)
     surfaces = [
         rates.coverage(
             n1,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxlik import InputError
-from jaxlik.toolkit import check_choice
+from jaxlik.plugins.rates.vocabulary import checked_side
 from jaxlik.toolkit.figures import check_figure_path
 
 ContrastOption = Annotated[
@@ -29,7 +29,7 @@ PriorOption = Annotated[
 ]
 SideOption = Annotated[
     str | None,
-    typer.Option(metavar="right|left", help="The side that --plot draws. Default: right."),
+    typer.Option(metavar="upper|lower", help="The error that --plot draws. Default: upper."),
 ]
 
 
@@ -57,11 +57,9 @@ def refuse_given(reason: str, **options: object) -> None:
             raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 
-def checked_side(side: str | None, plot: Path | None) -> str:
+def side_to_plot(side: str | None, plot: Path | None) -> str:
     """The side to draw. This checks the figure's options before the long work starts."""
     check_figure_path(plot)
     if plot is None:
         refuse_given("needs --plot", side=side)
-    side = "right" if side is None else side
-    check_choice("--side", side, ("right", "left"))
-    return side
+    return checked_side("upper" if side is None else side, "--side")

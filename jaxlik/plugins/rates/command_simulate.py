@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.command_options import FamilyOption, SideOption, checked_side, parse_pair
+from jaxlik.plugins.rates.command_options import FamilyOption, SideOption, parse_pair, side_to_plot
 from jaxlik.toolkit.commands import (
     JsonOption,
     LevelOption,
@@ -67,7 +67,7 @@ def simulate(
     from jaxlik.plugins import rates
     from jaxlik.plugins.rates.simulation import METHODS
 
-    side = checked_side(side, plot)
+    side = side_to_plot(side, plot)
     lists: dict[str, Any] = {
         "strata": parse_integers("--strata", strata),
         "allocation": _ratios(allocation or []),

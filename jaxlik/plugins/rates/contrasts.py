@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlik import InputError
 from jaxlik.plugins.rates import restricted
-from jaxlik.plugins.rates.families import FAMILIES, Family
+from jaxlik.plugins.rates.families import FAMILIES, RateFamily
 from jaxlik.plugins.rates.restricted import Rates
 from jaxlik.toolkit import check_choice
 
@@ -45,18 +45,10 @@ class Contrast:
 
     # The rest is how the methods read a contrast; built-in contrasts override it with fast paths.
 
-    @property
-    def _arms(self) -> int:
-        return 2
-
-    @property
-    def _is_ratio(self) -> bool:
-        return self._arms == 2 and tuple(self.range) == (0, math.inf)
-
     def _evaluate(self, rates: Rates) -> Any:
         return self.value(*(rate.p for rate in rates))
 
-    def _restricted(self, family: Family, theta: Array, x: Array, n: Array) -> Rates:
+    def _restricted(self, family: RateFamily, theta: Array, x: Array, n: Array) -> Rates:
         return restricted.by_bisection(self.constraint, family, theta, x, n)
 
     def _score(self, theta: Array, residuals: Sequence[Array], rates: Rates) -> Array:
@@ -64,7 +56,7 @@ class Contrast:
         if self.score is not None:
             return self.score(theta, residuals, p, q)
         change = jax.jvp(self.value, p, tuple(residuals))[1]
-        return change / theta if self._is_ratio else change
+        return change / theta if tuple(self.range) == (0, math.inf) else change
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,19 +65,14 @@ class BuiltIn(Contrast):
 
     title: str
     closed_form: Callable[[Array, Array, Array], Rates]
-    arms: int = 2
     of_odds: bool = False
-
-    @property
-    def _arms(self) -> int:
-        return self.arms
 
     def _evaluate(self, rates: Rates) -> Any:
         if self.of_odds:
             return rates[0].p * rates[1].q / (rates[1].p * rates[0].q)
         return super()._evaluate(rates)
 
-    def _restricted(self, family: Family, theta: Array, x: Array, n: Array) -> Rates:
+    def _restricted(self, family: RateFamily, theta: Array, x: Array, n: Array) -> Rates:
         return self.closed_form(theta, x, n)
 
 
@@ -115,7 +102,7 @@ def _ratio(closed_form: Callable[..., Rates]) -> BuiltIn:
     )
 
 
-def _single_rate(family: Family) -> BuiltIn:
+def _single_rate(family: RateFamily) -> BuiltIn:
     return BuiltIn(
         name="rate",
         title="rate",
@@ -124,7 +111,6 @@ def _single_rate(family: Family) -> BuiltIn:
         score=lambda theta, d, p, q: d[0],
         range=(0.0, family.max_rate),
         closed_form=lambda theta, x, n: [family.rate(theta)],
-        arms=1,
     )
 
 
@@ -151,11 +137,11 @@ _BUILT_IN: Mapping[tuple[str, str], BuiltIn] = {
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RateComparison:
     """A contrast in a family: all that a method needs to know of the model."""
 
     contrast: Contrast
-    family: Family
+    family: RateFamily
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, so that results pickle and a copy shares the compiled kernels.
@@ -176,26 +162,26 @@ class Comparison:
     @property
     def arms(self) -> int:
         """1 for a single rate, else 2."""
-        return self.contrast._arms
+        return 1 if self.kind == "rate" else 2
 
     @property
     def is_ratio(self) -> bool:
         """Whether normal approximations work on the log scale."""
-        return self.contrast._is_ratio
+        return self.arms == 2 and tuple(self.contrast.range) == (0, math.inf)
 
 
-def comparison_of(contrast: str | Contrast, family: str) -> Comparison:
+def comparison_of(contrast: str | Contrast, family: str) -> RateComparison:
     """The comparison that a user's options name."""
     check_choice("family", family, FAMILIES)
     if isinstance(contrast, Contrast):
         _check_custom(contrast)
-        return Comparison(contrast, FAMILIES[family])
+        return RateComparison(contrast, FAMILIES[family])
     check_choice("contrast", contrast, ("rd", "rr", "or", "rate"))
     if (contrast, family) not in _BUILT_IN:
         raise InputError(
             "contrast 'or' needs family 'binomial': Poisson rates have no odds ratio; use 'rr'"
         )
-    return Comparison(_BUILT_IN[contrast, family], FAMILIES[family])
+    return RateComparison(_BUILT_IN[contrast, family], FAMILIES[family])
 
 
 def _check_custom(contrast: Contrast) -> None:

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.families import Family
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.families import RateFamily
 from jaxlik.toolkit.columns import as_array, checked_arms, refuse
 
 _EXPOSURE_RANGE = (1e-20, 1e20)  # third moments stay clear of overflow
 
 
 @dataclass(frozen=True)
-class Counts:
+class CountTables:
     """Events `x` in trials or exposure `n`. The first axis is the arm.
 
     The methods take the shape (arms, data sets, strata); a single table is one stratum.
@@ -29,21 +29,26 @@ class Counts:
         """The shape of one arm."""
         return self.x.shape[1:]
 
-    def take(self, index: Any, axis: int = 0) -> "Counts":
-        """The tables at the integer positions `index` along an axis of `shape`."""
-        return Counts(self.x.take(index, axis + 1), self.n.take(index, axis + 1))
+    @property
+    def size(self) -> int:
+        """The number of tables."""
+        return self.x[0].size
 
-    def reshape(self, *shape: int) -> "Counts":
+    def take(self, index: Any) -> "CountTables":
+        """The tables at the integer positions `index` along the first axis of `shape`."""
+        return CountTables(self.x.take(index, 1), self.n.take(index, 1))
+
+    def reshape(self, *shape: int) -> "CountTables":
         """The same tables in another shape."""
         arms = len(self.x)
-        return Counts(self.x.reshape(arms, *shape), self.n.reshape(arms, *shape))
+        return CountTables(self.x.reshape(arms, *shape), self.n.reshape(arms, *shape))
 
-    def plus_half(self, family: Family, where: Any = True) -> "Counts":
+    def plus_half(self, family: RateFamily, where: Any = True) -> "CountTables":
         """With 0.5 added to each cell of the chosen tables. An exposure is not a cell."""
         added = np.asarray(where, float)
-        return Counts(self.x + added / 2, self.n + added * family.has_trials)
+        return CountTables(self.x + added / 2, self.n + added * family.has_trials)
 
-    def smallest_cell(self, family: Family) -> np.ndarray:
+    def smallest_cell(self, family: RateFamily) -> np.ndarray:
         """The smallest cell of each table."""
         return family.smallest_cell(self.x, self.n).min(0)
 
@@ -61,12 +66,12 @@ class Counts:
 
 
 def checked_counts(
-    comparison: Comparison,
+    comparison: RateComparison,
     x1: ArrayLike,
     n1: ArrayLike,
     x2: ArrayLike | None,
     n2: ArrayLike | None,
-) -> Counts:
+) -> CountTables:
     """The user's arrays, broadcast together, or an `InputError` naming the first bad element."""
     if comparison.arms == 1 and (x2 is not None or n2 is not None):
         raise InputError("contrast 'rate' describes one arm: leave out x2 and n2")
@@ -76,7 +81,7 @@ def checked_counts(
             " or use contrast 'rate'"
         )
     given = dict(list({"x1": x1, "n1": n1, "x2": x2, "n2": n2}.items())[: 2 * comparison.arms])
-    counts = Counts(*checked_arms(given, comparison.family.name, whole=True))
+    counts = CountTables(*checked_arms(given, comparison.family.name, whole=True))
     low, high = _EXPOSURE_RANGE
     for name in list(given)[1::2]:
         n = as_array(name, given[name])

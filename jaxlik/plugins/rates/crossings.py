@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-Curve = Callable[[np.ndarray, np.ndarray], np.ndarray]
+from jaxlik.toolkit import find_roots
+
+BatchCurve = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _TOLERANCE = 1e-11  # of the curve, which is a standardised statistic
-_MAX_STEPS = 400
 
 
 class Searches(NamedTuple):
     """For each search, its data set and the value of the curve that it looks for."""
 
-    curve: Curve
+    curve: BatchCurve
     rows: np.ndarray
     targets: np.ndarray
 
@@ -65,7 +66,9 @@ def first_crossing(
         active, last, done = active[~hit], values[:, -1][~hit], done + points.shape[1] - 1
     if brackets:
         which, *joined = map(np.concatenate, zip(*brackets, strict=True))
-        found[which] = _refine(searches.select(which), *joined)
+        found[which] = find_roots(
+            lambda u, each: searches.select(which[each]).excess(u), *joined, residual=_TOLERANCE
+        )
 
     which, at = _dips(heights) if zooms else (active[:0], active[:0])
     if len(which):
@@ -84,41 +87,3 @@ def _dips(heights: np.ndarray) -> tuple[np.ndarray, ...]:
     before, middle, after = heights[:, :-2], heights[:, 1:-1], heights[:, 2:]
     turns = (middle < before) & (middle <= after)
     return np.nonzero(turns & (2 * middle < np.maximum(before, after)))
-
-
-def _refine(
-    searches: Searches, a: np.ndarray, fa: np.ndarray, b: np.ndarray, fb: np.ndarray
-) -> np.ndarray:
-    """Chandrupatla's (1997) method. It bisects where a curve is not smooth, so it finds jumps."""
-    root = np.where(fb == 0, b, np.nan)
-    active = np.flatnonzero(~np.isnan(fa) & (fb != 0))
-    a, fa, b, fb = a[active], fa[active], b[active], fb[active]
-    floor = 1e-30 * np.abs(b - a)
-    new = a + np.where(np.isfinite(fa - fb), fa / (fa - fb), 0.5) * (b - a)
-    for _ in range(_MAX_STEPS):
-        if not len(active):
-            break
-        value = searches.select(active).excess(new)
-        same_side = (value < 0) == (fa < 0)
-        c, fc = np.where(same_side, a, b), np.where(same_side, fa, fb)
-        b, fb = np.where(same_side, b, a), np.where(same_side, fb, fa)
-        a, fa = new, value
-
-        width, size = b - a, np.abs(fa)
-        xi, phi = width / (b - c), (fa - fb) / (fc - fb)
-        quadratic = fa / (fc - fb) * (fc / (fa - fb) + (c - a) / width * fb / (fc - fa))
-        smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
-        least = (2e-16 * np.abs(a) + floor) / np.abs(width)
-        new = a + width * np.minimum(np.maximum(np.where(smooth, quadratic, 0.5), least), 1 - least)
-
-        # The interpolation's error goes as the product of its three values. Where that is
-        # negligible, the next point is the answer and need not be evaluated.
-        foreseen = smooth & (size < 1e-6) & (size * np.abs(fb * fc) < 0.01 * _TOLERANCE)
-        going = (size > _TOLERANCE) & (least < 0.5) & ~foreseen
-        if not going.all():
-            over, keep = np.flatnonzero(~going), np.flatnonzero(going)
-            best = np.where(np.abs(fb[over]) < size[over], b[over], a[over])
-            best = np.where(foreseen[over] & (least[over] < 0.5), new[over], best)
-            root[active[over]] = np.where(np.isnan(fa[over]), np.nan, best)
-            active, a, fa, b, fb, new, floor = (v[keep] for v in (active, a, fa, b, fb, new, floor))
-    return root

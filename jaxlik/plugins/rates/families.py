@@ -23,7 +23,7 @@ class Rate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class RateFamily:
     """Counts from a natural exponential family, per trial or per unit of exposure."""
 
     name: str
@@ -58,13 +58,13 @@ def _derivative(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda t: jax.jvp(function, (t,), (1.0,))[1]
 
 
-BINOMIAL = Family(
+BINOMIAL = RateFamily(
     "binomial",
     cumulant=lambda t, rate: binomial_cumulant(t, rate.p, rate.q),
     from_natural=lambda eta: Rate(1 / (1 + jnp.exp(-eta)), 1 / (1 + jnp.exp(eta))),
     max_rate=1.0,
 )
-POISSON = Family(
+POISSON = RateFamily(
     "poisson",
     cumulant=lambda t, rate: poisson_cumulant(t, rate.p),
     from_natural=lambda eta: Rate(jnp.exp(eta), 1.0),

@@ -4,14 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.toolkit import check_choice
+from jaxlik.plugins.rates.vocabulary import checked_side
 from jaxlik.toolkit.figures import PALETTE, REFERENCE_LINE, paper_style
 
 if TYPE_CHECKING:
     from jaxlik.plugins.rates import StratifiedStudy
 
+_HANGING: dict[str, Any] = {"ha": "center", "va": "top"}
 
-def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> np.ndarray:
+
+def stratified_study_plot(study: "StratifiedStudy", *, side: str = "upper") -> np.ndarray:
     """Draw a result of `rates.simulate`: a row for each method, a column for each condition.
 
     The lines mark the nominal rate and a fifth of it either way; ^ marks a rate off the scale.
@@ -19,7 +21,7 @@ def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> n
     """
     from matplotlib import pyplot
 
-    check_choice("side", side, ("right", "left"))
+    side = checked_side(side)
     cells, methods = study.cells, study.settings["methods"]
     nominal = (1 - study.settings["level"]) / 2
     top = 4 * nominal
@@ -27,7 +29,7 @@ def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> n
     allocations = sorted({cell["allocation"] for cell in cells}, reverse=True)
     strata = sorted({cell["strata"] for cell in cells})
     rates = {
-        (cell["i2"], cell["pattern"], cell["allocation"], cell["strata"]): cell[side]
+        (cell["i2"], cell["pattern"], cell["allocation"], cell["strata"]): cell[f"error_{side}"]
         for cell in cells
     }
 
@@ -51,14 +53,7 @@ def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> n
                 ax.plot(range(len(strata)), values, **style)
                 for position in np.flatnonzero(values > top):
                     beside = 0.7 * ((index + 0.5) / len(allocations) - 0.5)
-                    ax.text(
-                        position + beside,
-                        0.97 * top,
-                        "^",
-                        ha="center",
-                        va="top",
-                        color=style["color"],
-                    )
+                    ax.text(position + beside, 0.97 * top, "^", color=style["color"], **_HANGING)
             ax.set(ylim=(0, top), xlim=(-0.5, len(strata) - 0.5))
             ax.set_xticks(range(len(strata)), map(str, strata))
         for ax, (i2, pattern) in zip(axes[0], conditions, strict=True):
@@ -69,7 +64,7 @@ def stratified_study_plot(study: "StratifiedStudy", *, side: str = "right") -> n
             ax.set_xlabel("Strata")
         handles, labels = axes[0, 0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 3))
-        figure.suptitle(f"{study.title}: {side} non-coverage", fontsize=10)
+        figure.suptitle(f"{study.title}: {side} error", fontsize=10)
     return axes
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.toolkit import check_choice
+from jaxlik.plugins.rates.vocabulary import checked_side
 from jaxlik.toolkit.figures import BLUE, GREY, ORANGE, paper_style, plain_label
 
 if TYPE_CHECKING:
@@ -31,22 +31,22 @@ _COLORS = [
 
 
 def surface_plot(
-    surfaces: "CoverageSurface | Sequence[CoverageSurface]", *, side: str = "right"
+    surfaces: "CoverageSurface | Sequence[CoverageSurface]", *, side: str = "upper"
 ) -> np.ndarray:
     """Draw results of `rates.coverage` side by side: exact above, the moving average below.
 
-    `side` is "right" or "left". A single rate is drawn as a curve. Returns the grid of axes.
+    `side` is "upper" or "lower". A single rate is drawn as a curve. Returns the grid of axes.
     """
     from matplotlib import pyplot
 
-    check_choice("side", side, ("right", "left"))
+    side = checked_side(side)
     surfaces = list(surfaces) if isinstance(surfaces, Sequence) else [surfaces]
     if len({(surface.level, len(surface.sizes)) for surface in surfaces}) != 1:
         raise InputError("give one or more surfaces, of one level and one number of arms")
     is_curve = len(surfaces[0].sizes) == 1
     captions = [_caption(surface) for surface in surfaces]
     shared = len(set(captions)) == 1
-    label = f"{side.capitalize()} non-coverage"
+    label = f"{side.capitalize()} error"
 
     with paper_style():
         figure, axes = pyplot.subplots(
@@ -60,12 +60,12 @@ def surface_plot(
             name = plain_label(surface.title.partition(", ")[2]) + (
                 "" if shared else f"\n{caption}"
             )
-            share = surface.percent_proximate if side == "right" else surface.percent_proximate_left
+            share = surface.to_dict()[f"error_{side}"]["percent_proximate"]
             if is_curve:
-                _draw_curve(column[0], surface, side)
+                _draw_curve(column[0], surface, f"error_{side}")
                 column[0].set_title(f"{name}: {share:.1f}% proximate")
             else:
-                image = _draw_planes(column, surface, side)
+                image = _draw_planes(column, surface, f"error_{side}")
                 column[0].set_title(name)
                 column[1].set_title(f"Average: {share:.1f}% proximate")
         for ax in axes[:, 0]:
@@ -93,17 +93,17 @@ def _caption(surface: "CoverageSurface") -> str:
 
 
 def _average_span(surface: "CoverageSurface") -> tuple[float, float]:
-    cell, start = surface.max_rate / len(surface.right), surface.window // 2
-    return start * cell, (start + len(surface.right_average)) * cell
+    cell, start = surface.max_rate / len(surface.error_upper), surface.window // 2
+    return start * cell, (start + len(surface.error_upper_average)) * cell
 
 
-def _draw_planes(axes: Sequence["Axes"], surface: "CoverageSurface", side: str) -> Any:
+def _draw_planes(axes: Sequence["Axes"], surface: "CoverageSurface", error: str) -> Any:
     from matplotlib.colors import from_levels_and_colors
 
     bands = surface.nominal * np.array(_BANDS)
     colormap, norm = from_levels_and_colors(bands, [*_COLORS, "black"], extend="max")
     whole = 0.0, surface.max_rate
-    layers = (side, whole), (f"{side}_average", _average_span(surface))
+    layers = (error, whole), (f"{error}_average", _average_span(surface))
     for ax, (name, span) in zip(axes, layers, strict=True):
         values = getattr(surface, name).T
         image = ax.imshow(
@@ -116,10 +116,10 @@ def _draw_planes(axes: Sequence["Axes"], surface: "CoverageSurface", side: str) 
     return image
 
 
-def _draw_curve(ax: "Axes", surface: "CoverageSurface", side: str) -> None:
-    nominal, average = surface.nominal, getattr(surface, f"{side}_average")
+def _draw_curve(ax: "Axes", surface: "CoverageSurface", error: str) -> None:
+    nominal, average = surface.nominal, getattr(surface, f"{error}_average")
     edges = np.linspace(*_average_span(surface), len(average) + 1)
     ax.axhspan(0.9 * nominal, 1.1 * nominal, color=ORANGE, alpha=0.35, linewidth=0)
-    ax.plot(surface.rates[0], getattr(surface, side), color=GREY, linewidth=0.6, label="exact")
+    ax.plot(surface.rates[0], getattr(surface, error), color=GREY, linewidth=0.6, label="exact")
     ax.plot((edges[1:] + edges[:-1]) / 2, average, color=BLUE, label="average")
     ax.set(xlim=(0, surface.max_rate), ylim=(0, 3 * nominal), xlabel="$p$")

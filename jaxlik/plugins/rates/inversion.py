@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from jaxlik.plugins.rates.counts import Counts
-from jaxlik.plugins.rates.crossings import Curve, Searches, first_crossing
-from jaxlik.plugins.rates.line import Line, landmarks
+from jaxlik.plugins.rates.counts import CountTables
+from jaxlik.plugins.rates.crossings import BatchCurve, Searches, first_crossing
+from jaxlik.plugins.rates.line import ContrastLine, landmarks
 from jaxlik.plugins.rates.moments import BLOCK, crude
 from jaxlik.plugins.rates.score import ScoreMethod
 from jaxlik.toolkit.pooling import critical_value
@@ -26,9 +26,9 @@ class Inversion:
     Call it with floating-point warnings off: infinities and NaN are part of the arithmetic.
     """
 
-    def __init__(self, method: ScoreMethod, counts: Counts) -> None:
+    def __init__(self, method: ScoreMethod, counts: CountTables) -> None:
         self.method, self.counts = method, counts
-        self.line = Line(*method.comparison.contrast.range)
+        self.line = ContrastLine(*method.comparison.contrast.range)
         self.marks = landmarks(method.comparison, self.line, counts)
         self.strata = counts.shape[-1]
         self.is_plain = self.strata == 1 and method.comparison.kind != "custom"
@@ -101,10 +101,12 @@ class Inversion:
             return each[:, 0]
         weights = counts.size_weights()
         events = (weights * (counts.x / counts.n)).sum(-1)
-        overall = crude(comparison, Counts(events, np.broadcast_to(weights.sum(-1), events.shape)))
+        overall = crude(
+            comparison, CountTables(events, np.broadcast_to(weights.sum(-1), events.shape))
+        )
         return np.where((each == each[:, :1]).all(-1), each[:, 0], overall.estimate)
 
-    def _curve(self, function: Callable[[np.ndarray, Counts], np.ndarray]) -> Curve:
+    def _curve(self, function: Callable[[np.ndarray, CountTables], np.ndarray]) -> BatchCurve:
         def curve(u: np.ndarray, rows: np.ndarray) -> np.ndarray:
             counts = self.counts.take(rows).reshape(len(rows), 1, self.strata)
             return function(self.line.value(u), counts)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.moments import crude
 
 
 @dataclass(frozen=True)
-class Line:
+class ContrastLine:
     """The map between θ in (low, high) and a position u. It keeps the digits of a θ near 0."""
 
     low: float
@@ -75,7 +75,7 @@ class Landmarks:
     last: np.ndarray
 
 
-def landmarks(comparison: Comparison, line: Line, counts: Counts) -> Landmarks:
+def landmarks(comparison: RateComparison, line: ContrastLine, counts: CountTables) -> Landmarks:
     """From the strata's Wald intervals, with 0.5 added to every cell."""
     rough = crude(comparison, counts.plus_half(comparison.family))
     positions = line.position(rough.estimate)

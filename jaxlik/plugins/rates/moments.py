@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.families import Rate
 
 BLOCK = 4096
 
 
-class Moments:
+class ScoreMoments:
     """Tables' scores at θ, with their moments at the restricted estimates."""
 
     def __init__(self, outputs: "_Outputs") -> None:
@@ -48,19 +48,19 @@ class Crude(NamedTuple):
     variance: np.ndarray
 
 
-def moments(comparison: Comparison, theta: np.ndarray, counts: Counts) -> Moments:
+def moments(comparison: RateComparison, theta: np.ndarray, counts: CountTables) -> ScoreMoments:
     """The moments of each table at `theta`, which broadcasts against the tables."""
-    return Moments(_Outputs(partial(_moments, comparison), theta, *counts.x, *counts.n))
+    return ScoreMoments(_Outputs(partial(_moments, comparison), theta, *counts.x, *counts.n))
 
 
-def crude(comparison: Comparison, counts: Counts) -> Crude:
+def crude(comparison: RateComparison, counts: CountTables) -> Crude:
     """Each table's crude estimate: NaN where the table says nothing on the contrast."""
     outputs = _Outputs(partial(_crude, comparison), *counts.x, *counts.n)
     return Crude(outputs[0], outputs[1])
 
 
 @partial(jax.jit, static_argnums=0)
-def _moments(comparison: Comparison, block: Array) -> list[Array]:
+def _moments(comparison: RateComparison, block: Array) -> list[Array]:
     contrast, family = comparison.contrast, comparison.family
     theta, (x, n) = block[0], jnp.split(block[1:], 2)
     rates = contrast._restricted(family, theta, x, n)
@@ -84,7 +84,7 @@ def _residual(observed: Rate, fitted: Rate) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _crude(comparison: Comparison, block: Array) -> list[Array]:
+def _crude(comparison: RateComparison, block: Array) -> list[Array]:
     contrast, family = comparison.contrast, comparison.family
     x, n = jnp.split(block, 2)
     rates = [family.observed(*arm) for arm in zip(x, n, strict=True)]

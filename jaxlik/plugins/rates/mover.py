@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.toolkit.columns import finite_array, refuse
 
 
-def checked_prior(comparison: Comparison, prior: Any) -> np.ndarray:
+def checked_prior(comparison: RateComparison, prior: Any) -> np.ndarray:
     """A row (a, b) for each arm; Jeffreys' prior by default."""
     has_trials = comparison.family.has_trials
     numbers = finite_array("prior", (0.5, 0.5 * has_trials) if prior is None else prior)
@@ -23,7 +23,7 @@ def checked_prior(comparison: Comparison, prior: Any) -> np.ndarray:
 
 
 def mover(
-    comparison: Comparison, counts: Counts, level: float, prior: np.ndarray
+    comparison: RateComparison, counts: CountTables, level: float, prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The estimate, from the posterior medians, and the limits, for a flat array of tables."""
     arms = [
@@ -58,7 +58,7 @@ def _shrinkage(top_lower: np.ndarray, bottom_upper: np.ndarray) -> np.ndarray:
 
 
 def _quantiles(
-    comparison: Comparison, x: np.ndarray, n: np.ndarray, tail: float, a: float, b: float
+    comparison: RateComparison, x: np.ndarray, n: np.ndarray, tail: float, a: float, b: float
 ) -> np.ndarray:
     """The lower limit, median and upper limit of one arm's rate, or of its odds."""
     from scipy.special import betainccinv, betaincinv, gammainccinv, gammaincinv

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.toolkit.pooling import critical_value, pool
 
@@ -14,7 +14,7 @@ from jaxlik.toolkit.pooling import critical_value, pool
 class NormalFit:
     """An estimate and its standard error, on the log scale for a ratio."""
 
-    comparison: Comparison
+    comparison: RateComparison
     estimate: np.ndarray
     se: np.ndarray
     df: float = np.inf
@@ -36,19 +36,19 @@ class NormalFit:
         return np.where(self.is_unbounded | (self.se == 0), np.nan, (estimate - null) / self.se)
 
 
-def working_scale(comparison: Comparison, theta: np.ndarray) -> np.ndarray:
+def working_scale(comparison: RateComparison, theta: np.ndarray) -> np.ndarray:
     """The log of a ratio; any other contrast as it is."""
     return np.log(theta) if comparison.is_ratio else theta
 
 
-def wald(comparison: Comparison, counts: Counts) -> NormalFit:
+def wald(comparison: RateComparison, counts: CountTables) -> NormalFit:
     """Each table's crude estimate and standard error."""
     estimate, variance = crude(comparison, counts)
     return NormalFit(comparison, estimate, np.sqrt(variance))
 
 
 def inverse_variance(
-    comparison: Comparison, counts: Counts, method: str
+    comparison: RateComparison, counts: CountTables, method: str
 ) -> tuple[NormalFit, np.ndarray]:
     """The pooled fit by an, dl or hksj, and the strata's shares of the weight."""
     estimates, variances = crude(comparison, counts)
@@ -61,7 +61,9 @@ def inverse_variance(
     return NormalFit(comparison, estimate, se, df), fit.weights
 
 
-def mantel_haenszel(comparison: Comparison, counts: Counts) -> tuple[NormalFit, np.ndarray]:
+def mantel_haenszel(
+    comparison: RateComparison, counts: CountTables
+) -> tuple[NormalFit, np.ndarray]:
     """The Mantel–Haenszel fit, and the strata's shares of the weight.
 
     The variances are those of Greenland and Robins (1985) and, for the odds ratio, of Robins,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.contrasts import Comparison
+from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.mover import checked_prior
 from jaxlik.toolkit import check_alternative, check_choice, check_level
 from jaxlik.toolkit.columns import finite_array, refuse
@@ -17,7 +17,6 @@ SINGLE_METHODS = ("scas", "mn", "mover-j", "mover-b", "an", "rstar")
 STRATIFIED_METHODS = ("scas", "mn", "tdas", "an", "dl", "hksj")
 SCORE_METHODS = ("scas", "mn", "tdas")
 
-_TITLES = {"rstar": "r*"}
 _WEIGHTS = {
     "scas": ("mh", "ivs", "inv", "mn"),
     "mn": ("mh", "ivs", "inv", "mn"),
@@ -29,10 +28,10 @@ _WEIGHTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class AnalysisPlan:
     """What is estimated, and how."""
 
-    comparison: Comparison
+    comparison: RateComparison
     method: str
     level: float
     cc: float = 0.0
@@ -41,14 +40,9 @@ class Analysis:
     prior: np.ndarray | None = None
 
     @property
-    def method_title(self) -> str:
-        """The method's name in print."""
-        return _TITLES.get(self.method, self.method.upper())
-
-    @property
     def title(self) -> str:
         """One line that names the contrast, the method and its options."""
-        parts = [self.comparison.title, self.method_title]
+        parts = [self.comparison.title, self.method.upper().replace("RSTAR", "r*")]
         if self.cc:
             parts.append(f"continuity correction {self.cc:g}")
         if self.or_bias:
@@ -75,6 +69,7 @@ class Analysis:
             "family": self.comparison.family.name,
             "method": self.method,
             "level": self.level,
+            "alternative": self.alternative,
             "cc": self.cc,
             "or_bias": self.or_bias,
             "prior": None if self.prior is None else self.prior.tolist(),
@@ -82,7 +77,7 @@ class Analysis:
 
 
 def checked_analysis(
-    comparison: Comparison,
+    comparison: RateComparison,
     method: str,
     methods: Sequence[str],
     level: float,
@@ -90,7 +85,7 @@ def checked_analysis(
     or_bias: bool = False,
     alternative: str = "two-sided",
     prior: Any = None,
-) -> Analysis:
+) -> AnalysisPlan:
     """The analysis, or an `InputError` for an option that is wrong or that the method lacks."""
     if method in STRATIFIED_METHODS and method not in methods:
         raise InputError(f"method {method!r} pools strata: use rates.stratified (--stratified)")
@@ -112,10 +107,12 @@ def checked_analysis(
         if comparison.kind == "custom":
             raise InputError(f"method {method!r} has no formula for a contrast of your own")
         prior = checked_prior(comparison, prior)
-    return Analysis(comparison, method, float(level), float(cc), bool(or_bias), alternative, prior)
+    return AnalysisPlan(
+        comparison, method, float(level), float(cc), bool(or_bias), alternative, prior
+    )
 
 
-def checked_null(analysis: Analysis, null: Any) -> np.ndarray | None:
+def checked_null(analysis: AnalysisPlan, null: Any) -> np.ndarray | None:
     """The values to test; None where there is no test."""
     contrast = analysis.comparison.contrast
     one_sided = analysis.alternative != "two-sided"
@@ -139,7 +136,7 @@ def checked_null(analysis: Analysis, null: Any) -> np.ndarray | None:
     return values
 
 
-def checked_weights(analysis: Analysis, weights: Any, strata: int) -> str | np.ndarray:
+def checked_weights(analysis: AnalysisPlan, weights: Any, strata: int) -> str | np.ndarray:
     """The name of the weights, or the user's own."""
     method, kind = analysis.method, analysis.comparison.kind
     if weights is None:

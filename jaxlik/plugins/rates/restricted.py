@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlik.plugins.rates.families import Family, Rate
+from jaxlik.plugins.rates.families import Rate, RateFamily
 
 Rates = Sequence[Rate]
 
@@ -101,7 +101,7 @@ def odds_ratio(theta: Array, x: Array, n: Array) -> Rates:
 
 
 def by_bisection(
-    constraint: Callable[[Any, Any], Any], family: Family, theta: Array, x: Array, n: Array
+    constraint: Callable[[Any, Any], Any], family: RateFamily, theta: Array, x: Array, n: Array
 ) -> Rates:
     """p₁ = constraint(θ, p₂), for any constraint that rises with p₂."""
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxlik.plugins.rates.counts import Counts
-from jaxlik.plugins.rates.options import Analysis
+from jaxlik.plugins.rates.counts import CountTables
+from jaxlik.plugins.rates.options import AnalysisPlan
+from jaxlik.plugins.rates.vocabulary import alias, with_released_names
 from jaxlik.toolkit import Result, Table
 
 if TYPE_CHECKING:
@@ -16,13 +17,13 @@ if TYPE_CHECKING:
 _UNLABELLED_ROWS = 30
 
 
-class Solution(NamedTuple):
+class RateSolution(NamedTuple):
     """What a method finds, as arrays with one element for each data set."""
 
     estimate: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    z: np.ndarray
+    statistic: np.ndarray
     crude: np.ndarray
     flags: dict[str, np.ndarray]
 
@@ -31,7 +32,8 @@ class Solution(NamedTuple):
 class RateResult(Result):
     """A result that knows the analysis behind it."""
 
-    _analysis: Analysis
+    warnings: tuple[str, ...]
+    _analysis: AnalysisPlan
 
     @property
     def title(self) -> str:
@@ -53,6 +55,14 @@ class RateResult(Result):
         """Whether the contrast is a ratio, which belongs on a log scale."""
         return self._analysis.comparison.is_ratio
 
+    def _remarks(self) -> list[str]:
+        return [*(f"Warning: {sentence}" for sentence in self.warnings), *self._analysis.notes]
+
+    def _described(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """`values` between the settings and the remarks, for `to_dict`."""
+        remarks = {"warnings": list(self.warnings), "notes": list(self._analysis.notes)}
+        return {**self._analysis.to_dict(), **with_released_names(values), **remarks}
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateInterval(RateResult):
@@ -61,7 +71,7 @@ class RateInterval(RateResult):
     Attributes:
         estimate: The method's own estimate. That of SCAS differs from the crude one.
         lower, upper: The confidence limits.
-        z, pvalue: The test of `null`; NaN where there is none.
+        statistic, pvalue: The test of `null`; NaN where there is none.
         crude: The contrast of the observed rates.
         flags: For each condition that needs care and occurs, which tables have it.
         warnings: The same in words.
@@ -70,14 +80,15 @@ class RateInterval(RateResult):
     estimate: Any
     lower: Any
     upper: Any
-    z: Any
+    statistic: Any
     pvalue: Any
     crude: Any
     null: Any
     flags: Mapping[str, np.ndarray]
-    warnings: tuple[str, ...]
     labels: tuple[str, ...] | None
-    _counts: Counts
+    _counts: CountTables
+
+    z = alias("statistic")
 
     def blocks(self) -> Sequence[Table | str]:
         analysis, size = self._analysis, np.size(self.lower)
@@ -85,7 +96,7 @@ class RateInterval(RateResult):
         columns: dict[str, Sequence[Any]] = {"": self.labels} if self.labels else {}
         columns |= arm_columns(self._counts.reshape(size).take(np.arange(shown)))
         for name, values in self._numbers().items():
-            if self.null is not None or name not in ("null", "z", "pvalue"):
+            if self.null is not None or name not in ("null", "statistic", "pvalue"):
                 columns["p" if name == "pvalue" else name] = np.ravel(values)[:shown].tolist()
         title = f"{analysis.title}: {percent(analysis.level)} interval"
         if self.null is not None:
@@ -93,21 +104,14 @@ class RateInterval(RateResult):
         return [
             Table(list(columns), list(zip(*columns.values(), strict=True)), title),
             *([f"The first {shown} of {size} tables; to_frame() has all."] if shown < size else []),
-            *(f"Warning: {sentence}" for sentence in self.warnings),
-            *analysis.notes,
+            *self._remarks(),
         ]
 
     def to_dict(self) -> dict[str, Any]:
         arrays = self._counts.columns() | self._numbers()
-        return {
-            **self._analysis.to_dict(),
-            "alternative": self._analysis.alternative,
-            "labels": self.labels and list(self.labels),
-            **{name: np.asarray(values).tolist() for name, values in arrays.items()},
-            "flags": {name: mask.tolist() for name, mask in self.flags.items()},
-            "warnings": list(self.warnings),
-            "notes": list(self._analysis.notes),
-        }
+        values = {name: np.asarray(values).tolist() for name, values in arrays.items()}
+        values["flags"] = {name: mask.tolist() for name, mask in self.flags.items()}
+        return self._described({"labels": self.labels and list(self.labels), **values})
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each table, with a column for each flag that occurs."""
@@ -115,21 +119,15 @@ class RateInterval(RateResult):
 
         arrays = {**self._counts.columns(), **self._numbers(), **self.flags}
         columns = {name: np.ravel(values) for name, values in arrays.items()}
-        return pd.DataFrame(columns, index=self.labels and list(self.labels))
+        return pd.DataFrame(with_released_names(columns), index=self.labels and list(self.labels))
 
     def _numbers(self) -> dict[str, Any]:
-        return {
-            "crude": self.crude,
-            "estimate": self.estimate,
-            "lower": self.lower,
-            "upper": self.upper,
-            "null": np.full(np.shape(self.lower), np.nan) if self.null is None else self.null,
-            "z": self.z,
-            "pvalue": self.pvalue,
-        }
+        names = "crude", "estimate", "lower", "upper", "null", "statistic", "pvalue"
+        numbers = {name: getattr(self, name) for name in names}
+        return numbers | ({"null": self.lower * np.nan} if self.null is None else {})
 
 
-def arm_columns(counts: Counts) -> dict[str, Sequence[Any]]:
+def arm_columns(counts: CountTables) -> dict[str, Sequence[Any]]:
     """Columns of "12/16", one for each arm of a flat array of tables."""
     return {
         f"x{arm}/n{arm}": [f"{x:.12g}/{n:.12g}" for x, n in zip(events, sizes, strict=True)]

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts
-from jaxlik.plugins.rates.families import Family
-from jaxlik.plugins.rates.line import Line
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.counts import CountTables
+from jaxlik.plugins.rates.families import RateFamily
+from jaxlik.plugins.rates.line import ContrastLine
 from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.results import Solution
+from jaxlik.plugins.rates.results import RateSolution
 
 
 def solve_rstar(
-    comparison: Comparison, counts: Counts, level: float, nulls: np.ndarray | None
-) -> Solution:
+    comparison: RateComparison, counts: CountTables, level: float, nulls: np.ndarray | None
+) -> RateSolution:
     """r* for a flat array of tables. At a zero cell a rate's estimate is on its bound: no r*."""
     estimate = crude(comparison, counts).estimate
-    line = Line(*comparison.contrast.range)
+    line = ContrastLine(*comparison.contrast.range)
     blank, zero_cell = np.isnan(estimate), counts.smallest_cell(comparison.family) == 0
     limits, z = np.tile([-np.inf, np.inf], (len(estimate), 1)), np.full(len(estimate), np.nan)
     warned = np.full(len(estimate), False)
@@ -46,10 +46,10 @@ def solve_rstar(
         "undefined_limit": np.isnan(lower) | np.isnan(upper),
         "unreliable": warned,
     }
-    return Solution(estimate, lower, upper, z, estimate, flags)
+    return RateSolution(estimate, lower, upper, z, estimate, flags)
 
 
-def _fit(family: Family, x: np.ndarray, n: np.ndarray) -> jl.Fit:
+def _fit(family: RateFamily, x: np.ndarray, n: np.ndarray) -> jl.Fit:
     # An arm counts its rarer outcome, as the engine holds no complement of a probability.
     rarer = family.smallest_cell(x, n)
     signs = np.diag(np.where(rarer == x, 1.0, -1.0))
@@ -57,7 +57,7 @@ def _fit(family: Family, x: np.ndarray, n: np.ndarray) -> jl.Fit:
 
 
 @functools.cache
-def _model(family: Family, arms: int) -> jl.Model:
+def _model(family: RateFamily, arms: int) -> jl.Model:
     """Each arm is a unit with a natural parameter of its own."""
 
     def rate(p: Any, x: Any) -> Any:
@@ -73,7 +73,7 @@ def _model(family: Family, arms: int) -> jl.Model:
     return jl.PoissonModel(params, mean=lambda p, x: x["n"] * rate(p, x), start=start)
 
 
-def _interest(comparison: Comparison, line: Line) -> str | Callable[[Any], Any]:
+def _interest(comparison: RateComparison, line: ContrastLine) -> str | Callable[[Any], Any]:
     if comparison.arms == 1:
         return "eta[0]"
 

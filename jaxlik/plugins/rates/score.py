@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.plugins.rates.contrasts import Comparison
-from jaxlik.plugins.rates.counts import Counts
-from jaxlik.plugins.rates.moments import Moments, moments
+from jaxlik.plugins.rates.contrasts import RateComparison
+from jaxlik.plugins.rates.counts import CountTables
+from jaxlik.plugins.rates.moments import ScoreMoments, moments
 from jaxlik.toolkit.pooling import pool
 
 
@@ -17,14 +17,14 @@ class StratumScores(NamedTuple):
     score: np.ndarray
     variance: np.ndarray
     share: np.ndarray
-    moments: Moments
+    moments: ScoreMoments
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreMethod:
     """A score method with its options. Strata lie along the last axis of the counts."""
 
-    comparison: Comparison
+    comparison: RateComparison
     name: str  # scas, mn or tdas
     weights: str | np.ndarray = "mh"
     cc: float = 0.0
@@ -35,7 +35,9 @@ class ScoreMethod:
         """Of the statistic's t distribution; infinite where it is normal."""
         return strata - 1.0 - self.predicts if self.name == "tdas" else np.inf
 
-    def statistic(self, theta: np.ndarray, counts: Counts, critical: float = np.nan) -> np.ndarray:
+    def statistic(
+        self, theta: np.ndarray, counts: CountTables, critical: float = np.nan
+    ) -> np.ndarray:
         """Z, or t, at `theta`.
 
         Where the skewness is so great that Z has no real value, this gives the paper's equation
@@ -51,7 +53,7 @@ class ScoreMethod:
         unreal = discriminant < 0
         return np.where(unreal, standard - (critical**2 - 1) * gamma, z) if unreal.any() else z
 
-    def estimating_function(self, theta: np.ndarray, counts: Counts) -> np.ndarray:
+    def estimating_function(self, theta: np.ndarray, counts: CountTables) -> np.ndarray:
         """Has the sign of the statistic without continuity correction, and is always real."""
         if self.name == "tdas":
             strata = self.by_stratum(theta, counts)
@@ -60,7 +62,7 @@ class ScoreMethod:
         standard, gamma = self._standardised(theta, counts, 0.0)
         return standard + gamma
 
-    def by_stratum(self, theta: np.ndarray, counts: Counts) -> StratumScores:
+    def by_stratum(self, theta: np.ndarray, counts: CountTables) -> StratumScores:
         """The strata's scores at `theta`, which has one value for each data set."""
         theta = theta[..., None]
         found = moments(self.comparison, theta, counts)
@@ -81,7 +83,7 @@ class ScoreMethod:
         return StratumScores(score, variance, share, found)
 
     def _standardised(
-        self, theta: np.ndarray, counts: Counts, cc: float
+        self, theta: np.ndarray, counts: CountTables, cc: float
     ) -> tuple[np.ndarray, np.ndarray | float]:
         """S/√V and the skewness term γ."""
         strata = self.by_stratum(theta, counts)
@@ -105,7 +107,7 @@ class ScoreMethod:
             score = np.sign(score) * np.maximum(np.abs(score) - step, 0)
         return _standardise(score, variance), gamma
 
-    def _continuity_step(self, counts: Counts, of_ratio: np.ndarray) -> np.ndarray:
+    def _continuity_step(self, counts: CountTables, of_ratio: np.ndarray) -> np.ndarray:
         if self.comparison.kind not in ("rd", "rate"):
             return of_ratio
         if counts.shape[-1] == 1:
@@ -113,7 +115,7 @@ class ScoreMethod:
         return 1 / counts.size_weights().sum(-1)
 
     def _weights(
-        self, theta: np.ndarray, counts: Counts, found: Moments, variance: np.ndarray
+        self, theta: np.ndarray, counts: CountTables, found: ScoreMoments, variance: np.ndarray
     ) -> np.ndarray:
         if isinstance(self.weights, np.ndarray):
             return self.weights
@@ -127,7 +129,9 @@ class ScoreMethod:
             return 1 / found.variance
         return self._iterated_weights(theta, counts, found)
 
-    def _iterated_weights(self, theta: np.ndarray, counts: Counts, found: Moments) -> np.ndarray:
+    def _iterated_weights(
+        self, theta: np.ndarray, counts: CountTables, found: ScoreMoments
+    ) -> np.ndarray:
         """Miettinen and Nurminen's weights, 1/(b/n₁ + (1 − b)/n₂).
 
         The balance b is a fixed point: it depends on the weighted means of the restricted rates.

@@ -12,14 +12,13 @@ import jax
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.contrasts import Comparison, comparison_of
-from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.contrasts import RateComparison, comparison_of
+from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.options import Analysis
+from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.plugins.rates.simulation_result import StratifiedStudy
-from jaxlik.plugins.rates.sparse import informative
-from jaxlik.plugins.rates.strata import StratifiedMethod
+from jaxlik.plugins.rates.strata import StratifiedMethod, informative
 from jaxlik.toolkit import check_choice, check_count, check_level, run_chunks
 
 FIGURE_METHODS = ("an-iv", "an-mh", "scas-mh", "scas-ivs", "dl", "hksj", "tdas")
@@ -85,7 +84,7 @@ def simulate(
     if size * max(p1, p2) > 1e12:
         raise InputError(f"size × rate = {size * max(p1, p2):g} events is too many to simulate")
 
-    study = _Study(contrast, family, methods, float(p1), float(p2), float(spread), size, level)
+    study = _StrataTask(contrast, family, methods, float(p1), float(p2), float(spread), size, level)
     axes = {"pattern": pattern, "i2": i2, "allocation": allocation, "strata": strata}
     combinations = itertools.product(*(_listed(name, values) for name, values in axes.items()))
     cells = [dict(zip(axes, values, strict=True)) for values in combinations]
@@ -107,7 +106,7 @@ def simulate(
 
 
 @dataclass(frozen=True)
-class _Study:
+class _StrataTask:
     """The runner's task. It holds plain values alone, so it travels to a worker as it is."""
 
     contrast: str
@@ -134,11 +133,15 @@ class _Study:
         return np.stack([first, totals - first])
 
     def draw(
-        self, comparison: Comparison, cell: Mapping[str, Any], rng: np.random.Generator, count: int
-    ) -> tuple[Counts, int]:
+        self,
+        comparison: RateComparison,
+        cell: Mapping[str, Any],
+        rng: np.random.Generator,
+        count: int,
+    ) -> tuple[CountTables, int]:
         """Data sets, and in how many a stratum's rate had to be moved into its range."""
         n = self.arm_sizes(cell)
-        weights = 1 / crude(comparison, Counts(n * [[self.p1], [self.p2]], n)).variance
+        weights = 1 / crude(comparison, CountTables(n * [[self.p1], [self.p2]], n)).variance
         # The typical variance within strata, of Higgins and Thompson (2002).
         typical = (len(weights) - 1) / (weights.sum() - (weights**2).sum() / weights.sum())
         tau = math.sqrt(typical * cell["i2"] / (100 - cell["i2"]))
@@ -154,10 +157,10 @@ class _Study:
             if self.family == "binomial"
             else rng.poisson(n * rates)
         )
-        counts = Counts(x.astype(float), np.broadcast_to(n, x.shape))
+        counts = CountTables(x.astype(float), np.broadcast_to(n, x.shape))
         return counts, int((rates != wanted).any((0, 2)).sum())
 
-    def tally(self, comparison: Comparison, counts: Counts) -> dict[str, int]:
+    def tally(self, comparison: RateComparison, counts: CountTables) -> dict[str, int]:
         """How often each method misses the truth on each side, or gives no interval."""
         truth = comparison.contrast.value(self.p1, self.p2)
         kept = informative(comparison, counts)
@@ -166,13 +169,13 @@ class _Study:
         tally |= {f"{m}:{what}": 0 for m in self.methods for what in ("left", "right", "undefined")}
         for k in np.unique(sizes[sizes > 0]):
             chosen = kept & (sizes == k)[:, None]
-            group = Counts(counts.x[:, chosen], counts.n[:, chosen]).reshape(-1, k)
-            dl = StratifiedMethod(Analysis(comparison, "dl", self.level), "iv")
+            group = CountTables(counts.x[:, chosen], counts.n[:, chosen]).reshape(-1, k)
+            dl = StratifiedMethod(AnalysisPlan(comparison, "dl", self.level), "iv")
             tau2 = dl.wald_heterogeneity(group, dl.normal_fit(group)[0])[1]
             tally["on_boundary"] += int((tau2 == 0).sum())
             for name in self.methods:
                 method, weights = METHODS[name]
-                pooling = StratifiedMethod(Analysis(comparison, method, self.level), weights)
+                pooling = StratifiedMethod(AnalysisPlan(comparison, method, self.level), weights)
                 lower, upper = _limits_that_may_miss(pooling, group, truth)
                 undefined = np.isnan(lower) | np.isnan(upper)
                 tally[f"{name}:left"] += int(((lower > truth) & ~undefined).sum())
@@ -181,7 +184,9 @@ class _Study:
         return tally
 
 
-def _limits_that_may_miss(pooling: StratifiedMethod, counts: Counts, truth: float) -> np.ndarray:
+def _limits_that_may_miss(
+    pooling: StratifiedMethod, counts: CountTables, truth: float
+) -> np.ndarray:
     """The limits of the data sets, less those whose own test shows that they cover the truth."""
     level, (data_sets, strata) = pooling.analysis.level, counts.shape
     if strata == 1 and pooling.analysis.method in ("tdas", "hksj"):
@@ -208,7 +213,7 @@ def _check_number(name: str, value: Any, wanted: str, holds: Any) -> None:
         raise InputError(f"{name} must be {wanted}; got {value!r}")
 
 
-def _check_cell(study: _Study, cell: Mapping[str, Any]) -> None:
+def _check_cell(study: _StrataTask, cell: Mapping[str, Any]) -> None:
     check_count("strata", cell["strata"], minimum=2)
     _check_number("strata", cell["strata"], f"at most {_MAX_STRATA}", lambda k: k <= _MAX_STRATA)
     _check_number("pattern", cell["pattern"], "1 or 2", lambda pattern: pattern in (1, 2))

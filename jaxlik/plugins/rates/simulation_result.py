@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik.plugins.rates.flags import announce
 from jaxlik.plugins.rates.results import percent
-from jaxlik.toolkit import Result, StudyCounts, Table
+from jaxlik.plugins.rates.vocabulary import with_released_names
+from jaxlik.toolkit import Result, StudyCounts, Table, summarise_cell
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _AXES = ("pattern", "i2", "allocation", "strata")
-_BY_METHOD = ("coverage", "mc_se", "left", "left_mc_se", "right", "right_mc_se", "undefined")
+_TALLIED = {"lower": "left", "upper": "right", "undefined": "undefined"}  # as folders store them
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class StratifiedStudy(Result):
     """The result of `simulate`.
 
-    Each of `cells` has its settings, and by method the `coverage`, the `left` and `right`
-    non-coverage and their Monte Carlo standard errors. These are shares of the data sets that
+    Each of `cells` has its settings, and by method the `coverage`, `error_lower` (the lower limit
+    is above the truth), `error_upper`, and their Monte Carlo standard errors `mc_se`, `mc_se_lower`
+    and `mc_se_upper`. These are shares of the data sets that
     gave an interval. The others are counted: `failed` have no informative stratum, and those
     `undefined` for a method have too few. `on_boundary` counts the data sets whose
     DerSimonian–Laird τ² is 0, and `clipped` those with a true rate moved into its range.
@@ -55,13 +57,7 @@ class StratifiedStudy(Result):
         }
         total = study.reps * len(cells)
         sentences = [f"{n:,} of {total:,} data sets {what}." for what, n in troubles.items() if n]
-        return cls(
-            cells=cells,
-            settings=settings,
-            seconds=study.seconds,
-            warnings=announce(sentences),
-            title=title,
-        )
+        return cls(cells, settings, study.seconds, announce(sentences), title)
 
     def blocks(self) -> Sequence[Table | str]:
         settings, reps = self.settings, self.cells[0]["reps"]
@@ -71,11 +67,11 @@ class StratifiedStudy(Result):
             rows = [
                 [
                     *(f"{cell[axis]:.3g}" for axis in _AXES),
-                    *(_share(cell[side][name]) for name in methods),
+                    *(_share(cell[f"error_{side}"][name]) for name in methods),
                 ]
                 for cell in self.cells
             ]
-            heading = f"{side.capitalize()} non-coverage ({meaning}), nominally {nominal:.4g}"
+            heading = f"{side.capitalize()} error ({meaning}), nominally {nominal:.4g}"
             return Table(["pattern", "I² %", "n1/n2", "strata", *methods], rows, heading)
 
         return [
@@ -84,8 +80,8 @@ class StratifiedStudy(Result):
             f" strata's p2 is uniform within ± {percent(settings['spread'])}. {reps:,} data sets a"
             f" row, so a standard error of {math.sqrt(nominal * (1 - nominal) / reps):.2g} at the"
             " nominal rate.",
-            table("right", "the upper limit is below the truth"),
-            table("left", "the lower limit is above the truth"),
+            table("upper", "the upper limit is below the truth"),
+            table("lower", "the lower limit is above the truth"),
             *(f"Warning: {sentence}" for sentence in self.warnings),
         ]
 
@@ -105,7 +101,7 @@ class StratifiedStudy(Result):
             {
                 **{name: cell[name] for name in (*_AXES, "reps", "failed")},
                 "method": method,
-                **{name: cell[name][method] for name in _BY_METHOD},
+                **{name: each[method] for name, each in cell.items() if isinstance(each, dict)},
             }
             for cell in self.cells
             for method in self.settings["methods"]
@@ -115,18 +111,11 @@ class StratifiedStudy(Result):
 def _summary(
     cell: Mapping[str, Any], counts: Mapping[str, int], reps: int, methods: Sequence[str]
 ) -> dict[str, Any]:
-    summary = {**cell, "reps": reps}
-    summary |= {name: counts[name] for name in ("failed", "on_boundary", "clipped")}
-    summary |= {name: {} for name in _BY_METHOD}
-    for method in methods:
-        left, right, undefined = (counts[f"{method}:{k}"] for k in ("left", "right", "undefined"))
-        used = (reps - counts["failed"] - undefined) or math.nan
-        summary["undefined"][method] = undefined
-        for name, count in (("coverage", used - left - right), ("left", left), ("right", right)):
-            share = summary[name][method] = count / used
-            se_name = "mc_se" if name == "coverage" else f"{name}_mc_se"
-            summary[se_name][method] = math.sqrt(share * (1 - share) / used)
-    return summary
+    errors = {
+        f"{m}/{k}": counts[f"{m}:{stored}"] for m in methods for k, stored in _TALLIED.items()
+    }
+    summary = summarise_cell({**counts, **errors, "unidentified": 0}, reps, methods)
+    return with_released_names({**cell, **summary, "clipped": counts["clipped"]})
 
 
 def _share(value: float) -> str:

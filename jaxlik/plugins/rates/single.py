@@ -6,21 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxlik.plugins.rates import options
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
-from jaxlik.plugins.rates.counts import Counts, checked_counts
+from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, raised
 from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.plugins.rates.mover import mover
 from jaxlik.plugins.rates.normal import NormalFit, wald
-from jaxlik.plugins.rates.options import (
-    SINGLE_METHODS,
-    Analysis,
-    checked_analysis,
-    checked_labels,
-    checked_null,
-)
-from jaxlik.plugins.rates.results import RateInterval, Solution
+from jaxlik.plugins.rates.options import AnalysisPlan
+from jaxlik.plugins.rates.results import RateInterval, RateSolution
 from jaxlik.plugins.rates.rstar import solve_rstar
 from jaxlik.plugins.rates.score import ScoreMethod
 from jaxlik.toolkit.columns import check_same_rows, common_shape
@@ -65,22 +60,18 @@ def interval(
         labels: A name for each table, for the print-out and the warnings.
     """
     comparison = comparison_of(contrast, family)
-    analysis = checked_analysis(
-        comparison, method, SINGLE_METHODS, level, cc, or_bias, alternative, prior
+    analysis = options.checked_analysis(
+        comparison, method, options.SINGLE_METHODS, level, cc, or_bias, alternative, prior
     )
     check_same_rows(x1=x1, n1=n1, x2=x2, n2=n2, null=null, labels=labels)
     counts = checked_counts(comparison, x1, n1, x2, n2)
-    nulls = checked_null(analysis, null)
+    nulls = options.checked_null(analysis, null)
     if nulls is not None:
         shape = common_shape({"the counts": counts.x[0], "null": nulls})
         nulls = np.broadcast_to(nulls, shape)
-        counts = Counts(
-            *(
-                np.stack([np.broadcast_to(arm, shape) for arm in part])
-                for part in (counts.x, counts.n)
-            )
-        )
-    names = checked_labels(labels, counts.x[0].size)
+        positions = np.arange(counts.size).reshape(counts.shape)
+        counts = counts.reshape(counts.size).take(np.broadcast_to(positions, shape))
+    names = options.checked_labels(labels, counts.size)
 
     found = solve_tables(analysis, counts, nulls)
     flags = raised(found.flags)
@@ -88,8 +79,8 @@ def interval(
         estimate=_plain(found.estimate),
         lower=_plain(found.lower),
         upper=_plain(found.upper),
-        z=_plain(found.z),
-        pvalue=_plain(pvalue(found.z, alternative)),
+        statistic=_plain(found.statistic),
+        pvalue=_plain(pvalue(found.statistic, alternative)),
         crude=_plain(found.crude),
         null=None if nulls is None else _plain(nulls),
         flags=flags,
@@ -100,9 +91,11 @@ def interval(
     )
 
 
-def solve_tables(analysis: Analysis, counts: Counts, nulls: np.ndarray | None = None) -> Solution:
+def solve_tables(
+    analysis: AnalysisPlan, counts: CountTables, nulls: np.ndarray | None = None
+) -> RateSolution:
     """Solve checked tables of any shape, without warnings."""
-    size = counts.x[0].size
+    size = counts.size
     flat, flat_nulls = counts.reshape(size), None if nulls is None else nulls.ravel()
     parts = []
     with np.errstate(all="ignore"):
@@ -116,10 +109,10 @@ def solve_tables(analysis: Analysis, counts: Counts, nulls: np.ndarray | None = 
 
     estimate, lower, upper, z, observed = (joined([part[i] for part in parts]) for i in range(5))
     flags = {name: joined([part.flags[name] for part in parts]) for name in parts[0].flags}
-    return Solution(estimate, lower, upper, z, observed, flags)
+    return RateSolution(estimate, lower, upper, z, observed, flags)
 
 
-def solve_score(inversion: Inversion, level: float, nulls: np.ndarray | None) -> Solution:
+def solve_score(inversion: Inversion, level: float, nulls: np.ndarray | None) -> RateSolution:
     """A score method's solution."""
     estimate, blank = inversion.estimate(), np.isnan(inversion.crude)
     lower, upper = inversion.limits(level)
@@ -131,10 +124,10 @@ def solve_score(inversion: Inversion, level: float, nulls: np.ndarray | None) ->
         "undefined_test": np.isnan(z) & (nulls is not None),
         "undefined_limit": np.isnan(lower) | np.isnan(upper) | (np.isnan(estimate) & ~blank),
     }
-    return Solution(estimate, lower, upper, z, inversion.crude, flags)
+    return RateSolution(estimate, lower, upper, z, inversion.crude, flags)
 
 
-def solve_normal(fit: NormalFit, level: float, nulls: np.ndarray | None) -> Solution:
+def solve_normal(fit: NormalFit, level: float, nulls: np.ndarray | None) -> RateSolution:
     """A normal approximation's solution."""
     lower, upper = (fit.limit(side, level) for side in (-1, 1))
     low, high = fit.comparison.contrast.range
@@ -146,10 +139,10 @@ def solve_normal(fit: NormalFit, level: float, nulls: np.ndarray | None) -> Solu
         "zero_width": (fit.se == 0) & ~fit.is_unbounded,
         "outside_range": (lower < low) | (upper > high),
     }
-    return Solution(fit.estimate, lower, upper, z, fit.estimate, flags)
+    return RateSolution(fit.estimate, lower, upper, z, fit.estimate, flags)
 
 
-def _solve(analysis: Analysis, counts: Counts, nulls: np.ndarray | None) -> Solution:
+def _solve(analysis: AnalysisPlan, counts: CountTables, nulls: np.ndarray | None) -> RateSolution:
     comparison, level = analysis.comparison, analysis.level
     if analysis.method == "an":
         return solve_normal(wald(comparison, counts), level, nulls)
@@ -159,7 +152,7 @@ def _solve(analysis: Analysis, counts: Counts, nulls: np.ndarray | None) -> Solu
         estimate, lower, upper = mover(comparison, counts, level, analysis.prior)
         flags = {"undefined_limit": np.isnan(estimate) | np.isnan(lower) | np.isnan(upper)}
         observed = crude(comparison, counts).estimate
-        return Solution(estimate, lower, upper, np.full_like(lower, np.nan), observed, flags)
+        return RateSolution(estimate, lower, upper, np.full_like(lower, np.nan), observed, flags)
     method = ScoreMethod(comparison, analysis.method, cc=analysis.cc, or_bias=analysis.or_bias)
     return solve_score(Inversion(method, counts.reshape(*counts.shape, 1)), level, nulls)
 

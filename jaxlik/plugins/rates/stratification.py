@@ -8,30 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik import InputError
+from jaxlik.plugins.rates import options
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
-from jaxlik.plugins.rates.counts import Counts, checked_counts
+from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, listed, raised
 from jaxlik.plugins.rates.inversion import Inversion
-from jaxlik.plugins.rates.options import (
-    STRATIFIED_METHODS,
-    Analysis,
-    checked_analysis,
-    checked_labels,
-    checked_null,
-    checked_weights,
-)
-from jaxlik.plugins.rates.results import Solution
+from jaxlik.plugins.rates.options import AnalysisPlan
+from jaxlik.plugins.rates.results import RateSolution
 from jaxlik.plugins.rates.single import solve_normal, solve_score, solve_tables
-from jaxlik.plugins.rates.sparse import informative, needs_half_for_wald
-from jaxlik.plugins.rates.strata import StratifiedMethod
+from jaxlik.plugins.rates.strata import StratifiedMethod, informative, needs_half_for_wald
 from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
 from jaxlik.toolkit import check_choice
 from jaxlik.toolkit.columns import check_same_rows
 from jaxlik.toolkit.pooling import i_squared, pool, pvalue
 
 
-class _Pooled(NamedTuple):
-    solution: Solution
+class _PooledStrata(NamedTuple):
+    solution: RateSolution
     shares: np.ndarray
     cochran_q: float
     tau2: float
@@ -71,20 +64,20 @@ def stratified(
     The other options are those of `interval`.
     """
     comparison = comparison_of(contrast, family)
-    analysis = checked_analysis(
-        comparison, method, STRATIFIED_METHODS, level, cc, or_bias, alternative
+    analysis = options.checked_analysis(
+        comparison, method, options.STRATIFIED_METHODS, level, cc, or_bias, alternative
     )
     check_same_rows(x1=x1, n1=n1, x2=x2, n2=n2, weights=weights, labels=labels)
     counts = checked_counts(comparison, x1, n1, x2, n2)
-    total = counts.x[0].size
+    total = counts.size
     if len(counts.shape) > 1 or total == 0:
         raise InputError(f"the counts must list one or more strata; got the shape {counts.shape}")
     counts = counts.reshape(total)
-    nulls = checked_null(analysis, null)
+    nulls = options.checked_null(analysis, null)
     if nulls is not None and nulls.ndim:
         raise InputError(f"null must be one number; got {null!r}")
-    names = checked_labels(labels, total) or tuple(str(i + 1) for i in range(total))
-    chosen = checked_weights(analysis, weights, total)
+    names = options.checked_labels(labels, total) or tuple(str(i + 1) for i in range(total))
+    chosen = options.checked_weights(analysis, weights, total)
 
     weighted = np.full(total, True) if isinstance(chosen, str) else chosen > 0
     kept = np.flatnonzero(weighted & informative(comparison, counts))
@@ -120,8 +113,8 @@ def stratified(
         estimate=float(found.estimate[0]),
         lower=float(found.lower[0]),
         upper=float(found.upper[0]),
-        z=float(found.z[0]),
-        pvalue=float(pvalue(found.z[0], alternative, df)),
+        statistic=float(found.statistic[0]),
+        pvalue=float(pvalue(found.statistic[0], alternative, df)),
         df=df,
         null=None if nulls is None else float(nulls),
         prediction=pooled.prediction,
@@ -148,14 +141,18 @@ def _to_all(add_half: str | None, weights: str | np.ndarray) -> bool:
     return add_half == "all"
 
 
-def _pool_normal(pooling: StratifiedMethod, counts: Counts, nulls: np.ndarray | None) -> _Pooled:
+def _pool_normal(
+    pooling: StratifiedMethod, counts: CountTables, nulls: np.ndarray | None
+) -> _PooledStrata:
     fit, shares = pooling.normal_fit(counts)
     cochran_q, tau2 = pooling.wald_heterogeneity(counts, fit)
     solution = solve_normal(fit, pooling.analysis.level, nulls)
-    return _Pooled(solution, shares[0], float(cochran_q[0]), float(tau2[0]))
+    return _PooledStrata(solution, shares[0], float(cochran_q[0]), float(tau2[0]))
 
 
-def _pool_scores(pooling: StratifiedMethod, counts: Counts, nulls: np.ndarray | None) -> _Pooled:
+def _pool_scores(
+    pooling: StratifiedMethod, counts: CountTables, nulls: np.ndarray | None
+) -> _PooledStrata:
     inversion, level = pooling.inversion(counts), pooling.analysis.level
     method, counts = inversion.method, inversion.counts
     found = solve_score(inversion, level, nulls)
@@ -172,22 +169,23 @@ def _pool_scores(pooling: StratifiedMethod, counts: Counts, nulls: np.ndarray | 
         lower, upper = (inversion.line.position(limit) for limit in (found.lower, found.upper))
         flat = (lower == upper) | (upper - lower < 1e-8 * inversion.marks.se)
         found = found._replace(
-            z=np.where(flat, np.nan, found.z), flags=found.flags | {"zero_width": flat}
+            statistic=np.where(flat, np.nan, found.statistic),
+            flags=found.flags | {"zero_width": flat},
         )
 
     cochran_q = np.where(fixed.score == 0, 0.0, fixed.score**2 / fixed.variance).sum()
     tau2 = pool(own.score, np.where(own.variance > 0, own.variance, np.inf)).tau2[0]
     shares = np.broadcast_to(own.share, own.score.shape)[0]
-    return _Pooled(found, shares, float(cochran_q), float(tau2), prediction)
+    return _PooledStrata(found, shares, float(cochran_q), float(tau2), prediction)
 
 
-def _each_stratum(analysis: Analysis, counts: Counts) -> Solution:
+def _each_stratum(analysis: AnalysisPlan, counts: CountTables) -> RateSolution:
     method = {"tdas": "scas", "dl": "an", "hksj": "an"}.get(analysis.method, analysis.method)
     return solve_tables(replace(analysis, method=method), counts)
 
 
 def _sparse_strata(
-    pooling: StratifiedMethod, strata: Strata, weighted: np.ndarray, used: Counts
+    pooling: StratifiedMethod, strata: Strata, weighted: np.ndarray, used: CountTables
 ) -> list[str]:
     """A sentence for each way in which strata were dropped or changed."""
     status = np.array(strata.status)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.plugins.rates.counts import Counts
+from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.results import RateResult, alternative_title, arm_columns, percent
+from jaxlik.plugins.rates.vocabulary import alias
 from jaxlik.toolkit import Table
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class StratifiedInterval(RateResult):
 
     Attributes:
         estimate, lower, upper: The pooled contrast and its confidence limits.
-        z, pvalue, df: The test of `null`. For TDAS and HKSJ, `z` is a t statistic on `df`
+        statistic, pvalue, df: The test of `null`. For TDAS and HKSJ it is a t test on `df`
             degrees of freedom; otherwise `df` is infinite.
         prediction: For TDAS on three or more strata, limits for the contrast in a new stratum.
         k: The number of strata kept.
@@ -53,7 +54,7 @@ class StratifiedInterval(RateResult):
     estimate: float
     lower: float
     upper: float
-    z: float
+    statistic: float
     pvalue: float
     df: float
     null: float | None
@@ -66,20 +67,16 @@ class StratifiedInterval(RateResult):
     weights: str
     strata: Strata
     flags: tuple[str, ...]
-    warnings: tuple[str, ...]
-    _counts: Counts
+    _counts: CountTables
+
+    z = alias("statistic")
 
     def blocks(self) -> Sequence[Table | str]:
         analysis, strata = self._analysis, self.strata
-        each: dict[str, Sequence[Any]] = {
-            "stratum": strata.labels,
-            **arm_columns(self._counts),
-            **{
-                name: getattr(strata, name).tolist()
-                for name in ("crude", "estimate", "lower", "upper")
-            },
-            "weight %": [float(100 * share) for share in strata.weight],
-        }
+        each: dict[str, Sequence[Any]] = {"stratum": strata.labels, **arm_columns(self._counts)}
+        for name in ("crude", "estimate", "lower", "upper"):
+            each[name] = getattr(strata, name).tolist()
+        each["weight %"] = (100 * strata.weight).tolist()
         if set(strata.status) != {"kept"}:
             each[""] = ["" if status == "kept" else status for status in strata.status]
 
@@ -88,7 +85,7 @@ class StratifiedInterval(RateResult):
         title = f"{percent(analysis.level)} interval"
         if self.null is not None:
             statistic = "z" if math.isinf(self.df) else f"t({self.df:g})"
-            pooled |= {"null": self.null, statistic: self.z, "p": self.pvalue}
+            pooled |= {"null": self.null, statistic: self.statistic, "p": self.pvalue}
             title += f", {alternative_title(analysis.alternative)}"
         rows = [list(pooled.values())]
         if self.prediction:
@@ -101,40 +98,17 @@ class StratifiedInterval(RateResult):
             Table(list(each), list(zip(*each.values(), strict=True)), heading),
             Table(list(pooled), rows, title),
             *([Table(["Q", "df", "p", "I² %", "τ²"], [spread], "Heterogeneity")] * (self.k > 1)),
-            *(f"Warning: {sentence}" for sentence in self.warnings),
-            *analysis.notes,
+            *self._remarks(),
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        names = [
-            "weights",
-            "estimate",
-            "lower",
-            "upper",
-            "null",
-            "z",
-            "df",
-            "pvalue",
-            "k",
-            "Q",
-            "Q_pvalue",
-            "I2",
-            "tau2",
-        ]
+        values = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         columns = {"label": self.strata.labels, **self._stratum_columns()}
-        return {
-            **self._analysis.to_dict(),
-            "alternative": self._analysis.alternative,
-            **{name: getattr(self, name) for name in names},
-            "prediction": self.prediction
-            and dict(zip(("lower", "upper"), self.prediction, strict=True)),
-            "strata": [
-                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-            ],
-            "flags": list(self.flags),
-            "warnings": list(self.warnings),
-            "notes": list(self._analysis.notes),
-        }
+        rows = zip(*columns.values(), strict=True)
+        values["strata"] = [dict(zip(columns, row, strict=True)) for row in rows]
+        if self.prediction:
+            values["prediction"] = dict(zip(("lower", "upper"), self.prediction, strict=True))
+        return self._described(values | {"flags": list(self.flags)})
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each stratum, and a last row, of status "pooled", for them all."""

@@ -11,13 +11,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxlik import InputError
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
-from jaxlik.plugins.rates.counts import Counts, checked_counts
-from jaxlik.plugins.rates.families import Family
+from jaxlik.plugins.rates.counts import CountTables, checked_counts
+from jaxlik.plugins.rates.families import RateFamily
 from jaxlik.plugins.rates.flags import MEANINGS, announce
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.plugins.rates.options import SINGLE_METHODS, checked_analysis
 from jaxlik.plugins.rates.results import RateResult, percent
 from jaxlik.plugins.rates.single import solve_tables
+from jaxlik.plugins.rates.vocabulary import alias, with_released_names
 from jaxlik.toolkit import Table, check_count
 
 if TYPE_CHECKING:
@@ -34,27 +35,36 @@ class CoverageSurface(RateResult):
 
     Attributes:
         rates: The true rates at each point: (p1, p2), or (p,) for a single rate.
-        left, right: The probabilities that the lower limit is above the true contrast, and that
-            the upper limit is below it.
-        left_average, right_average: Their moving averages, from cell `window // 2` on. A margin
-            that a whole window does not cover is dropped; Poisson rates have no upper one, as
-            they go on beyond `max_rate`.
-        percent_proximate, percent_proximate_left: The percentage of `right_average`, and of
-            `left_average`, that is within a tenth of the nominal rate.
+        error_lower, error_upper: The probabilities that the lower limit is above the true
+            contrast, and that the upper limit is below it.
+        error_lower_average, error_upper_average: Their moving averages, from cell `window // 2`
+            on. A margin that a whole window does not cover is dropped; Poisson rates have no
+            upper one, as they go on beyond `max_rate`.
     """
 
     rates: tuple[np.ndarray, ...]
-    left: np.ndarray
-    right: np.ndarray
-    left_average: np.ndarray
-    right_average: np.ndarray
-    percent_proximate: float
-    percent_proximate_left: float
+    error_lower: np.ndarray
+    error_upper: np.ndarray
+    error_lower_average: np.ndarray
+    error_upper_average: np.ndarray
     sizes: tuple[float, ...]
     max_rate: float
     window: int
     seed: int
-    warnings: tuple[str, ...]
+
+    left, left_average = alias("error_lower"), alias("error_lower_average")
+    right, right_average = alias("error_upper"), alias("error_upper_average")
+    percent_proximate_left = alias("percent_proximate_lower")
+
+    @property
+    def percent_proximate(self) -> float:
+        """The percentage of `error_upper_average` that is within a tenth of the nominal rate."""
+        return self._summary("upper")["percent_proximate"]
+
+    @property
+    def percent_proximate_lower(self) -> float:
+        """The same for `error_lower_average`."""
+        return self._summary("lower")["percent_proximate"]
 
     @property
     def nominal(self) -> float:
@@ -63,15 +73,15 @@ class CoverageSurface(RateResult):
 
     def blocks(self) -> Sequence[Table | str]:
         sizes = ", ".join(f"n{arm} = {n:.12g}" for arm, n in enumerate(self.sizes, 1))
-        rows = [[side, *summary.values()] for side, summary in self._summaries().items()]
+        rows = [[side, *self._summary(side).values()] for side in ("upper", "lower")]
         return [
             Table(
-                ["non-coverage", "% proximate", "mean", "largest", "largest average"],
+                ["error", "% proximate", "mean", "largest", "largest average"],
                 rows,
                 f"{self._analysis.title}: {percent(self._analysis.level)} intervals at {sizes}",
             ),
-            f"Exact at {' × '.join(map(str, self.right.shape))} true rates from 0 to"
-            f" {self.max_rate:g}. Right means that the upper limit is below the truth. Proximate"
+            f"Exact at {' × '.join(map(str, self.error_upper.shape))} true rates from 0 to"
+            f" {self.max_rate:g}. An upper error is an upper limit below the truth. Proximate"
             f" means a moving average, {self.window} points wide, of {self.nominal:.4g}"
             f" ± {self.nominal / 10:.4g}.",
             *(f"Warning: {sentence}" for sentence in self.warnings),
@@ -79,43 +89,31 @@ class CoverageSurface(RateResult):
 
     def to_dict(self) -> dict[str, Any]:
         """The settings and the summaries; `to_frame` has the points."""
-        return {
-            "percent_proximate": self.percent_proximate,
-            **self._summaries(),
-            **self._analysis.to_dict(),
-            **{f"n{arm}": n for arm, n in enumerate(self.sizes, 1)},
-            "max_rate": self.max_rate,
-            "grid": len(self.right),
-            "window": self.window,
-            "seed": self.seed,
-            "warnings": list(self.warnings),
-        }
+        values: dict[str, Any] = {"percent_proximate": self.percent_proximate}
+        values |= {f"error_{side}": self._summary(side) for side in ("upper", "lower")}
+        values |= {f"n{arm}": n for arm, n in enumerate(self.sizes, 1)}
+        values |= {name: getattr(self, name) for name in ("max_rate", "window", "seed")}
+        return self._described(values | {"grid": len(self.error_upper)})
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each point. The moving averages are NaN in the margins."""
         import pandas as pd
 
         columns = {f"p{arm}": rates for arm, rates in enumerate(self.rates, 1)}
-        columns |= {"left": self.left, "right": self.right}
-        for name in ("left_average", "right_average"):
-            average, start = getattr(self, name), self.window // 2
-            margins = start, len(self.right) - len(average) - start
-            columns[name] = np.pad(average, margins, constant_values=np.nan)
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+        for name in ("error_lower", "error_upper"):
+            exact, average = getattr(self, name), getattr(self, f"{name}_average")
+            margins = self.window // 2, len(exact) - len(average) - self.window // 2
+            columns[name] = exact
+            columns[f"{name}_average"] = np.pad(average, margins, constant_values=np.nan)
+        return pd.DataFrame(with_released_names({k: each.ravel() for k, each in columns.items()}))
 
-    def _summaries(self) -> dict[str, dict[str, float]]:
-        sides = {
-            "right": (self.percent_proximate, self.right, self.right_average),
-            "left": (self.percent_proximate_left, self.left, self.left_average),
-        }
+    def _summary(self, side: str) -> dict[str, float]:
+        exact, average = getattr(self, f"error_{side}"), getattr(self, f"error_{side}_average")
         return {
-            side: {
-                "percent_proximate": proximate,
-                "mean": float(exact.mean()),
-                "max": float(exact.max()),
-                "max_average": float(average.max()),
-            }
-            for side, (proximate, exact, average) in sides.items()
+            "percent_proximate": float(100 * np.mean(np.abs(average / self.nominal - 1) <= 0.1)),
+            "mean": float(exact.mean()),
+            "max": float(exact.max()),
+            "max_average": float(average.max()),
         }
 
 
@@ -166,28 +164,21 @@ def coverage(
             f" {_MAX_TABLES:,}: use smaller arms or a smaller max_rate"
         )
     events = np.indices(shape, float)
-    tables = Counts(events, np.stack([np.full(shape, n) for n in sizes]))
+    tables = CountTables(events, np.stack([np.full(shape, n) for n in sizes]))
     found = solve_tables(analysis, tables)
 
     cells = np.indices([extended] * len(sizes))
     rates = (cells + np.random.default_rng(seed).random(cells.shape)) * (max_rate / grid)
-    truth = crude(comparison, Counts(rates, np.ones_like(rates))).estimate
-    right = _chance_below(comparison.family, sizes, found.upper, rates, truth)
-    left = _chance_below(comparison.family, sizes, -found.lower, rates, -truth)
-    left_average, right_average = (_moving_average(side, window) for side in (left, right))
-
-    def proximate(average: np.ndarray) -> float:
-        return float(100 * np.mean(np.abs(average / ((1 - level) / 2) - 1) <= 0.1))
-
+    truth = crude(comparison, CountTables(rates, np.ones_like(rates))).estimate
+    upper = _chance_below(comparison.family, sizes, found.upper, rates, truth)
+    lower = _chance_below(comparison.family, sizes, -found.lower, rates, -truth)
     shown = (slice(grid),) * len(sizes)
     return CoverageSurface(
         rates=tuple(arm[shown] for arm in rates),
-        left=left[shown],
-        right=right[shown],
-        left_average=left_average,
-        right_average=right_average,
-        percent_proximate=proximate(right_average),
-        percent_proximate_left=proximate(left_average),
+        error_lower=lower[shown],
+        error_upper=upper[shown],
+        error_lower_average=_moving_average(lower, window),
+        error_upper_average=_moving_average(upper, window),
         sizes=tuple(sizes.tolist()),
         max_rate=float(max_rate),
         window=window,
@@ -204,7 +195,7 @@ def coverage(
     )
 
 
-def _checked_window(family: Family, max_rate: float, grid: int, window: int | None) -> int:
+def _checked_window(family: RateFamily, max_rate: float, grid: int, window: int | None) -> int:
     if not isinstance(max_rate, Real) or not 0 < max_rate <= min(family.max_rate, 1e100):
         most = " and at most 1" if family.has_trials else " and finite"
         raise InputError(f"max_rate must be positive{most}; got {max_rate!r}")
@@ -219,13 +210,13 @@ def _checked_window(family: Family, max_rate: float, grid: int, window: int | No
     return int(window)
 
 
-def _largest_count(family: Family, n: float, max_rate: float) -> int:
+def _largest_count(family: RateFamily, n: float, max_rate: float) -> int:
     """A count that is exceeded with probability below 1e-14, by Bernstein's inequality."""
     mean = n * max_rate
     return int(min(mean + 11 + math.sqrt(121 + 66 * mean), n * family.max_rate))
 
 
-def _probabilities(family: Family, n: float, rates: np.ndarray, outcomes: int) -> np.ndarray:
+def _probabilities(family: RateFamily, n: float, rates: np.ndarray, outcomes: int) -> np.ndarray:
     """For each rate, a row with the probabilities of 0, 1, ... events."""
     x, p = np.arange(outcomes), rates[:, None]
     if family.has_trials:
@@ -236,7 +227,7 @@ def _probabilities(family: Family, n: float, rates: np.ndarray, outcomes: int) -
 
 
 def _chance_below(
-    family: Family, sizes: np.ndarray, limits: np.ndarray, rates: np.ndarray, truth: np.ndarray
+    family: RateFamily, sizes: np.ndarray, limits: np.ndarray, rates: np.ndarray, truth: np.ndarray
 ) -> np.ndarray:
     """P(limit < truth) at each point, for `limits` indexed by the arms' events.
 

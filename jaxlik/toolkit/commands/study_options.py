@@ -1,13 +1,12 @@
 """The options that every `jaxlik simulate` command shares, and options that take lists."""
 
-import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxlik.errors import InputError, check_choice
+from jaxlik.errors import InputError, check_choice, check_number
 
 RepsOption = Annotated[int, typer.Option(metavar="N", help="Data sets to simulate in each cell.")]
 SeedOption = Annotated[
@@ -43,46 +42,42 @@ def parse_integers(
     flag: str, given: Sequence[str] | None, default: Sequence[int] = ()
 ) -> list[int]:
     """The whole numbers given to a list option, in order and without repeats."""
-    values = []
-    for item in _items(flag, given):
-        try:
-            values.append(int(item))
-        except ValueError:
-            raise InputError(f"{flag} takes whole numbers; got {item!r}") from None
-    return list(dict.fromkeys(values or default))
+    return _parsed(flag, given, default, int, "whole numbers")
 
 
 def parse_floats(
     flag: str, given: Sequence[str] | None, default: Sequence[float] = ()
 ) -> list[float]:
     """The finite numbers given to a list option, in order and without repeats."""
-    values = []
-    for item in _items(flag, given):
-        try:
-            value = float(item)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise InputError(f"{flag} takes finite numbers; got {item!r}")
-        values.append(value)
-    return list(dict.fromkeys(values or default))
+    return _parsed(
+        flag, given, default, lambda item: check_number(flag, float(item)), "finite numbers"
+    )
 
 
 def parse_choices(
     flag: str, given: Sequence[str] | None, choices: Collection[str], default: Sequence[str] = ()
 ) -> list[str]:
     """The names given to a list option, each one of `choices`, in order and without repeats."""
-    values = _items(flag, given)
+    values = _parsed(flag, given, default, str, "names")
     for value in values:
         check_choice(flag, value, choices)
-    return list(dict.fromkeys(values or default))
+    return values
 
 
-def _items(flag: str, given: Sequence[str] | None) -> list[str]:
-    items = []
+def _parsed(
+    flag: str,
+    given: Sequence[str] | None,
+    default: Sequence[Any],
+    read: Callable[[str], Any],
+    kind: str,
+) -> list[Any]:
+    values = []
     for text in given or ():
-        parts = [part.strip() for part in text.split(",")]
-        if not all(parts):
-            raise InputError(f"{flag} has an empty item in {text!r}")
-        items += parts
-    return items
+        for item in map(str.strip, text.split(",")):
+            if not item:
+                raise InputError(f"{flag} has an empty item in {text!r}")
+            try:
+                values.append(read(item))
+            except ValueError:
+                raise InputError(f"{flag} takes {kind}; got {item!r}") from None
+    return list(dict.fromkeys(values or default))

@@ -22,6 +22,8 @@ def coverage_plot(
 
     `where` picks the cells, by the values of the other settings.
     """
+    from matplotlib.ticker import FixedLocator
+
     for name in (x, *(where or {})):
         check_choice("a setting", name, study.settings)
     cells = [c for c in study.cells if all(c.get(k) == v for k, v in (where or {}).items())]
@@ -36,14 +38,8 @@ def coverage_plot(
             style = METHOD_STYLES.get(method, {"color": "black", "linewidth": 0.8})
             ax.plot(values, coverage, marker=".", label=plain_label(method), **style)
         ax.set(xlabel=plain_label(x), ylabel="Coverage", yscale="logit")
-        ax.yaxis.set_major_locator(_fixed(_TICKS))
-        ax.yaxis.set_minor_locator(_fixed(()))
+        ax.yaxis.set_major_locator(FixedLocator(_TICKS))
+        ax.minorticks_off()
         ax.yaxis.set_major_formatter("{x:g}")
         ax.legend()
     return ax
-
-
-def _fixed(ticks: tuple[float, ...]) -> Any:
-    from matplotlib.ticker import FixedLocator
-
-    return FixedLocator(ticks)
