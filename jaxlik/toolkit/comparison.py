@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 from jaxlik import Interval, Statistic
 from jaxlik.display import Table
+from jaxlik.errors import RELATIONS
+from jaxlik.notes import Noted, issue
 from jaxlik.toolkit import pooling
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["MethodRow", "MethodTable"]
-
-_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
+__all__ = ["MethodRow", "MethodTable", "Noted", "issue"]
 
 
 class MethodRow(dict[str, Any]):
@@ -34,6 +34,8 @@ class MethodRow(dict[str, Any]):
         flags = list(dict.fromkeys(test.flags + interval.flags))
         row = cls(statistic=test.statistic, pvalue=test.pvalue, lower=interval.lower)
         row.update(upper=interval.upper, flags=flags, **more)
+        if test.mc_se != 0:
+            row.update(mc_se=test.mc_se, mc_error=test.mc_se)
         return row
 
     @classmethod
@@ -60,7 +62,7 @@ class MethodTable(dict[str, MethodRow]):
             for method, row in self.items()
         ]
         title = (
-            f"Test of {interest} = {null:g} against {interest} {_RELATIONS[alternative]} "
+            f"Test of {interest} = {null:g} against {interest} {RELATIONS[alternative]} "
             f"{null:g}, with two-sided {100 * level:.12g}% intervals"
         )
         return Table(["method", "statistic", "p-value", "lower", "upper"], rows, title)

@@ -17,12 +17,9 @@ from jaxlik.toolkit import (
     check_count,
     check_level,
     check_number,
-    warn,
 )
 from jaxlik.toolkit.columns import refuse
-from jaxlik.toolkit.comparison import MethodRow, MethodTable
-
-_METHODS = ("wald", "r", "rstar", "rstar_boundary")
+from jaxlik.toolkit.comparison import MethodRow, MethodTable, issue
 
 
 def analyse(
@@ -55,20 +52,15 @@ def analyse(
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # gathered below, and issued once
         fit = _fit(studies, likelihood)
         test = fit.test("beta1", null, alternative)
-        intervals = {method: fit.interval("beta1", level, method) for method in _METHODS}
+        intervals = {method: fit.interval("beta1", level, method) for method in test.statistics}
 
     covariates = list(studies.covariates.values())
     line = Line(*map(float, weighted_least_squares(studies.y, studies.gamma, covariates)))
     tests = MethodTable(wls=MethodRow.from_estimate(line.slope, line.se, null, alternative, level))
     for method, interval in intervals.items():
-        statistic = getattr(test, method)
-        errors = dict.fromkeys(
-            ["mc_se", "mc_error"] if statistic.mc_error else [], statistic.mc_error
-        )
-        tests[method] = MethodRow.from_fit(statistic, interval, **errors)
-    notes = _notes(fit, test, list(intervals.values())) + _correction_notes(studies, likelihood)
-    for note in notes:
-        warn(note)
+        tests[method] = MethodRow.from_fit(test.statistics[method], interval)
+    notes = _notes(fit, test, intervals) + _correction_notes(studies, likelihood)
+    issue(notes)
     if bootstrap is not None:
         resampled = jl.bootstrap(fit, "beta1", null, alternative, reps=bootstrap, seed=seed)
         tests["bootstrap"] = MethodRow(resampled.to_dict(), lower=math.nan, upper=math.nan)
@@ -100,31 +92,30 @@ def _check_design(studies: Studies) -> None:
             )
 
 
-def _notes(fit: jl.Fit, test: jl.Test, intervals: list[jl.Interval]) -> list[str]:
-    notes = []
+def _notes(fit: jl.Fit, test: jl.Test, intervals: dict[str, jl.Interval]) -> list[jl.Note]:
     if "beta1" in fit.unidentified:
-        notes.append(
+        text = (
             f"The slope is not identified: sigma2 is estimated at {fit.params['sigma2']:.3g}. The "
             "control rates vary no more than their own errors explain, so the data cannot tell "
             "one slope from another."
         )
-    else:
-        notes += test.warnings
-        if fit.on_boundary and not math.isnan(test.rstar_boundary.statistic):
-            notes.append(_advice(test, intervals[-1]))
-        notes += [note for interval in intervals for note in interval.warnings]
-    return list(dict.fromkeys(notes))
+        return [jl.Note("unidentified", (), text)]
+    notes = list(test.notes)
+    if fit.on_boundary and not math.isnan(test.rstar_boundary.statistic):
+        notes.append(jl.Note("advice", (), _advice(test, intervals["rstar_boundary"])))
+    return list(dict.fromkeys(notes + [note for each in intervals.values() for note in each.notes]))
 
 
-def _correction_notes(studies: Studies, likelihood: str) -> list[str]:
+def _correction_notes(studies: Studies, likelihood: str) -> list[jl.Note]:
     if not (studies.counts and studies.corrected):
         return []
     place = "each zero count" if studies.counts.family == "poisson" else "all four cells"
     scope = ", for wls alone" if likelihood == "exact" else ""
-    return [
+    text = (
         f"Zero-count correction{scope}: {studies.correction:g} was added to {place} of study "
         f"{', '.join(studies.corrected)}."
-    ]
+    )
+    return [jl.Note("zero_counts", (), text)]
 
 
 def _advice(test: jl.Test, interval: jl.Interval) -> str:

@@ -8,14 +8,14 @@ import jaxlik as jl
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.plugins.control_rate.wls import Line
 from jaxlik.toolkit import Result, Table
-from jaxlik.toolkit.comparison import MethodTable
+from jaxlik.toolkit.comparison import MethodTable, Noted
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, repr=False)
-class Analysis(Result):
+class Analysis(Result, Noted):
     """A control rate regression; from `analyse`.
 
     `tests` maps each method to its "statistic", "pvalue", "lower" and "upper", NaN where
@@ -30,7 +30,7 @@ class Analysis(Result):
     alternative: str
     level: float
     tests: MethodTable
-    warnings: list[str]
+    notes: list[jl.Note]
 
     def blocks(self) -> list[Table | str]:
         summary, fit = self.to_dict(), self.fit
@@ -58,9 +58,9 @@ class Analysis(Result):
 
     def _monte_carlo_notes(self) -> list[str]:
         notes = [
-            f"{method} has a Monte Carlo error of {each['mc_error']:.2g}."
+            f"{method} has a Monte Carlo error of {each['mc_se']:.2g}."
             for method, each in self.tests.items()
-            if each.get("mc_error", 0) > 0
+            if each.get("mc_se", 0) > 0 and "reps" not in each
         ]
         if resampled := self.tests.get("bootstrap"):
             notes.append(
@@ -82,7 +82,8 @@ class Analysis(Result):
             "alternative": self.alternative,
             "level": self.level,
             "tests": self.tests.to_dict(),
-            "warnings": list(self.warnings),
+            "warnings": self.warnings,
+            "notes": [note.to_dict() for note in self.notes],
         }
 
     def to_frame(self) -> "pd.DataFrame":
