@@ -2,6 +2,7 @@
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import (
+    RELATIONS,
     check_alternative,
     check_choice,
     check_count,
@@ -9,10 +10,11 @@ from jaxlik.errors import (
     check_number,
     warn,
 )
-from jaxlik.inference.hypothesis import normal_pvalue
-from jaxlik.inference.interval import critical_value
+from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.models.cumulants import binomial_cumulant, poisson_cumulant
+from jaxlik.notes import Noted, issue
 from jaxlik.numerics.brackets import find_roots
+from jaxlik.numerics.normal import critical_value, normal_pvalue
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.coverage import summarise_cell
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
@@ -20,7 +22,11 @@ from jaxlik.tables import DataTable
 from jaxlik.toolkit.lazy import lazy_names
 
 __all__ = [
+    "DEFAULT_METHOD",
+    "METHOD_NAMES",
+    "RELATIONS",
     "DataTable",
+    "Noted",
     "Result",
     "StudyCounts",
     "Table",
@@ -32,6 +38,7 @@ __all__ = [
     "check_number",
     "critical_value",
     "find_roots",
+    "issue",
     "lazy_names",
     "normal_pvalue",
     "poisson_cumulant",

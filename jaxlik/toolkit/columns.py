@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
+from jaxlik.inference import data
 
 _LARGEST_COUNT = 1e15  # sums of a table's cells stay exact in double precision
 _USE_POISSON = "(for exposure times use family 'poisson')"
@@ -57,14 +58,8 @@ def refuse(
 
 def check_same_rows(covariates: Any = None, **given: Any) -> None:
     """Rows are paired by position, which is wrong for pandas objects sorted differently."""
-    columns = [*given.items(), *(covariates.items() if hasattr(covariates, "items") else ())]
-    indexed = [(name, column.index) for name, column in columns if hasattr(column, "iloc")]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]) and set(index) == set(indexed[0][1]):
-            raise InputError(
-                f"{indexed[0][0]} and {name} have the same row labels in different orders; "
-                "sort them alike"
-            )
+    others = covariates.items() if hasattr(covariates, "items") else ()
+    data.check_same_rows(given | {f"covariate {k}" if k in given else k: v for k, v in others})
 
 
 def common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:

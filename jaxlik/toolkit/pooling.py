@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxlik.numerics import normal
 from jaxlik.toolkit import check_choice
 
 
@@ -66,10 +67,9 @@ def i_squared(cochran_q: ArrayLike, df: ArrayLike) -> np.ndarray:
 
 def critical_value(level: float, df: ArrayLike = np.inf) -> np.ndarray:
     """The two-sided quantile of Student's t, which is the normal one at infinite `df`."""
-    from scipy.special import ndtri, stdtrit
+    from scipy.special import stdtrit
 
-    tail = (1 - level) / 2
-    return -np.where(np.isinf(df), ndtri(tail), stdtrit(df, tail))
+    return np.where(np.isinf(df), normal.critical_value(level), -stdtrit(df, (1 - level) / 2))
 
 
 def pvalue(statistic: ArrayLike, alternative: str, df: ArrayLike = np.inf) -> np.ndarray:

@@ -71,7 +71,7 @@ def surface_plot(
         for ax in axes[:, 0]:
             ax.set_ylabel(label if is_curve else "$p_2$")
         if is_curve:
-            axes[0, 0].legend(loc="upper center", ncols=2, handlelength=1.5)
+            figure.legend(handles=axes[0, 0].lines, loc="outside lower center", ncols=2)
         else:
             figure.colorbar(
                 image,

@@ -1,10 +1,12 @@
 """What can need care in a result, and how it is put into words."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxlik.toolkit import warn
+from jaxlik import Note
+from jaxlik.toolkit import issue
 
 MEANINGS = {
     "no_information": "the counts say nothing on this contrast, so there is no estimate and the"
@@ -28,30 +30,28 @@ def raised(flags: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: mask for name, mask in flags.items() if np.any(mask)}
 
 
-def describe(flags: Mapping[str, np.ndarray], labels: Sequence[str] | None = None) -> list[str]:
-    """One sentence for each flag, naming the tables that have it."""
-    sentences = []
+def describe(
+    flags: Mapping[str, np.ndarray], labels: Sequence[str] | None = None
+) -> dict[str, str]:
+    """For each flag a sentence, naming the tables that have it."""
+    sentences = {}
     for name, mask in flags.items():
-        meaning = MEANINGS[name]
+        meaning, where = MEANINGS[name], np.argwhere(mask)
         if np.ndim(mask) == 0:
-            sentences.append(f"{meaning[0].upper()}{meaning[1:]}.")
+            sentences[name] = f"{meaning[0].upper()}{meaning[1:]}."
             continue
-        where = np.flatnonzero(mask)
-        names = [
-            labels[i] if labels else str([int(j) for j in np.unravel_index(i, mask.shape)])
-            for i in where[: _NAMED + 1]
-        ]
-        sentences.append(f"In {len(where)} of {mask.size} tables ({listed(names)}) {meaning}.")
+        names = np.array(labels)[np.ravel(mask)] if labels else where[: _NAMED + 1].tolist()
+        sentences[name] = f"In {len(where)} of {mask.size} tables ({listed(names)}) {meaning}."
     return sentences
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Any) -> str:
     """The first few names."""
-    return ", ".join([*names[:_NAMED], "..."] if len(names) > _NAMED else names)
+    return ", ".join(map(str, names[:_NAMED])) + ", ..." * (len(names) > _NAMED)
 
 
-def announce(sentences: Sequence[str]) -> tuple[str, ...]:
-    """Warn of each sentence, and return them for the result to keep."""
-    for sentence in sentences:
-        warn(sentence)
-    return tuple(sentences)
+def announce(sentences: Mapping[str, str], *methods: str) -> tuple[Note, ...]:
+    """Warn of the sentences, given by their codes, and return them for the result to keep."""
+    notes = tuple(Note(code, methods, text) for code, text in sentences.items())
+    issue(notes)
+    return notes

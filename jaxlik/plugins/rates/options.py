@@ -53,7 +53,7 @@ class AnalysisPlan:
         return ", ".join(parts)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def pointers(self) -> tuple[str, ...]:
         """Pointers to an option that the reader may want."""
         if self.comparison.kind == "or" and self.method in SCORE_METHODS and not self.or_bias:
             return (

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxlik import Note
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.plugins.rates.vocabulary import alias, with_released_names
@@ -29,10 +30,21 @@ class RateSolution(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class RateResult(Result):
+class NotedResult(Result):
+    """A result with `notes` on what needs care."""
+
+    notes: tuple[Note, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The texts of the `notes`."""
+        return tuple(note.text for note in self.notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RateResult(NotedResult):
     """A result that knows the analysis behind it."""
 
-    warnings: tuple[str, ...]
     _analysis: AnalysisPlan
 
     @property
@@ -56,11 +68,11 @@ class RateResult(Result):
         return self._analysis.comparison.is_ratio
 
     def _remarks(self) -> list[str]:
-        return [*(f"Warning: {sentence}" for sentence in self.warnings), *self._analysis.notes]
+        return [*(f"Warning: {sentence}" for sentence in self.warnings), *self._analysis.pointers]
 
     def _described(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """`values` between the settings and the remarks, for `to_dict`."""
-        remarks = {"warnings": list(self.warnings), "notes": list(self._analysis.notes)}
+        remarks = {"warnings": list(self.warnings), "notes": list(self._analysis.pointers)}
         return {**self._analysis.to_dict(), **with_released_names(values), **remarks}
 
 
@@ -74,7 +86,7 @@ class RateInterval(RateResult):
         statistic, pvalue: The test of `null`; NaN where there is none.
         crude: The contrast of the observed rates.
         flags: For each condition that needs care and occurs, which tables have it.
-        warnings: The same in words.
+        notes: The same as `jaxlik.Note` values, whose codes are the flags.
     """
 
     estimate: Any

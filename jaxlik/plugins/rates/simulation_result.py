@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from jaxlik import Note
 from jaxlik.plugins.rates.flags import announce
-from jaxlik.plugins.rates.results import percent
+from jaxlik.plugins.rates.results import NotedResult, percent
 from jaxlik.plugins.rates.vocabulary import with_released_names
-from jaxlik.toolkit import Result, StudyCounts, Table, summarise_cell
+from jaxlik.toolkit import StudyCounts, Table, summarise_cell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +20,7 @@ _TALLIED = {"lower": "left", "upper": "right", "undefined": "undefined"}  # as f
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StratifiedStudy(Result):
+class StratifiedStudy(NotedResult):
     """The result of `simulate`.
 
     Each of `cells` has its settings, and by method the `coverage`, `error_lower` (the lower limit
@@ -33,7 +34,6 @@ class StratifiedStudy(Result):
     cells: tuple[dict[str, Any], ...]
     settings: Mapping[str, Any]
     seconds: Mapping[str, float]
-    warnings: tuple[str, ...]
     title: str
 
     @classmethod
@@ -45,19 +45,18 @@ class StratifiedStudy(Result):
             _summary(cell, counts, study.reps, settings["methods"])
             for cell, counts in zip(study.cells, study.counts, strict=True)
         )
-        troubles = {
-            "had no informative stratum, and are left out": sum(c["failed"] for c in cells),
-            **{
-                f"gave {name} no interval, and are left out for it": sum(
-                    cell["undefined"][name] for cell in cells
-                )
-                for name in settings["methods"]
-            },
-            "had a stratum's true rate moved into its range": sum(c["clipped"] for c in cells),
-        }
-        total = study.reps * len(cells)
-        sentences = [f"{n:,} of {total:,} data sets {what}." for what, n in troubles.items() if n]
-        return cls(cells, settings, study.seconds, announce(sentences), title)
+        troubles: list[Any] = [("failed", (), "had no informative stratum, and are left out")]
+        troubles += [
+            ("undefined", (name,), f"gave {name} no interval, and are left out for it")
+            for name in settings["methods"]
+        ]
+        troubles.append(("clipped", (), "had a stratum's true rate moved into its range"))
+        notes: tuple[Note, ...] = ()
+        for code, methods, what in troubles:
+            if count := sum(cell[code][methods[0]] if methods else cell[code] for cell in cells):
+                sentence = f"{count:,} of {study.reps * len(cells):,} data sets {what}."
+                notes += announce({code: sentence}, *methods)
+        return cls(cells, settings, study.seconds, title, notes=notes)
 
     def blocks(self) -> Sequence[Table | str]:
         settings, reps = self.settings, self.cells[0]["reps"]

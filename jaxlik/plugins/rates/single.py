@@ -84,7 +84,7 @@ def interval(
         crude=_plain(found.crude),
         null=None if nulls is None else _plain(nulls),
         flags=flags,
-        warnings=announce(describe(flags, names)),
+        notes=announce(describe(flags, names), method),
         labels=names,
         _analysis=analysis,
         _counts=counts,

@@ -106,7 +106,7 @@ def stratified(
 
     found = pooled.solution
     flags = raised({name: mask[0] for name, mask in found.flags.items()})
-    sentences = _sparse_strata(pooling, strata, weighted, used) + describe(flags)
+    sentences = _sparse_strata(pooling, strata, weighted, used) | describe(flags)
     cochran_q, tau2 = (pooled.cochran_q, pooled.tau2) if k > 1 else (0.0, 0.0)
     df = k - 1.0 if method in ("tdas", "hksj") else np.inf
     return StratifiedInterval(
@@ -126,7 +126,7 @@ def stratified(
         weights=pooling.weights_name,
         strata=strata,
         flags=tuple(flags),
-        warnings=announce(sentences),
+        notes=announce(sentences, method),
         _analysis=analysis,
         _counts=counts,
     )
@@ -186,24 +186,24 @@ def _each_stratum(analysis: AnalysisPlan, counts: CountTables) -> RateSolution:
 
 def _sparse_strata(
     pooling: StratifiedMethod, strata: Strata, weighted: np.ndarray, used: CountTables
-) -> list[str]:
+) -> dict[str, str]:
     """A sentence for each way in which strata were dropped or changed."""
     status = np.array(strata.status)
     dropped, for_q = status == "dropped", np.full(len(status), False)
     if not pooling.is_score and pooling.weights_name == "mh" and used.shape[-1] > 1:
         for_q[~dropped] = needs_half_for_wald(pooling.analysis.comparison, used)[0]
     reasons = {
-        "Dropped, as they say nothing on this contrast": dropped & weighted,
-        "Dropped, as their weight is zero": ~weighted,
-        "Adjusted, by adding 0.5 to each cell": status == "adjusted",
-        "Adjusted for Q, I² and τ² alone, by adding 0.5 to each cell": for_q,
+        "dropped": ("Dropped, as they say nothing on this contrast", dropped & weighted),
+        "zero_weight": ("Dropped, as their weight is zero", ~weighted),
+        "adjusted": ("Adjusted, by adding 0.5 to each cell", status == "adjusted"),
+        "adjusted_q": ("Adjusted for Q, I² and τ² alone, by adding 0.5 to each cell", for_q),
     }
-    return [
-        f"{reason}: {mask.sum()} of {len(mask)} strata"
-        f" ({listed([strata.labels[i] for i in np.flatnonzero(mask)])})."
-        for reason, mask in reasons.items()
+    labels = np.array(strata.labels)
+    return {
+        code: f"{reason}: {mask.sum()} of {len(mask)} strata ({listed(labels[mask])})."
+        for code, (reason, mask) in reasons.items()
         if mask.any()
-    ]
+    }
 
 
 def _chi_squared_tail(statistic: float, df: int) -> float:

@@ -48,7 +48,8 @@ class StratifiedInterval(RateResult):
         tau2: The moment estimate of the variance between strata: of their scores at the
             estimate for the score methods, else of their crude estimates (logs, for a ratio).
         strata: The per-stratum table, which `to_frame()` gives too.
-        flags, warnings: What needs care, by name and in words.
+        flags: The names of the conditions that the pooled result has.
+        notes: Those, and the strata that were dropped or adjusted, as `jaxlik.Note` values.
     """
 
     estimate: float

@@ -172,6 +172,12 @@ def coverage(
     truth = crude(comparison, CountTables(rates, np.ones_like(rates))).estimate
     upper = _chance_below(comparison.family, sizes, found.upper, rates, truth)
     lower = _chance_below(comparison.family, sizes, -found.lower, rates, -truth)
+    sentences = {
+        name: f"In {found.flags[name].sum()} of the {found.lower.size} outcomes {MEANINGS[name]};"
+        " an undefined limit counts as covering."
+        for name in ("undefined_limit", "unreliable")
+        if np.any(found.flags.get(name))
+    }
     shown = (slice(grid),) * len(sizes)
     return CoverageSurface(
         rates=tuple(arm[shown] for arm in rates),
@@ -183,14 +189,7 @@ def coverage(
         max_rate=float(max_rate),
         window=window,
         seed=int(seed),
-        warnings=announce(
-            [
-                f"In {found.flags[name].sum()} of the {found.lower.size} outcomes {MEANINGS[name]};"
-                " an undefined limit counts as covering."
-                for name in ("undefined_limit", "unreliable")
-                if np.any(found.flags.get(name))
-            ]
-        ),
+        notes=announce(sentences, method),
         _analysis=analysis,
     )
 

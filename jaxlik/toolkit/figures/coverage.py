@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.errors import InputError, check_choice
 from jaxlik.simulation.coverage import Study
-from jaxlik.toolkit.figures.style import METHOD_STYLES, REFERENCE_LINE, plain_label, styled_axes
+from jaxlik.toolkit.figures import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,19 @@ def coverage_plot(
 ) -> "Axes":
     """Draw each method's coverage against the setting `x`, on a logit scale.
 
-    `where` picks the cells, by the values of the other settings.
+    Args:
+        study: A result of `jaxlik.simulate`.
+        x: The setting along the horizontal axis.
+        where: Picks the cells, by the values of the other settings.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> from jaxlik.plots import coverage_plot
+        >>> cells = [{"n": 5, "coverage": {"r": 0.91}}, {"n": 10, "coverage": {"r": 0.93}}]
+        >>> study = jl.Study(cells, interest="mu", level=0.95, seed=1, seconds={})
+        >>> coverage_plot(study, "n").get_ylabel()
+        'Coverage'
     """
     from matplotlib.ticker import FixedLocator
 
@@ -31,15 +43,15 @@ def coverage_plot(
     values = [cell[x] for cell in cells]
     if not cells or len(set(values)) < len(values):
         raise InputError(f"`where` must leave one cell for each value of {x}; it leaves {values}")
-    with styled_axes(ax) as ax:
-        ax.axhline(study.level, **REFERENCE_LINE)
+    with style.styled_axes(ax, size=(7.5, 4.0)) as ax:
+        ax.axhline(study.level, **style.REFERENCE_LINE)
         for method in cells[0]["coverage"]:
             coverage = np.clip([cell["coverage"][method] for cell in cells], 1e-3, 1 - 1e-3)
-            style = METHOD_STYLES.get(method, {"color": "black", "linewidth": 0.8})
-            ax.plot(values, coverage, marker=".", label=plain_label(method), **style)
-        ax.set(xlabel=plain_label(x), ylabel="Coverage", yscale="logit")
+            line = style.METHOD_STYLES.get(method, {"color": "black", "linewidth": 0.8})
+            ax.plot(values, coverage, marker=".", label=style.plain_label(method), **line)
+        ax.set(xlabel=style.plain_label(x), ylabel="Coverage", yscale="logit")
         ax.yaxis.set_major_locator(FixedLocator(_TICKS))
         ax.minorticks_off()
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.legend()
+        ax.legend(**style.LEGEND_BESIDE)
     return ax

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.inference.fit import Fit
-from jaxlik.inference.interval import critical_value
-from jaxlik.toolkit.figures.style import METHOD_STYLES, REFERENCE_LINE, plain_label, styled_axes
+from jaxlik.inference.methods import DEFAULT_METHOD, METHODS
+from jaxlik.numerics.normal import critical_value
+from jaxlik.toolkit.figures import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,33 +22,51 @@ def profile_plot(
 ) -> "Axes":
     """Draw r and r* against `interest`, with each interval's limits marked.
 
-    rstar_boundary is drawn too if it differs from rstar. A gap is a pole or an undefined part.
+    The default method is the thick curve. Methods whose curves coincide are drawn once, and the
+    legend names them all. A gap is a pole or an undefined part.
+
+    Args:
+        fit: A model's fit.
+        interest: A parameter's name, or a function of the parameters.
+        level: The confidence level.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> from jaxlik.plots import profile_plot
+        >>> model = jl.PoissonModel({"rate": jl.positive(1.0)}, mean=lambda p, x: p["rate"])
+        >>> profile_plot(model.fit([3, 1, 4]), "rate").get_xlabel()
+        'rate'
     """
     if not fit.converged:
         raise InputError("the fit did not converge, so there is no profile to draw")
-    methods = ["r", "rstar", "rstar_boundary"][: 3 if fit.on_boundary else 2]
+    methods = dict.fromkeys([DEFAULT_METHOD, *(each.name for each in METHODS if each.uses_profile)])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxlikWarning)  # the picture shows what they would say
         intervals = {method: fit.interval(interest, level, method) for method in methods}
         profile = fit.profile(interest, _values(fit, interest, list(intervals.values())))
     z = critical_value(level)
-    with styled_axes(ax) as ax:
+    coinciding: dict[bytes, list[str]] = {}
+    for method in methods:
+        coinciding.setdefault(profile.statistics[method].round(9).tobytes(), []).append(method)
+    with style.styled_axes(ax, size=(7.5, 4.0)) as ax:
         for height in (-z, 0, z):
-            ax.axhline(height, linestyle=":" if height else "-", **REFERENCE_LINE)
-        for method, interval in intervals.items():
-            curve, style = getattr(profile, method).copy(), METHOD_STYLES[method]
+            ax.axhline(height, linestyle=":" if height else "-", **style.REFERENCE_LINE)
+        for method, *others in coinciding.values():
+            interval, line = intervals[method], style.METHOD_STYLES[method]
+            curve = profile.statistics[method].copy()
             curve[1:][abs(np.diff(curve)) > 2 * z] = np.nan  # do not join the sides of a pole
-            label = f"{method} ({interval.lower:.3g}, {interval.upper:.3g})"
-            ax.plot(profile.values, curve, label=label, **style)
+            label = (
+                "\n= ".join([method, *others]) + f"\n({interval.lower:.3g}, {interval.upper:.3g})"
+            )
+            ax.plot(profile.values, curve, label=label, **line)
             for limit, height in zip(interval, (z, -z), strict=True):
                 if profile.values[0] <= limit <= profile.values[-1]:
-                    ax.plot([limit] * 2, [height, -2 * z], color=style["color"], linewidth=0.6)
-                    ax.plot(limit, height, "o", color=style["color"])
-        ax.set(xlabel=plain_label(profile.interest), ylabel="Statistic", ylim=(-2 * z, 2 * z))
+                    ax.plot([limit] * 2, [height, -2 * z], color=line["color"], linewidth=0.6)
+                    ax.plot(limit, height, "o", color=line["color"])
+        ax.set(xlabel=style.plain_label(profile.interest), ylabel="Statistic", ylim=(-2 * z, 2 * z))
         ax.set_xlim(profile.values[0], profile.values[-1])
-        ax.legend(
-            title=f"{100 * level:g}% interval", loc="upper right", fontsize=8, title_fontsize=9
-        )
+        ax.legend(title=f"{100 * level:g}% interval", labelspacing=1, **style.LEGEND_BESIDE)
     return ax
 
 

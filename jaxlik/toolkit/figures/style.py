@@ -1,5 +1,6 @@
 """The one style of all figures, and how they get their axes and reach a file."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import printable
 from jaxlik.errors import InputError
+from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,12 +22,26 @@ INK, GREY = "#222222", "#888888"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 
 # Each method differs in both colour and dashes, so a figure survives printing in grey.
+_LINES = [
+    (ORANGE, (1, 1.3)),
+    (GREEN, (4.5, 2)),
+    (VERMILION, (6, 1.5, 1.2, 1.5)),
+    (SKY, (2.5, 1.2)),
+    (GREY, (8, 3)),
+]
 METHOD_STYLES: dict[str, dict[str, Any]] = {
-    "wls": {"color": PURPLE, "linestyle": (0, (6, 1.5, 1, 1.5, 1, 1.5))},
-    "wald": {"color": ORANGE, "linestyle": (0, (1, 1.3))},
-    "r": {"color": GREEN, "linestyle": (0, (4.5, 2))},
-    "rstar": {"color": VERMILION, "linestyle": (0, (6, 1.5, 1.2, 1.5))},
-    "rstar_boundary": {"color": BLUE, "linestyle": "solid"},
+    name: {"color": color, "dashes": dashes}
+    for name, (color, dashes) in zip(METHOD_NAMES, itertools.cycle(_LINES))
+} | {
+    "wls": {"color": PURPLE, "dashes": (6, 1.5, 1, 1.5, 1, 1.5)},
+    "calibrated": {"color": INK, "linewidth": 1.0, "zorder": 3},
+    DEFAULT_METHOD: {"color": BLUE, "linewidth": 2.2, "zorder": 1.5},
+}
+# Beside the axes, where no curve can cross it.
+LEGEND_BESIDE: dict[str, Any] = {
+    "loc": "upper left",
+    "bbox_to_anchor": (1.01, 1),
+    "borderaxespad": 0,
 }
 REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 
