@@ -13,7 +13,7 @@ def lazy_names(package: str, *modules: str) -> Callable[[str], Any]:
 
     Args:
         package: The package's `__name__`.
-        modules: The modules of the package that define the names.
+        modules: The modules of the package that define or import the names.
     """
 
     def attribute(name: str) -> Any:

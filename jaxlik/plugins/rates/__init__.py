@@ -18,17 +18,7 @@ if TYPE_CHECKING:
     from jaxlik.plugins.rates.stratified_result import StratifiedInterval
     from jaxlik.plugins.rates.surfaces import CoverageSurface, coverage
 
-__getattr__ = lazy_names(
-    __name__,
-    "contrasts",
-    "results",
-    "simulation",
-    "simulation_result",
-    "single",
-    "stratification",
-    "stratified_result",
-    "surfaces",
-)
+__getattr__ = lazy_names(__name__, "single", "stratification", "surfaces", "simulation")
 
 __all__ = [
     "Contrast",

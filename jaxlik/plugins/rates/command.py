@@ -9,28 +9,8 @@ from typer.core import TyperCommand
 
 from jaxlik import InputError
 from jaxlik.plugins.rates import command_coverage, command_simulate
-from jaxlik.plugins.rates.command_options import (
-    CcOption,
-    OrBiasOption,
-    PriorOption,
-    parse_pair,
-    parse_prior,
-    refuse_given,
-)
-from jaxlik.toolkit.commands import (
-    AlternativeOption,
-    ColumnsOption,
-    Commands,
-    DecimalOption,
-    EncodingOption,
-    JsonOption,
-    LevelOption,
-    OptionalDataArgument,
-    PlotOption,
-    SheetOption,
-    read_data,
-    show,
-)
+from jaxlik.plugins.rates import command_options as own
+from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 if TYPE_CHECKING:
@@ -56,7 +36,7 @@ def _follows_counts(before: list[str]) -> bool:
     return before[-2:-1] == ["--counts"] or "".join(before[-1:]).startswith("--counts=")
 
 
-def register(commands: Commands) -> None:
+def register(commands: shared.Commands) -> None:
     """Add `rates`, `coverage` and `simulate rates`."""
     commands.main.command(
         "rates",
@@ -75,10 +55,9 @@ def register(commands: Commands) -> None:
 
 
 def analyse(
-    data: OptionalDataArgument = None,
+    data: shared.OptionalDataArgument = None,
     counts: Annotated[
-        str | None,
-        typer.Option(metavar="X1/N1 [X2/N2]", help="One table: each arm's events/size."),
+        str | None, typer.Option(metavar="X1/N1 [X2/N2]", help="One table: each arm's events/size.")
     ] = None,
     contrast: Annotated[
         str | None,
@@ -112,24 +91,24 @@ def analyse(
             help="Of strata: mh, ivs, inv, mn or a column of DATA; for the method an, iv or mh.",
         ),
     ] = None,
-    level: LevelOption = 0.95,
+    level: shared.LevelOption = 0.95,
     null: Annotated[
         float | None, typer.Option(help="The value to test. Default: no effect.")
     ] = None,
-    alternative: AlternativeOption = "two-sided",
-    cc: CcOption = 0.0,
-    or_bias: OrBiasOption = False,
-    prior: PriorOption = None,
+    alternative: shared.AlternativeOption = "two-sided",
+    cc: own.CcOption = 0.0,
+    or_bias: own.OrBiasOption = False,
+    prior: own.PriorOption = None,
     add_half: Annotated[
         str | None,
         typer.Option(metavar="zeros|all", help="The strata that get 0.5 added, under iv weights."),
     ] = None,
-    columns: ColumnsOption = None,
-    sheet: SheetOption = None,
-    encoding: EncodingOption = None,
-    decimal: DecimalOption = None,
-    plot: PlotOption = None,
-    as_json: JsonOption = False,
+    columns: shared.ColumnsOption = None,
+    sheet: shared.SheetOption = None,
+    encoding: shared.EncodingOption = None,
+    decimal: shared.DecimalOption = None,
+    plot: shared.PlotOption = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Compare two binomial or Poisson rates, or estimate one, in single tables or across strata.
 
@@ -139,9 +118,9 @@ def analyse(
 
     check_figure_path(plot)
     if stratified:
-        refuse_given("is for mover-b, which has no stratified form", prior=prior or None)
+        own.refuse_given("is for mover-b, which has no stratified form", prior=prior or None)
     else:
-        refuse_given("needs --stratified", weights=weights, add_half=add_half)
+        own.refuse_given("needs --stratified", weights=weights, add_half=add_half)
     reading = {"columns": columns or None, "sheet": sheet, "encoding": encoding, "decimal": decimal}
 
     with _source(data, counts, reading) as source:
@@ -153,12 +132,12 @@ def analyse(
             chosen = _weights(weights, source)
             result = rates.stratified(*given, weights=chosen, add_half=add_half, **options)
         else:
-            result = rates.interval(*given, prior=parse_prior(prior), **options)
+            result = rates.interval(*given, prior=own.parse_prior(prior), **options)
         if plot:
             from jaxlik.plugins.rates.figures import rates_forest_plot
 
             save_figure(rates_forest_plot(result), plot)
-    show(result, as_json)
+    shared.show(result, as_json)
 
 
 @contextmanager
@@ -167,16 +146,16 @@ def _source(
 ) -> Iterator["DataTable | list[float]"]:
     """The file's table, or the numbers of --counts."""
     if data is not None and counts is None:
-        with read_data(data, **reading) as table:
+        with shared.read_data(data, **reading) as table:
             yield table
         return
     if data is not None or counts is None:
         raise InputError("give either a DATA file or one table, as in --counts 12/16 1/16")
-    refuse_given("is for a DATA file, not for --counts", **reading)
+    own.refuse_given("is for a DATA file, not for --counts", **reading)
     arms = counts.split()
     if not 1 <= len(arms) <= 2:
         raise InputError(f"--counts takes one or two arms, as in 12/16 1/16; got {counts!r}")
-    yield [number for arm in arms for number in parse_pair("--counts", arm, "/", "12/16")]
+    yield [number for arm in arms for number in own.parse_pair("--counts", arm, "/", "12/16")]
 
 
 def _arms(

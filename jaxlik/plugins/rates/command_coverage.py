@@ -6,25 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxlik.plugins.rates.command_options import (
-    CcOption,
-    ContrastOption,
-    FamilyOption,
-    OrBiasOption,
-    PriorOption,
-    SideOption,
-    parse_prior,
-    side_to_plot,
-)
+from jaxlik.plugins.rates import command_options as own
 from jaxlik.toolkit import Result, Table
-from jaxlik.toolkit.commands import (
-    JsonOption,
-    LevelOption,
-    PlotOption,
-    list_option,
-    parse_choices,
-    show,
-)
+from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import save_figure
 
 if TYPE_CHECKING:
@@ -36,16 +20,16 @@ if TYPE_CHECKING:
 def coverage(
     n1: Annotated[float, typer.Option(help="Trials, or exposure, in arm 1.")],
     n2: Annotated[float | None, typer.Option(help="The same in arm 2; none for one rate.")] = None,
-    contrast: ContrastOption = "rd",
-    family: FamilyOption = "binomial",
+    contrast: own.ContrastOption = "rd",
+    family: own.FamilyOption = "binomial",
     method: Annotated[
         list[str] | None,
-        list_option("Any of scas (the default), mn, mover-j, mover-b, an, rstar."),
+        shared.list_option("Any of scas (the default), mn, mover-j, mover-b, an, rstar."),
     ] = None,
-    level: LevelOption = 0.95,
-    cc: CcOption = 0.0,
-    or_bias: OrBiasOption = False,
-    prior: PriorOption = None,
+    level: shared.LevelOption = 0.95,
+    cc: own.CcOption = 0.0,
+    or_bias: own.OrBiasOption = False,
+    prior: own.PriorOption = None,
     max_rate: Annotated[
         float, typer.Option(help="True rates run from 0 to this; 0.05 zooms in on rare events.")
     ] = 1.0,
@@ -54,15 +38,15 @@ def coverage(
         int | None, typer.Option(help="Width of the moving average. Default: 17 for 200 points.")
     ] = None,
     seed: Annotated[int, typer.Option(help="Of each point's place within its cell.")] = 1,
-    side: SideOption = None,
-    plot: PlotOption = None,
-    as_json: JsonOption = False,
+    side: own.SideOption = None,
+    plot: shared.PlotOption = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Exact lower and upper error rates of a rate interval, over all true rates."""
     from jaxlik.plugins import rates
     from jaxlik.plugins.rates.options import SINGLE_METHODS
 
-    side = side_to_plot(side, plot)
+    side = own.side_to_plot(side, plot)
     surfaces = [
         rates.coverage(
             n1,
@@ -73,19 +57,19 @@ def coverage(
             level=level,
             cc=cc,
             or_bias=or_bias,
-            prior=parse_prior(prior),
+            prior=own.parse_prior(prior),
             max_rate=max_rate,
             grid=grid,
             window=window,
             seed=seed,
         )
-        for name in parse_choices("--method", method, SINGLE_METHODS, ["scas"])
+        for name in shared.parse_choices("--method", method, SINGLE_METHODS, ["scas"])
     ]
     if plot:
         from jaxlik.plugins.rates.figures_surface import surface_plot
 
         save_figure(surface_plot(surfaces, side=side)[0, 0], plot)
-    show(surfaces[0] if len(surfaces) == 1 else _Surfaces(surfaces), as_json)
+    shared.show(surfaces[0] if len(surfaces) == 1 else _Surfaces(surfaces), as_json)
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,42 +6,29 @@ import typer
 
 from jaxlik import InputError
 from jaxlik.plugins.rates.command_options import FamilyOption, SideOption, parse_pair, side_to_plot
-from jaxlik.toolkit.commands import (
-    JsonOption,
-    LevelOption,
-    OutOption,
-    PlotOption,
-    ProgressOption,
-    RepsOption,
-    SchedulerOption,
-    SeedOption,
-    WorkersOption,
-    list_option,
-    parse_choices,
-    parse_floats,
-    parse_integers,
-    show,
-)
+from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import save_figure
 
 
 def simulate(
     strata: Annotated[
-        list[str] | None, list_option("Numbers of strata. Default: 2,3,5,10,20.")
+        list[str] | None, shared.list_option("Numbers of strata. Default: 2,3,5,10,20.")
     ] = None,
     allocation: Annotated[
-        list[str] | None, list_option("Ratios n1:n2. Default: 3:1,1:1,1:3.")
+        list[str] | None, shared.list_option("Ratios n1:n2. Default: 3:1,1:1,1:3.")
     ] = None,
     pattern: Annotated[
         list[str] | None,
-        list_option("1: equal strata. 2: one ten times the others. Default: 1,2."),
+        shared.list_option("1: equal strata. 2: one ten times the others. Default: 1,2."),
     ] = None,
-    i2: Annotated[list[str] | None, list_option("True I², in percent. Default: 0,25.")] = None,
+    i2: Annotated[
+        list[str] | None, shared.list_option("True I², in percent. Default: 0,25.")
+    ] = None,
     contrast: Annotated[str, typer.Option(metavar="NAME", help="rd, rr or or.")] = "rd",
     family: FamilyOption = "binomial",
     method: Annotated[
         list[str] | None,
-        list_option(
+        shared.list_option(
             "Default: an-iv,an-mh,scas-mh,scas-ivs,dl,hksj,tdas. Both scas- and mn- take mh, ivs,"
             " inv or mn."
         ),
@@ -52,16 +39,16 @@ def simulate(
         float, typer.Option(help="The strata's p2 is uniform on p2 × (1 ± spread).")
     ] = 0.5,
     size: Annotated[int, typer.Option(help="The mean size of a stratum, over both arms.")] = 200,
-    level: LevelOption = 0.95,
-    reps: RepsOption = 10_000,
-    seed: SeedOption = 1,
-    out: OutOption = None,
-    scheduler: SchedulerOption = None,
-    workers: WorkersOption = None,
-    progress: ProgressOption = None,
+    level: shared.LevelOption = 0.95,
+    reps: shared.RepsOption = 10_000,
+    seed: shared.SeedOption = 1,
+    out: shared.OutOption = None,
+    scheduler: shared.SchedulerOption = None,
+    workers: shared.WorkersOption = None,
+    progress: shared.ProgressOption = None,
     side: SideOption = None,
-    plot: PlotOption = None,
-    as_json: JsonOption = False,
+    plot: shared.PlotOption = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """One-sided error rates of the stratified rate methods (Laud's Figure 4)."""
     from jaxlik.plugins import rates
@@ -69,11 +56,11 @@ def simulate(
 
     side = side_to_plot(side, plot)
     lists: dict[str, Any] = {
-        "strata": parse_integers("--strata", strata),
+        "strata": shared.parse_integers("--strata", strata),
         "allocation": _ratios(allocation or []),
-        "pattern": parse_integers("--pattern", pattern),
-        "i2": parse_floats("--i2", i2),
-        "methods": parse_choices("--method", method, METHODS),
+        "pattern": shared.parse_integers("--pattern", pattern),
+        "i2": shared.parse_floats("--i2", i2),
+        "methods": shared.parse_choices("--method", method, METHODS),
     }
     study = rates.simulate(
         **{name: values for name, values in lists.items() if values},
@@ -91,7 +78,7 @@ def simulate(
         workers=workers,
         progress=progress,
     )
-    show(study, as_json)
+    shared.show(study, as_json)
     if plot:
         from jaxlik.plugins.rates.figures_study import stratified_study_plot
 

@@ -16,18 +16,8 @@ if TYPE_CHECKING:
 
 # Multiples of the nominal rate. The two oranges are proximate; red to black is too high.
 _BANDS = (0, 0.4, 0.6, 0.8, 0.9, 1, 1.1, 1.2, 1.4, 1.6, 2)
-_COLORS = [
-    "#FFFFFF",
-    "#FFFFD5",
-    "#FFF8A6",
-    "#FFE866",
-    "#FFBB55",
-    "#FF8C1A",
-    "#E8321E",
-    "#BC1414",
-    "#870A0A",
-    "#4F0505",
-]
+_BELOW_NOMINAL = "#FFFFFF", "#FFFFD5", "#FFF8A6", "#FFE866", "#FFBB55"
+_ABOVE_NOMINAL = "#FF8C1A", "#E8321E", "#BC1414", "#870A0A", "#4F0505", "black"
 
 
 def surface_plot(
@@ -101,7 +91,7 @@ def _draw_planes(axes: Sequence["Axes"], surface: "CoverageSurface", error: str)
     from matplotlib.colors import from_levels_and_colors
 
     bands = surface.nominal * np.array(_BANDS)
-    colormap, norm = from_levels_and_colors(bands, [*_COLORS, "black"], extend="max")
+    colormap, norm = from_levels_and_colors(bands, _BELOW_NOMINAL + _ABOVE_NOMINAL, extend="max")
     whole = 0.0, surface.max_rate
     layers = (error, whole), (f"{error}_average", _average_span(surface))
     for ax, (name, span) in zip(axes, layers, strict=True):
