@@ -9,7 +9,6 @@ from jaxlik.display import Result, Table
 from jaxlik.errors import RELATIONS
 from jaxlik.inference.methods import ByMethod
 from jaxlik.notes import Note, Noted
-from jaxlik.numerics.normal import normal_pvalue as normal_pvalue
 
 if TYPE_CHECKING:
     import pandas as pd

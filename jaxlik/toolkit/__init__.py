@@ -13,8 +13,8 @@ from jaxlik.errors import (
 from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.models.cumulants import binomial_cumulant, poisson_cumulant
 from jaxlik.notes import Noted, issue
-from jaxlik.numerics.brackets import find_roots
 from jaxlik.numerics.normal import critical_value, normal_pvalue
+from jaxlik.numerics.roots import find_roots
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 from jaxlik.simulation.coverage import summarise_cell
 from jaxlik.simulation.runner import StudyCounts, read_counts, run_chunks
