@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any, Self
 from jaxlik import Interval, Statistic
 from jaxlik.display import Table
 from jaxlik.errors import RELATIONS
-from jaxlik.notes import Noted, issue
 from jaxlik.toolkit import pooling
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["MethodRow", "MethodTable", "Noted", "issue"]
+__all__ = ["MethodRow", "MethodTable"]
 
 
 class MethodRow(dict[str, Any]):

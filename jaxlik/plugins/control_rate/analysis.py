@@ -17,9 +17,10 @@ from jaxlik.toolkit import (
     check_count,
     check_level,
     check_number,
+    issue,
 )
 from jaxlik.toolkit.columns import refuse
-from jaxlik.toolkit.comparison import MethodRow, MethodTable, issue
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 
 def analyse(

@@ -7,27 +7,14 @@ import typer
 from jaxlik import InputError
 from jaxlik.plugins.control_rate.command_simulate import simulate
 from jaxlik.toolkit import DataTable
-from jaxlik.toolkit.commands import (
-    AlternativeOption,
-    ColumnsOption,
-    Commands,
-    DataArgument,
-    DecimalOption,
-    EncodingOption,
-    JsonOption,
-    LevelOption,
-    PlotOption,
-    SheetOption,
-    read_data,
-    show,
-)
+from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 if TYPE_CHECKING:
     from jaxlik.plugins.control_rate import Studies
 
 
-def register(commands: Commands) -> None:
+def register(commands: shared.Commands) -> None:
     commands.main.command(
         "control-rate", epilog="Example: jaxlik control-rate example:hoes --null 1"
     )(control_rate)
@@ -38,15 +25,15 @@ def register(commands: Commands) -> None:
 
 
 def control_rate(
-    data: DataArgument,
+    data: shared.DataArgument,
     family: Annotated[
         str | None, typer.Option(help="poisson (n is exposure) or binomial (n is trials).")
     ] = None,
     null: Annotated[
         float | None, typer.Option(help="The slope to test. Default: 1, or 0 for the log ratio.")
     ] = None,
-    alternative: AlternativeOption = "two-sided",
-    level: LevelOption = 0.95,
+    alternative: shared.AlternativeOption = "two-sided",
+    level: shared.LevelOption = 0.95,
     outcome: Annotated[
         str, typer.Option(help="treated (the treated arm) or ratio (the arms' log ratio).")
     ] = "treated",
@@ -64,12 +51,12 @@ def control_rate(
         int | None, typer.Option(metavar="N", help="Add a bootstrap of r with N replicates.")
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The bootstrap's seed. Default: 0.")] = None,
-    plot: PlotOption = None,
-    columns: ColumnsOption = None,
-    sheet: SheetOption = None,
-    encoding: EncodingOption = None,
-    decimal: DecimalOption = None,
-    as_json: JsonOption = False,
+    plot: shared.PlotOption = None,
+    columns: shared.ColumnsOption = None,
+    sheet: shared.SheetOption = None,
+    encoding: shared.EncodingOption = None,
+    decimal: shared.DecimalOption = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Regress the treated arm's risk on the control arm's, and test the slope.
 
@@ -81,7 +68,9 @@ def control_rate(
     if seed is not None and bootstrap is None:
         raise InputError("--seed is for --bootstrap")
     check_figure_path(plot)
-    with read_data(data, columns=columns, sheet=sheet, encoding=encoding, decimal=decimal) as table:
+    with shared.read_data(
+        data, columns=columns, sheet=sheet, encoding=encoding, decimal=decimal
+    ) as table:
         studies = _studies(table, family, correction, outcome, covariate or [])
         analysis = analyse(
             studies,
@@ -92,7 +81,7 @@ def control_rate(
             bootstrap=bootstrap,
             seed=seed or 0,
         )
-    show(analysis, as_json)
+    shared.show(analysis, as_json)
     if plot is not None:
         from jaxlik.plugins.control_rate.figures import analysis_figure
 
@@ -108,7 +97,7 @@ def _studies(
 ) -> "Studies":
     from jaxlik.plugins.control_rate import from_counts, from_estimates
 
-    def shared() -> dict[str, Any]:
+    def common() -> dict[str, Any]:
         columns = {name: table.numbers(name) for name in covariates}
         return {"outcome": outcome, "covariates": columns, "labels": table.labels}
 
@@ -116,7 +105,7 @@ def _studies(
         if family is not None or correction is not None:
             raise InputError(f"--family and --correction are for counts; {table.source} has none")
         estimates = table.arm_estimates()
-        return from_estimates(estimates.eta, estimates.xi, estimates.cov, **shared())
+        return from_estimates(estimates.eta, estimates.xi, estimates.cov, **common())
     counts = table.counts(family=family)
     if counts.family is None:
         raise InputError(
@@ -127,5 +116,5 @@ def _studies(
         *(counts.x1, counts.n1, counts.x2, counts.n2),
         family=counts.family,
         correction=0.5 if correction is None else correction,
-        **shared(),
+        **common(),
     )

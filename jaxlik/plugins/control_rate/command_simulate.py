@@ -5,46 +5,35 @@ from typing import Annotated
 import typer
 
 from jaxlik import InputError
-from jaxlik.toolkit.commands import (
-    JsonOption,
-    LevelOption,
-    OutOption,
-    PlotOption,
-    ProgressOption,
-    RepsOption,
-    SchedulerOption,
-    SeedOption,
-    WorkersOption,
-    list_option,
-    parse_choices,
-    parse_floats,
-    parse_integers,
-    show,
-)
+from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 
 def simulate(
     scenario: Annotated[
-        list[str] | None, list_option("1 (common events) to 4 (rare events). Default: 1.")
+        list[str] | None, shared.list_option("1 (common events) to 4 (rare events). Default: 1.")
     ] = None,
-    studies: Annotated[list[str] | None, list_option("Numbers of studies. Default: 10.")] = None,
-    tau: Annotated[list[str] | None, list_option("Residual s.d. Default: 1.2.")] = None,
-    sigma: Annotated[list[str] | None, list_option("Control rates' s.d. Default: 1.")] = None,
+    studies: Annotated[
+        list[str] | None, shared.list_option("Numbers of studies. Default: 10.")
+    ] = None,
+    tau: Annotated[list[str] | None, shared.list_option("Residual s.d. Default: 1.2.")] = None,
+    sigma: Annotated[
+        list[str] | None, shared.list_option("Control rates' s.d. Default: 1.")
+    ] = None,
     outcome: Annotated[
         list[str] | None,
-        list_option("treated, or ratio for the log ratio with its correlated errors."),
+        shared.list_option("treated, or ratio for the log ratio with its correlated errors."),
     ] = None,
     paper: Annotated[bool, typer.Option("--paper", help="Run the paper's whole grid.")] = False,
-    level: LevelOption = 0.95,
-    reps: RepsOption = 10_000,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    scheduler: SchedulerOption = None,
-    workers: WorkersOption = None,
-    progress: ProgressOption = None,
-    plot: PlotOption = None,
-    as_json: JsonOption = False,
+    level: shared.LevelOption = 0.95,
+    reps: shared.RepsOption = 10_000,
+    seed: shared.SeedOption = 0,
+    out: shared.OutOption = None,
+    scheduler: shared.SchedulerOption = None,
+    workers: shared.WorkersOption = None,
+    progress: shared.ProgressOption = None,
+    plot: shared.PlotOption = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Measure the coverage of intervals for the slope, in Guolo's design with Poisson counts.
 
@@ -56,11 +45,11 @@ def simulate(
     if paper and (scenario or studies or tau or sigma or outcome):
         raise InputError("--paper sets the whole grid, so give it without the grid's own options")
     cells = control_rate.design(
-        scenario=parse_integers("--scenario", scenario, [1]),
-        studies=parse_integers("--studies", studies, [10]),
-        tau=parse_floats("--tau", tau, [1.2]),
-        sigma=parse_floats("--sigma", sigma, [1.0]),
-        outcome=parse_choices("--outcome", outcome, ("treated", "ratio"), ["treated"]),
+        scenario=shared.parse_integers("--scenario", scenario, [1]),
+        studies=shared.parse_integers("--studies", studies, [10]),
+        tau=shared.parse_floats("--tau", tau, [1.2]),
+        sigma=shared.parse_floats("--sigma", sigma, [1.0]),
+        outcome=shared.parse_choices("--outcome", outcome, ("treated", "ratio"), ["treated"]),
     )
     study = control_rate.simulate(
         control_rate.paper_design() if paper else cells,
@@ -72,7 +61,7 @@ def simulate(
         workers=workers,
         progress=progress,
     )
-    show(study, as_json)
+    shared.show(study, as_json)
     if plot is not None:
         from jaxlik.plugins.control_rate.figures import study_figure
 

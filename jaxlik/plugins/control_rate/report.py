@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jaxlik as jl
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.plugins.control_rate.wls import Line
-from jaxlik.toolkit import Result, Table
-from jaxlik.toolkit.comparison import MethodTable, Noted
+from jaxlik.toolkit import Noted, Result, Table
+from jaxlik.toolkit.comparison import MethodTable
 
 if TYPE_CHECKING:
     import pandas as pd
