@@ -207,11 +207,13 @@ class _Interpreter:
             given = fixed | {index: part.reshape(operands[index].shape) for index, part in parts}
             return equation.primitive.bind(*(given[i] for i in sorted(given)), **equation.params)
 
-        with jax.core.eval_context():
-            weights = np.asarray(jax.jit(jax.vmap(probe))(np.eye(len(entries))))
-        if not np.isin(weights, (0, 1)).all():
-            raise CannotUnrollError("an index out of range")
         dtype = equation.outvars[0].aval.dtype
+        zero_and_units = np.eye(len(entries) + 1, len(entries), -1, dtype)
+        with jax.core.eval_context():
+            probed = np.asarray(jax.jit(jax.vmap(probe))(zero_and_units))
+        filled, weights = probed[0], probed[1:]
+        if filled.any():
+            raise CannotUnrollError("an index out of range")
         add = functools.partial(self.graph.apply, lax.add_p, dtype)
 
         def combine(at: tuple[int, ...]) -> Scalar:
