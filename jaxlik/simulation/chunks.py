@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxlik.errors import InputError
 
-Cell = Mapping[str, Any]
-Counts = dict[str, int]
+GridCell = Mapping[str, Any]
+ChunkCounts = dict[str, int]
 Task = Callable[[Any, jax.Array, int], Mapping[str, Any]]
 
 
@@ -24,7 +24,7 @@ class Chunk:
     """`count` replicates of one cell."""
 
     seed: int
-    cell: Cell
+    cell: GridCell
     cell_id: str
     index: int
     count: int
@@ -43,14 +43,14 @@ class Chunk:
 class Plan:
     """All that decides a study's counts, apart from the task's code, as plain JSON values."""
 
-    cells: Sequence[Cell]
+    cells: Sequence[GridCell]
     reps: int
     seed: int
     chunk_size: int
     settings: Mapping[str, Any]
 
     @cached_property
-    def distinct_cells(self) -> dict[str, Cell]:
+    def distinct_cells(self) -> dict[str, GridCell]:
         """The cells by their identifiers. A cell that is listed twice is run once."""
         return {digest(cell): cell for cell in self.cells}
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxlik.errors import InputError, warn
 from jaxlik.simulation.chunks import Chunk, Task, describe_software, software
-from jaxlik.simulation.worker import Outcome, Worker
+from jaxlik.simulation.worker import FinishedChunk, Worker
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 1.0
@@ -64,7 +64,7 @@ class DaskExecutor:
         remote.add_done_callback(finished.set_result)
         return finished
 
-    def outcome(self, future: Future[Any]) -> Outcome:
+    def outcome(self, future: Future[Any]) -> FinishedChunk:
         import distributed
 
         remote = future.result()
@@ -137,7 +137,7 @@ def _close_quietly(client: Any) -> None:
         logger.disabled = was_disabled
 
 
-def _run_on_worker(pickled_task: bytes, expected: dict[str, str], job: _Opaque) -> Outcome:
+def _run_on_worker(pickled_task: bytes, expected: dict[str, str], job: _Opaque) -> FinishedChunk:
     if software() != expected:
         raise InputError(
             f"a Dask worker has {describe_software(software())} and the client "

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError
-from jaxlik.simulation.chunks import Chunk, Counts, Plan, digest
+from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, digest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,12 +61,12 @@ class StudyCounts(Result):
         return Table([*settings, "finished", *names], rows, f"Counts, seed {self.seed}")
 
 
-class Tally:
+class RunningTotals:
     """Running sums for each cell of a plan."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._counts: dict[str, Counts] = {}
+        self._counts: dict[str, ChunkCounts] = {}
         self._finished: Counter[str] = Counter()
 
     @property
@@ -74,7 +74,7 @@ class Tally:
         """The replicates added so far."""
         return self._finished.total()
 
-    def add(self, chunk: Chunk, counts: Counts) -> None:
+    def add(self, chunk: Chunk, counts: ChunkCounts) -> None:
         """Add one chunk's counts to its cell."""
         sums = self._counts.setdefault(chunk.cell_id, dict.fromkeys(counts, 0))
         if odd_names := sums.keys() ^ counts.keys():

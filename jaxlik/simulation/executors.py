@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from jaxlik.numerics.machine import usable_cores
 from jaxlik.simulation.chunks import Chunk, Task
-from jaxlik.simulation.worker import Outcome, Worker
+from jaxlik.simulation.worker import FinishedChunk, Worker
 
 
 class Executor(Protocol):
@@ -19,14 +19,14 @@ class Executor(Protocol):
     def submit(self, chunk: Chunk) -> futures.Future[Any]:
         """Start a chunk."""
 
-    def outcome(self, future: futures.Future[Any]) -> Outcome:
+    def outcome(self, future: futures.Future[Any]) -> FinishedChunk:
         """What a finished future holds, or its error."""
 
     def close(self) -> None:
         """Cancel the chunks that are left and give back what the executor holds."""
 
 
-def run_bounded(executor: Executor, chunks: Iterable[Chunk]) -> Iterator[Outcome]:
+def run_bounded(executor: Executor, chunks: Iterable[Chunk]) -> Iterator[FinishedChunk]:
     """The outcomes as they finish, with at most two chunks a slot under way at any time."""
     waiting = iter(chunks)
     pending: set[futures.Future[Any]] = set()
@@ -58,7 +58,7 @@ class LocalExecutor:
     def submit(self, chunk: Chunk) -> futures.Future[Any]:
         return self._pool.submit(self._worker.run, chunk)
 
-    def outcome(self, future: futures.Future[Any]) -> Outcome:
+    def outcome(self, future: futures.Future[Any]) -> FinishedChunk:
         return future.result()
 
     def close(self) -> None:

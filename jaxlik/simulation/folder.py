@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlik.errors import InputError, warn
-from jaxlik.simulation.chunks import Chunk, Counts, Plan, digest, software
+from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, digest, software
 
 FORMAT = 1
 _KIND = "jaxlik study"
@@ -57,7 +57,7 @@ class Folder:
             )
         return folder
 
-    def stored(self, plan: Plan) -> Iterator[tuple[Chunk, Counts]]:
+    def stored(self, plan: Plan) -> Iterator[tuple[Chunk, ChunkCounts]]:
         """The sound chunks in the order of `plan`, with one warning for all the damaged ones."""
         damaged, example = 0, None
         for chunk in plan.chunks():
@@ -75,7 +75,7 @@ class Folder:
             others = f" and {damaged - 1} more are" if damaged > 1 else " is"
             warn(f"{example}{others} damaged and not counted; a run of the study replaces them")
 
-    def save(self, chunk: Chunk, counts: Counts) -> None:
+    def save(self, chunk: Chunk, counts: ChunkCounts) -> None:
         """Store a chunk. If it is there already, its counts must be the same."""
         file = self._file(chunk)
         record = {**self._identity(chunk), "counts": counts, "software": software()}

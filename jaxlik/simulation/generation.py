@@ -20,7 +20,21 @@ from jaxlik.models.parameters import Named
 Generate = Callable[[Array, Any, Any], tuple[Any, Any]]
 
 
-class Source:
+def call_generator(
+    engine: Engine, generate: Generate, key: Array, theta: Array, settings: Named
+) -> tuple[Array, dict[str, Array]]:
+    """One data set from a user's generator."""
+    try:
+        drawn = generate(key, engine.space.unpack(theta), settings)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError("generate must be written with jax.numpy and jax.random") from error
+    if not isinstance(drawn, tuple) or len(drawn) != 2:
+        raise InputError("generate(key, p, settings) must return the pair (y, covariates)")
+    x = {name: jnp.asarray(column) for name, column in checked.columns(drawn[1]).items()}
+    return jnp.asarray(drawn[0], float), x
+
+
+class DataSource:
     """Data sets for each choice of the settings that are not parameters."""
 
     def __init__(self, engine: Engine, covariates: Any, generate: Generate | None) -> None:
@@ -30,7 +44,7 @@ class Source:
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Source, (self._engine, self._covariates, self._generate)
+        return DataSource, (self._engine, self._covariates, self._generate)
 
     def template(self, settings: Mapping[str, Any]) -> Data:
         """One data set of the right shapes; with no generator, its covariates are the real ones."""
@@ -70,14 +84,7 @@ class Source:
 
     def _one(self, key: Array, theta: Array, settings: Named) -> tuple[Array, dict[str, Array]]:
         assert self._generate is not None
-        try:
-            drawn = self._generate(key, self._engine.space.unpack(theta), settings)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise InputError("generate must be written with jax.numpy and jax.random") from error
-        if not isinstance(drawn, tuple) or len(drawn) != 2:
-            raise InputError("generate(key, p, settings) must return the pair (y, covariates)")
-        x = {name: jnp.asarray(column) for name, column in checked.columns(drawn[1]).items()}
-        return jnp.asarray(drawn[0], float), x
+        return call_generator(self._engine, self._generate, key, theta, settings)
 
     def _generated_shapes(self, settings: Named) -> Data:
         one = functools.partial(self._one, settings=settings)

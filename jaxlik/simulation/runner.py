@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxlik.errors import InputError, check_count, warn
-from jaxlik.simulation.chunks import Cell, Chunk, Plan, Task, describe_software, plain, software
+from jaxlik.simulation.chunks import Chunk, GridCell, Plan, Task, describe_software, plain, software
 from jaxlik.simulation.cluster import DaskExecutor
-from jaxlik.simulation.counts import StudyCounts, Tally
+from jaxlik.simulation.counts import RunningTotals, StudyCounts
 from jaxlik.simulation.executors import Executor, LocalExecutor, run_bounded
 from jaxlik.simulation.folder import Folder
 from jaxlik.simulation.progress import show_progress
@@ -17,7 +17,7 @@ from jaxlik.simulation.progress import show_progress
 
 def run_chunks(
     task: Task,
-    cells: Iterable[Cell],
+    cells: Iterable[GridCell],
     *,
     reps: int,
     seed: int,
@@ -58,7 +58,7 @@ def run_chunks(
 def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
     """The counts in a study's folder, finished or not. Nothing is run and nothing is written."""
     stored = Folder(folder)
-    tally = Tally(stored.plan)
+    tally = RunningTotals(stored.plan)
     for chunk, counts in stored.stored(stored.plan):
         tally.add(chunk, counts)
     if len(stored.releases) > 1:
@@ -70,7 +70,7 @@ def _run(
     plan: Plan, folder: Folder | None, executor: Executor, progress: bool | None
 ) -> StudyCounts:
     started = time.perf_counter()
-    tally = Tally(plan)
+    tally = RunningTotals(plan)
     total = plan.reps * len(plan.distinct_cells)
     stored, witness = _resume(plan, folder, tally, total) if folder else ({}, None)
     resumed = tally.total
@@ -97,7 +97,7 @@ def _run(
 
 
 def _resume(
-    plan: Plan, folder: Folder, tally: Tally, total: int
+    plan: Plan, folder: Folder, tally: RunningTotals, total: int
 ) -> tuple[dict[str, set[int]], Chunk | None]:
     """Add the stored chunks to `tally`. Returns their indices, and one to run again as a check."""
     stored: dict[str, set[int]] = defaultdict(set)
@@ -122,7 +122,11 @@ def _describe(releases: Iterable[Mapping[str, str]]) -> str:
 
 
 def _checked_plan(
-    cells: Iterable[Cell], reps: int, seed: int, chunk_size: int, settings: Mapping[str, Any] | None
+    cells: Iterable[GridCell],
+    reps: int,
+    seed: int,
+    chunk_size: int,
+    settings: Mapping[str, Any] | None,
 ) -> Plan:
     check_count("reps", reps)
     check_count("seed", seed, minimum=0)

@@ -21,7 +21,7 @@ from jaxlik.models.parameters import unknown_name
 from jaxlik.numerics.normal import critical_value
 from jaxlik.simulation.chunks import plain
 from jaxlik.simulation.coverage import Study, count_errors, reserved_among, summarise_cell
-from jaxlik.simulation.generation import Generate, Source
+from jaxlik.simulation.generation import DataSource, Generate
 from jaxlik.simulation.runner import run_chunks
 
 Comparator = Callable[[np.ndarray, Mapping[str, np.ndarray], float], Any]
@@ -69,7 +69,7 @@ def simulate(
     engine, cells, comparators = model._engine, _cells(grid), dict(comparators or {})
     if taken := [name for name in comparators if name in METHOD_NAMES]:
         raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
-    source = Source(engine, covariates, generate)
+    source = DataSource(engine, covariates, generate)
     name = engine.interest(interest)[2]
     task = _Coverage(
         engine, interest, dict(truth), source, comparators, critical_value(level), thorough
@@ -126,7 +126,7 @@ class _Coverage:
     engine: Engine
     interest: InterestLike
     truth: dict[str, Any]
-    source: Source
+    source: DataSource
     comparators: dict[str, Comparator]
     z: float
     thorough: bool

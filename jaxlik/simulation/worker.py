@@ -14,17 +14,17 @@ import jax
 import numpy as np
 
 from jaxlik.errors import InputError
-from jaxlik.simulation.chunks import Chunk, Counts, Task
+from jaxlik.simulation.chunks import Chunk, ChunkCounts, Task
 
 _this_thread = threading.local()
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FinishedChunk:
     """A finished chunk, and the seconds its worker spent compiling since the one before."""
 
     chunk: Chunk
-    counts: Counts
+    counts: ChunkCounts
     worker_id: str
     compile_seconds: float
 
@@ -49,7 +49,7 @@ class Worker:
         self._placements = itertools.cycle(self.devices if len(self.devices) > 1 else [chosen])
         _listen_for_compilation()
 
-    def run(self, chunk: Chunk) -> Outcome:
+    def run(self, chunk: Chunk) -> FinishedChunk:
         """Call the task on one chunk and wait for its counts."""
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._placements)
@@ -63,7 +63,7 @@ class Worker:
             raise
         finally:
             _this_thread.clock = None
-        return Outcome(chunk, counts, self._id, self._clock.finish_chunk())
+        return FinishedChunk(chunk, counts, self._id, self._clock.finish_chunk())
 
 
 class CompileClock:
@@ -105,7 +105,7 @@ def _listen_for_compilation() -> None:
     jax.monitoring.register_event_time_span_listener(record)
 
 
-def _as_counts(returned: Any) -> Counts:
+def _as_counts(returned: Any) -> ChunkCounts:
     if not isinstance(returned, Mapping):
         raise InputError(f"a task must return a mapping of counts; got {type(returned).__name__}")
     counts = {}
