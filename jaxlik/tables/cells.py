@@ -24,7 +24,7 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
-_PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?") for mark in MARK_NAMES}
+_UNGROUPED = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?") for mark in MARK_NAMES}
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
@@ -41,7 +41,7 @@ def number(cell: Cell, mark: str) -> float | None:
     """The cell's value if `mark` is the decimal mark, or None if it is then no number."""
     if not isinstance(cell, str):
         return cell
-    if _PLAIN[mark].fullmatch(cell):
+    if _UNGROUPED[mark].fullmatch(cell):
         return float(cell.replace(",", "."))
     if not cell.isascii():
         # Only spaces and full-width forms are folded: a footnote's ² must not become a digit.

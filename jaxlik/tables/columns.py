@@ -29,6 +29,9 @@ class Match:
     index: int
     mapped: bool = False
 
+    def among(self, names: Sequence[str]) -> bool:
+        return key(self.name) in map(key, names)
+
 
 class Columns:
     """A grid with the user's column mapping and decimal mark applied."""
@@ -71,10 +74,8 @@ class Columns:
         """The column for `role`. Several candidates are ambiguous unless they are copies."""
         if not matches:
             self.lacks(f"column for {role}", f"{role}=COLUMN")
-        # A text column that happens to bear a known name, such as CI or Effect, is no rival.
-        matches = [match for match in matches if self.has_numbers(match)] or matches
-        first = matches[0]
-        for other in matches[1:]:
+        first, *others = self.numeric(matches)
+        for other in others:
             if self.grid.columns[other.index] != self.grid.columns[first.index]:
                 one, two = (
                     f"{self.grid.heading(match.index)!r} (#{match.index + 1})"
@@ -95,6 +96,10 @@ class Columns:
 
     def has_numbers(self, match: Match) -> bool:
         return any(map(cells.is_number, self.grid.columns[match.index]))
+
+    def numeric(self, matches: Sequence[Match]) -> Sequence[Match]:
+        """A text column that happens to bear a known name, such as CI or Effect, is no rival."""
+        return [match for match in matches if self.has_numbers(match)] or matches
 
     def use(self, role: str, *matches: Match) -> None:
         """Record that `role` was read from these columns (their sum, if there are two)."""
@@ -127,15 +132,12 @@ class Columns:
         for cell, value in parsed.items():
             if value is not None:
                 continue
-            if cells.is_missing(cell):
-                if not missing:
-                    self.grid.reject(
-                        index, column.index(cell), "is a missing value; a number is needed"
-                    )
+            if cells.is_missing(cell) and missing:
                 parsed[cell] = math.nan
-            else:
-                why = f" with a decimal {cells.MARK_NAMES[mark]}" if cells.is_number(cell) else ""
-                self.grid.reject(index, column.index(cell), f"is not a number{why}")
+                continue
+            why = f" with a decimal {cells.MARK_NAMES[mark]}" if cells.is_number(cell) else ""
+            absent = "is a missing value; a number is needed" * cells.is_missing(cell)
+            self.grid.reject(index, column.index(cell), absent or f"is not a number{why}")
         values = np.array([parsed[cell] for cell in column], dtype=float)
         if kind != "any":
             self.require(index, ~np.isinf(values), "is not finite")

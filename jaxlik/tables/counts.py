@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlik.errors import InputError
 from jaxlik.tables.columns import Columns, Match
-from jaxlik.tables.names import CONTROL, SINGLE, TREATED, TWO_BY_TWO_EVENTS, Arm, key
+from jaxlik.tables.names import CONTROL, SINGLE, TREATED, TWO_BY_TWO_EVENTS, ArmNames
 from jaxlik.tables.summary_rows import check_summary_rows
 
 FAMILIES = ("binomial", "poisson")
@@ -30,16 +30,13 @@ class Counts:
 class _ArmColumns:
     events: Match
     total: Match
-    arm: Arm
-
-    def total_is(self, names: tuple[str, ...]) -> bool:
-        return _among(self.total, names)
+    arm: ArmNames
 
     @property
     def family(self) -> str | None:
-        if self.total_is(self.arm.denominator):
-            return "binomial" if _among(self.events, TWO_BY_TWO_EVENTS) else None
-        return "poisson" if self.total_is(self.arm.exposure) else "binomial"
+        if self.total.among(self.arm.denominator):
+            return "binomial" if self.events.among(TWO_BY_TWO_EVENTS) else None
+        return "poisson" if self.total.among(self.arm.exposure) else "binomial"
 
 
 def has_counts(columns: Columns) -> bool:
@@ -48,10 +45,10 @@ def has_counts(columns: Columns) -> bool:
     )
 
 
-def read_counts(
+def read_arms(
     columns: Columns, family: str | None, default_family: str | None, arms: int | None
 ) -> Counts:
-    found = [_find(columns, arm, family) for arm in _arms(columns, arms)]
+    found = [_arm_columns(columns, arm, family) for arm in _arms_present(columns, arms)]
     _check_distinct(columns, found)
     implied = {each.family for each in found} - {None}
     if len(implied) > 1 and family is None:
@@ -64,18 +61,14 @@ def read_counts(
     values = [
         array
         for number, each in enumerate(found, 1)
-        for array in _read(columns, each, number, family)
+        for array in _read_arm(columns, each, number, family)
     ]
     check_summary_rows(columns, np.column_stack(values))
     x2, n2 = values[2:] or (None, None)
     return Counts(values[0], values[1], x2, n2, family)
 
 
-def _among(match: Match, names: tuple[str, ...]) -> bool:
-    return key(match.name) in map(key, names)
-
-
-def _arms(columns: Columns, arms: int | None) -> tuple[Arm, ...]:
+def _arms_present(columns: Columns, arms: int | None) -> tuple[ArmNames, ...]:
     if arms == 2:
         return (TREATED, CONTROL)
     # Half a control arm is a fault to report, not a single rate.
@@ -88,15 +81,14 @@ def _arms(columns: Columns, arms: int | None) -> tuple[Arm, ...]:
     return (TREATED,)
 
 
-def _find(columns: Columns, arm: Arm, family: str | None) -> _ArmColumns:
+def _arm_columns(columns: Columns, arm: ArmNames, family: str | None) -> _ArmColumns:
     events = columns.one_of(columns.matches(arm.events), arm.events[0])
-    totals = columns.matches(arm.totals)
-    totals = [match for match in totals if columns.has_numbers(match)] or totals
+    totals = columns.numeric(columns.matches(arm.totals))
     neutral, exposure, participants, non_events = (
-        [match for match in totals if _among(match, names)]
+        [match for match in totals if match.among(names)]
         for names in (arm.denominator, arm.exposure, arm.participants, arm.non_events)
     )
-    if family == "binomial" or (family is None and _among(events, TWO_BY_TWO_EVENTS)):
+    if family == "binomial" or (family is None and events.among(TWO_BY_TWO_EVENTS)):
         candidates = neutral + participants or non_events or exposure
     elif family is None and neutral:
         candidates = neutral + exposure + participants
@@ -114,13 +106,13 @@ def _check_distinct(columns: Columns, found: list[_ArmColumns]) -> None:
             raise InputError(f"--columns gives {columns.grid.heading(index)!r} two meanings")
 
 
-def _read(
+def _read_arm(
     columns: Columns, found: _ArmColumns, number: int, family: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     events, total, arm = found.events, found.total, found.arm
     heading = columns.grid.heading(total.index)
-    if (family == "binomial" and found.total_is(arm.exposure)) or (
-        family == "poisson" and found.total_is(arm.non_events)
+    if (family == "binomial" and total.among(arm.exposure)) or (
+        family == "poisson" and total.among(arm.non_events)
     ):
         holds = "exposures" if family == "binomial" else "non-events"
         raise InputError(
@@ -129,7 +121,7 @@ def _read(
         )
     x = columns.numbers(events.index, "count")
     columns.use(f"x{number}", events)
-    if found.total_is(arm.non_events):
+    if total.among(arm.non_events):
         n = x + columns.numbers(total.index, "count")
         columns.require(total.index, n > 0, "with no events leaves the arm empty")
         columns.use(f"n{number}", events, total)
@@ -139,11 +131,10 @@ def _read(
         hint = "; for exposures give --family poisson"
         n = columns.numbers(total.index, "count", fraction_hint=hint)
         columns.require(total.index, n > 0, "must be above 0")
-        if (x > n).any():
-            row = int(np.argmax(x > n))
-            columns.grid.reject(
-                events.index, row, f"events exceed the {n[row]:.0f} trials in {heading!r}"
-            )
+        trials = n[np.argmax(x > n)]
+        columns.require(
+            events.index, x <= n, f"events exceed the {trials:.0f} trials in {heading!r}"
+        )
         _check_non_events(columns, found, n - x)
         return x, n
     return x, columns.numbers(total.index, "positive")
@@ -151,7 +142,7 @@ def _read(
 
 def _check_non_events(columns: Columns, found: _ArmColumns, expected: np.ndarray) -> None:
     """A table that gives events, non-events and the group's size must add up."""
-    if found.events.mapped or found.total.mapped or not _among(found.events, TWO_BY_TWO_EVENTS):
+    if found.events.mapped or found.total.mapped or not found.events.among(TWO_BY_TWO_EVENTS):
         return
     events, total = (columns.grid.heading(match.index) for match in (found.events, found.total))
     for match in columns.matches(found.arm.non_events):

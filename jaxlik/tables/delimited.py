@@ -11,7 +11,7 @@ from itertools import islice
 from jaxlik.errors import InputError, warn
 from jaxlik.tables.cells import is_number, trim
 from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_grid
-from jaxlik.tables.source import MAX_COLUMNS, check_size
+from jaxlik.tables.source import MAX_COLUMNS, check_table_size
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE_CHARACTERS = 500_000
@@ -36,15 +36,15 @@ def read_delimited(
             f"{name} is neither a text table nor an Excel workbook: row {line} holds a NUL byte"
         )
     text = re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff"))
-    check_size(name, rows=text.count("\n"))
+    check_table_size(name, rows=text.count("\n"))
     if declared := _EXCEL_DELIMITER_LINE.match(text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = _choose_delimiter(text.lstrip("\n")[:_SAMPLE_CHARACTERS], mapped)
     if delimiter == " ":
         text = re.sub(r"[ \t]+", " ", text)
-    check_size(name, cells=text.count(delimiter))
-    return to_grid(name, list(_rows(name, text, delimiter)), mapped, delimiter)
+    check_table_size(name, cells=text.count(delimiter))
+    return to_grid(name, list(_split_rows(name, text, delimiter)), mapped, delimiter)
 
 
 def _decode(name: str, content: bytes, encoding: str | None) -> str:
@@ -66,13 +66,10 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
             "if labels look wrong, give --encoding"
         )
         return _windows_1252(content)
-    if marked and encoding and text.lstrip("\ufeff") != _without_mark(content, marked):
+    as_marked = content.decode(marked, errors="replace") if marked and encoding else text
+    if text.lstrip("\ufeff") != as_marked.lstrip("\ufeff"):
         raise InputError(f"{name} is marked as {marked}, not {encoding}; leave out --encoding")
     return text
-
-
-def _without_mark(content: bytes, codec: str) -> str:
-    return content.decode(codec, errors="replace").lstrip("\ufeff")
 
 
 def _windows_1252(content: bytes) -> str:
@@ -99,7 +96,9 @@ def _unmarked_utf16(content: bytes) -> str | None:
 
 def _choose_delimiter(sample: str, mapped: Collection[str]) -> str:
     """The delimiter that reveals most known names, or else gives most rows of one width."""
-    fits = {delimiter: _fit(sample, delimiter, mapped) for delimiter in (*_DELIMITERS, " ")}
+    fits = {
+        delimiter: _plausibility(sample, delimiter, mapped) for delimiter in (*_DELIMITERS, " ")
+    }
     best = max(_DELIMITERS, key=fits.__getitem__)
     (known, regular), (known_by_space, regular_by_space) = fits[best], fits[" "]
     # Titles and labels hold spaces too, so spaces come last.
@@ -107,9 +106,9 @@ def _choose_delimiter(sample: str, mapped: Collection[str]) -> str:
     return " " if by_space else best
 
 
-def _fit(sample: str, delimiter: str, mapped: Collection[str]) -> tuple[int, float]:
+def _plausibility(sample: str, delimiter: str, mapped: Collection[str]) -> tuple[int, float]:
     try:
-        rows = list(islice(_rows("", sample, delimiter, check=False), HEADER_SEARCH_ROWS))
+        rows = list(islice(_split_rows("", sample, delimiter, check=False), HEADER_SEARCH_ROWS))
     except InputError:
         return (0, 0.0)
     widths = Counter(
@@ -123,7 +122,7 @@ def _fit(sample: str, delimiter: str, mapped: Collection[str]) -> tuple[int, flo
     return (known if known >= 2 else 0, max(widths.values()) / len(rows))
 
 
-def _rows(name: str, text: str, delimiter: str, check: bool = True) -> Iterator[Row]:
+def _split_rows(name: str, text: str, delimiter: str, check: bool = True) -> Iterator[Row]:
     lines = text.split("\n")
     if delimiter == " ":
         lines = [line.strip(" ") for line in lines]
@@ -134,7 +133,7 @@ def _rows(name: str, text: str, delimiter: str, check: bool = True) -> Iterator[
     try:
         for cells in reader:
             if check and len(cells) > MAX_COLUMNS:
-                check_size(name, columns=len(cells))
+                check_table_size(name, columns=len(cells))
             if check and reader.line_num > start + 1:
                 _check_quotes(name, start + 1, cells, delimiter)
             if any(row := tuple(map(trimmed, cells))):

@@ -42,22 +42,20 @@ def read_effects(
 ) -> Effects:
     if variance is not None and se is not None:
         raise InputError("give the column of variances or that of standard errors, not both")
-    outcome = _find(columns, effect, EFFECT)
+    outcome = _named(columns, effect, EFFECT)
     if variance is None and se is None:
         found = columns.matches(VARIANCE + STANDARD_ERROR)
         if not found:
             columns.lacks("variances or standard errors", "v=COLUMN or se=COLUMN")
-        found = [match for match in found if columns.has_numbers(match)] or found
-        variances = [match for match in found if key(match.name) in map(key, VARIANCE)]
+        variances = [match for match in columns.numeric(found) if match.among(VARIANCE)]
         is_se = not variances
         spread = columns.one_of(variances or found, "se" if is_se else "v")
     else:
         is_se = se is not None
-        spread = _find(columns, se, STANDARD_ERROR) if is_se else _find(columns, variance, VARIANCE)
+        spread = _named(columns, se if is_se else variance, STANDARD_ERROR if is_se else VARIANCE)
     if spread.index == outcome.index:
-        raise InputError(
-            f"{columns.grid.heading(spread.index)!r} is given as both effect and spread"
-        )
+        heading = columns.grid.heading(spread.index)
+        raise InputError(f"{heading!r} is given as both effect and spread")
     y = columns.numbers(outcome.index, missing=missing)
     v = columns.numbers(spread.index, missing=missing)
     absent = np.isnan(y)
@@ -98,7 +96,7 @@ def read_arm_estimates(columns: Columns) -> ArmEstimates:
     return ArmEstimates(eta, xi, np.stack([var_eta, cov, cov, var_xi], -1).reshape(-1, 2, 2))
 
 
-def _find(columns: Columns, name: str | None, usual: tuple[str, ...]) -> Match:
+def _named(columns: Columns, name: str | None, usual: tuple[str, ...]) -> Match:
     """The column `name`; a usual name such as y also finds its synonyms, such as yi."""
     if name is not None and (columns.has(name) or key(name) not in map(key, usual)):
         return columns.named(name)

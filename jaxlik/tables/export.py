@@ -27,7 +27,8 @@ def write_csv(
     index = getattr(table, "index", None)
     if index is not None and (any(index.names) or index.dtype.kind not in "iu"):
         table = table.reset_index(allow_duplicates=True)  # type: ignore[union-attr]
-    columns = [[_field(str(name)), *map(_field, _values(values))] for name, values in table.items()]
+    lists = ((str(name), v.tolist() if hasattr(v, "tolist") else v) for name, v in table.items())
+    columns = [[_field(name), *map(_field, values)] for name, values in lists]
     if len({len(column) for column in columns}) > 1:
         raise InputError("the columns to write differ in length")
     content = "".join(",".join(row) + "\r\n" for row in zip(*columns, strict=True))
@@ -38,10 +39,6 @@ def write_csv(
         )
     except OSError as error:
         raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
-
-
-def _values(column: Any) -> Iterable[Any]:
-    return column.tolist() if hasattr(column, "tolist") else column
 
 
 def _field(value: Any) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 from jaxlik.errors import InputError, warn
 from jaxlik.tables.cells import Cell, is_number, quoted, text
 from jaxlik.tables.names import LABEL_KEYS, NUMERIC_KEYS, key
-from jaxlik.tables.source import MAX_COLUMNS, check_size
+from jaxlik.tables.source import MAX_COLUMNS, check_table_size
 
 HEADER_SEARCH_ROWS = 200
 
@@ -64,7 +64,7 @@ def find_header(rows: Sequence[Row], mapped: Collection[str]) -> int | None:
         if not _is_comment(row) and _filled(row) >= min(usual, max(2, usual - 1)):
             # A first row of data taken for the header would be lost without a trace.
             allowed = (_filled(row) - 1) // 2 if known[index] else 0
-            return index if _numbers(row) <= allowed else None
+            return index if _count_numbers(row) <= allowed else None
     return None
 
 
@@ -94,7 +94,7 @@ def to_grid(
         _check_title(source, rows[:at], rows[at])
         if delimiter and _has_row_names(names, body, delimiter):
             names.insert(0, "")
-    check_size(source, columns=len(names), cells=len(names) * len(body))
+    check_table_size(source, columns=len(names), cells=len(names) * len(body))
     columns = list(zip(*_rectangular(source, names, body, delimiter), strict=True))
     while len(names) > 1 and not names[-1] and all(cell == "" for cell in columns[-1]):
         del names[-1], columns[-1]
@@ -114,7 +114,7 @@ def _filled(row: Row) -> int:
     return sum(cell != "" for cell in row.cells)
 
 
-def _numbers(row: Row) -> int:
+def _count_numbers(row: Row) -> int:
     return sum(map(is_number, row.cells))
 
 
@@ -130,13 +130,15 @@ def _is_marked(row: Row) -> bool:
 
 def _is_comment(row: Row) -> bool:
     """Above the table: a marked row that is neither a header nor data."""
-    return _is_marked(row) and max(known_names(row, ()), _numbers(row)) < max(2, _filled(row) / 2)
+    return _is_marked(row) and max(known_names(row, ()), _count_numbers(row)) < max(
+        2, _filled(row) / 2
+    )
 
 
 def _without_comments(source: str, rows: Sequence[Row], width: int) -> list[Row]:
     """Within the table, a marked row of numbers may be a study or one that was switched off."""
     for row in filter(_is_marked, rows):
-        if _numbers(row) and (len(row.cells) == width or not _is_comment(row)):
+        if _count_numbers(row) and (len(row.cells) == width or not _is_comment(row)):
             raise InputError(
                 f"{source}, row {row.line}: {quoted(row.cells[0])} starts with # but the row "
                 "holds data; delete the row or the #"
@@ -146,7 +148,7 @@ def _without_comments(source: str, rows: Sequence[Row], width: int) -> list[Row]
 
 def _check_title(source: str, title: Sequence[Row], header: Row) -> None:
     for row in title:
-        if not _is_comment(row) and _numbers(row) >= max(2, _filled(header) / 2):
+        if not _is_comment(row) and _count_numbers(row) >= max(2, _filled(header) / 2):
             raise InputError(
                 f"{source}, row {row.line}: numbers above the header in row {header.line}; "
                 "move them below it or delete them"
@@ -156,7 +158,7 @@ def _check_title(source: str, title: Sequence[Row], header: Row) -> None:
 def _without_footnotes(source: str, body: list[Row]) -> list[Row]:
     """Leave out lone text cells at the end, if an empty row parts them from the table."""
     end = len(body)
-    while end and _filled(body[end - 1]) == 1 and not _numbers(body[end - 1]):
+    while end and _filled(body[end - 1]) == 1 and not _count_numbers(body[end - 1]):
         end -= 1
     for index in range(end or len(body), len(body)):
         if body[index].line > body[index - 1].line + 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Arm:
+class ArmNames:
     """The names of one arm's columns. The first name of each kind is the one messages use."""
 
     events: tuple[str, ...]
@@ -20,21 +20,21 @@ class Arm:
         return self.denominator + self.exposure + self.participants + self.non_events
 
 
-TREATED = Arm(
+TREATED = ArmNames(
     events=("x1", "ai", "x1i", "event.e", "tpos"),
     denominator=("n1",),
     exposure=("t1", "t1i", "time.e"),
     participants=("n1i", "n.e"),
     non_events=("bi", "tneg"),
 )
-CONTROL = Arm(
+CONTROL = ArmNames(
     events=("x2", "ci", "x2i", "event.c", "cpos"),
     denominator=("n2",),
     exposure=("t2", "t2i", "time.c"),
     participants=("n2i", "n.c"),
     non_events=("di", "cneg"),
 )
-SINGLE = Arm(
+SINGLE = ArmNames(
     events=("x", "xi", "event", "events"),
     denominator=("n",),
     exposure=("ti", "time"),

@@ -6,19 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxlik.errors import InputError, check_choice, warn
-from jaxlik.tables import cells
+from jaxlik.tables import cells, estimates
 from jaxlik.tables.columns import KINDS, ColumnMapping, Columns
-from jaxlik.tables.counts import FAMILIES, Counts, has_counts, read_counts
+from jaxlik.tables.counts import FAMILIES, Counts, has_counts, read_arms
 from jaxlik.tables.delimited import read_delimited
-from jaxlik.tables.estimates import (
-    SIX_COLUMNS,
-    ArmEstimates,
-    Effects,
-    has_arm_estimates,
-    has_effects,
-    read_arm_estimates,
-    read_effects,
-)
+from jaxlik.tables.estimates import SIX_COLUMNS, ArmEstimates, Effects
 from jaxlik.tables.names import LAYOUTS, key
 from jaxlik.tables.source import Location, load
 from jaxlik.tables.workbook import is_workbook, read_workbook
@@ -26,12 +18,13 @@ from jaxlik.tables.workbook import is_workbook, read_workbook
 if TYPE_CHECKING:
     import pandas as pd
 
+_SIX = SIX_COLUMNS.replace(",", ", ")
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-_IS_COMPLETE = {"counts": has_counts, "effects": has_effects, "arm_estimates": has_arm_estimates}
-_DESCRIPTIONS = {
-    "counts": ("counts (x1, n1, x2, n2)", "x1=COLUMN,n1=COLUMN,..."),
-    "effects": ("effects (y with v or se)", "y=COLUMN,v=COLUMN"),
-    "arm_estimates": (f"estimates ({SIX_COLUMNS.replace(',', ', ')})", "eta.obs=COLUMN,..."),
+# For each layout: the test for it, its description, and the mapping that would supply it.
+_READERS = {
+    "counts": (has_counts, "counts (x1, n1, x2, n2)", "x1=COLUMN,n1=COLUMN,..."),
+    "effects": (estimates.has_effects, "effects (y with v or se)", "y=COLUMN,v=COLUMN"),
+    "arm_estimates": (estimates.has_arm_estimates, f"estimates ({_SIX})", "eta.obs=COLUMN,..."),
 }
 
 
@@ -133,14 +126,14 @@ class DataTable:
             check_choice("layout", name, LAYOUTS)
         asked = [n for n in accepted if any(match.mapped for match in columns.matches(LAYOUTS[n]))]
         for name in (*asked, *accepted):
-            if _IS_COMPLETE[name](columns):
+            if _READERS[name][0](columns):
                 return name
         # Reading a layout that is nearly there names the very column that it lacks.
         nearly = [name for name in accepted if len(columns.matches(LAYOUTS[name])) >= 2]
         if asked or nearly:
             return (asked or nearly)[0]
-        wanted = " or ".join(_DESCRIPTIONS[name][0] for name in accepted)
-        fix = _DESCRIPTIONS[accepted[0]][1]
+        wanted = " or ".join(_READERS[name][1] for name in accepted)
+        fix = _READERS[accepted[0]][2]
         if "arm_estimates" in accepted and 6 in (len(self.names), sum(map(bool, columns.names))):
             fix += f" or, if they are the six estimates in that order, --columns {SIX_COLUMNS}"
         columns.lacks(wanted, fix)
@@ -153,12 +146,11 @@ class DataTable:
         The family is `family`, or else the one that the column names or the example settle, or
         else `default_family`. `arms` is 2, 1 for a single rate, or None for whichever is there.
         """
-        for choice in (family, default_family):
-            if choice is not None:
-                check_choice("family", choice, FAMILIES)
+        for choice in (each for each in (family, default_family) if each is not None):
+            check_choice("family", choice, FAMILIES)
         if arms not in (1, 2, None):
             raise InputError(f"arms must be 1, 2 or None; got {arms!r}")
-        return read_counts(self._columns, family, self._family or default_family, arms)
+        return read_arms(self._columns, family, self._family or default_family, arms)
 
     def effects(
         self,
@@ -172,11 +164,11 @@ class DataTable:
 
         Standard errors are squared. With `missing`, a row may lack its effect.
         """
-        return read_effects(self._columns, effect, variance, se, missing)
+        return estimates.read_effects(self._columns, effect, variance, se, missing)
 
     def arm_estimates(self) -> ArmEstimates:
         """The six columns of control rate regression: both estimates, then their covariance."""
-        return read_arm_estimates(self._columns)
+        return estimates.read_arm_estimates(self._columns)
 
     def numbers(self, name: str, *, kind: str = "finite", missing: bool = False) -> np.ndarray:
         """One column as floats. With `missing`, an empty or NA cell gives NaN.

@@ -11,7 +11,7 @@ from typing import Any
 from jaxlik.errors import InputError
 from jaxlik.tables.cells import Cell, trim
 from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_grid
-from jaxlik.tables.source import MAX_BYTES, check_size
+from jaxlik.tables.source import MAX_BYTES, check_table_size
 
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
@@ -42,7 +42,7 @@ def read_workbook(name: str, content: bytes, sheet: str | None, mapped: Collecti
             ]
         else:
             titles = [_named_sheet(name, book.sheet_names, sheet)]
-        sheets = {title: rows for title in titles if (rows := _rows(book, title))}
+        sheets = {title: rows for title in titles if (rows := _sheet_rows(book, title))}
     except InputError:
         raise
     except unreadable as error:
@@ -88,20 +88,20 @@ def _check_archive(name: str, content: bytes) -> None:
                 letters.add(cell[1])
                 rows = max(rows, int(cell[2]))
             columns = max(map(_column_number, letters), default=0)
-            check_size(name, rows=rows, columns=columns, cells=rows * columns)
+            check_table_size(name, rows=rows, columns=columns, cells=rows * columns)
 
 
 def _column_number(letters: bytes) -> int:
     return sum((byte - 64) * 26**place for place, byte in enumerate(letters.upper()[:8][::-1]))
 
 
-def _rows(book: Any, title: str) -> list[Row]:
+def _sheet_rows(book: Any, title: str) -> list[Row]:
     values = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-    rows = (Row(line, [_cell(value) for value in row]) for line, row in enumerate(values, 1))
+    rows = (Row(line, [_as_cell(value) for value in row]) for line, row in enumerate(values, 1))
     return [row for row in rows if any(cell != "" for cell in row.cells)]
 
 
-def _cell(value: object) -> Cell:
+def _as_cell(value: object) -> Cell:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxlik as jl
-from jaxlik.plugins import meta, pooling
+from jaxlik.plugins import meta
+from jaxlik.toolkit import pooling
 
 X = np.array([1.0, 2, 4, 8, 3, 5, 7, 6])
 COLUMNS = {

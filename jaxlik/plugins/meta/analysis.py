@@ -8,27 +8,29 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression, qualified, regression
-from jaxlik.plugins.meta.fitting import solve
+from jaxlik.plugins.meta.fitting import find_maximum
 from jaxlik.plugins.meta.heterogeneity import cochran, describe_between
-from jaxlik.plugins.meta.interests import Interest, Tests, interests
+from jaxlik.plugins.meta.interests import NamedInterest, interests
 from jaxlik.plugins.meta.result import PREFERRED, Analysis
 from jaxlik.plugins.meta.studies import Studies
 from jaxlik.toolkit import check_alternative, check_choice, check_level, check_number, pooling, warn
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 
 def analyse(
     studies: Studies,
     formula: str = "~ 1",
     *,
-    param: str | None = None,
+    interest: str | None = None,
     null: float = 0.0,
     alternative: str = "two-sided",
     level: float = 0.95,
     between: str | None = None,
+    param: str | None = None,
 ) -> Analysis:
     """Fit a random-effects meta-regression by maximum likelihood, with tests and intervals.
 
-    `null` and `alternative` are for `param`: a coefficient, by default the last, or a tau2.
+    `null` and `alternative` are for `interest`: a coefficient, by default the last, or a tau2.
     Every coefficient is also tested against 0, and all intervals are two-sided. `formula` and
     `between` are as in `regression`.
     """
@@ -37,27 +39,29 @@ def analyse(
     null, level = check_number("null", null), float(level)
     problem = regression(studies, formula, between=between)
     variances = [qualified(problem, "tau2", index) for index in range(len(studies.outcomes))]
-    param = problem.coefficients[-1] if param is None else param
-    check_choice("param", param, [*problem.coefficients, *variances])
-    if param in variances and null < 0:
-        raise jl.InputError(f"{param} is a variance, so null cannot be {null:g}")
+    if None not in (interest, param):
+        raise jl.InputError("param is another name for interest; give one of them")
+    interest = interest or param or problem.coefficients[-1]
+    check_choice("interest", interest, [*problem.coefficients, *variances])
+    if interest in variances and null < 0:
+        raise jl.InputError(f"{interest} is a variance, so null cannot be {null:g}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # gathered below, and issued once
-        solution = solve(problem)
-        named = interests(problem, solution, level)
+        maximum = find_maximum(problem)
+        named = interests(problem, maximum, level)
 
-        def side_by_side(name: str, null: float, alternative: str) -> Tests:
+        def side_by_side(name: str, null: float, alternative: str) -> MethodTable:
             moments = _moment_tests(problem, name, null, alternative, level)
-            return named[name].tests(null, alternative) | moments
+            return MethodTable(named[name].tests(null, alternative) | moments)
 
-        tests = side_by_side(param, null, alternative)
+        tests = side_by_side(interest, null, alternative)
         coefficients = {name: side_by_side(name, 0, "two-sided") for name in problem.coefficients}
         intervals = {name: _variance_interval(named[name]) for name in variances}
 
-    spread = describe_between(problem, solution)
+    spread = describe_between(problem, maximum)
     notes = [*studies.warnings, *spread.warnings]
-    if not solution.converged:
+    if not maximum.converged:
         notes.append("The fit did not converge, so it has no likelihood tests or intervals.")
     else:
         # On a bound one sentence has already said that rstar is unreliable; `tests` has the rest.
@@ -71,10 +75,10 @@ def analyse(
         estimates={name: each.estimate for name, each in named.items()} | spread.correlations,
         se={name: each.se for name, each in named.items()} | spread.correlation_se,
         between=spread.covariance,
-        loglik=solution.coefficients[0].fit.loglik,
-        converged=solution.converged,
+        loglik=maximum.coefficients[0].fit.loglik,
+        converged=maximum.converged,
         on_boundary=spread.on_boundary,
-        param=param,
+        interest=interest,
         null=null,
         alternative=alternative,
         level=level,
@@ -89,7 +93,7 @@ def analyse(
     return result
 
 
-def _variance_interval(interest: Interest) -> dict[str, Any]:
+def _variance_interval(interest: NamedInterest) -> dict[str, Any]:
     """From r*, or from r where that gives none; the interval from r is always beside it."""
     plain = interest.interval("r")
     chosen, method, notes = plain, "r", []
@@ -108,9 +112,9 @@ def _variance_interval(interest: Interest) -> dict[str, Any]:
 
 def _moment_tests(
     problem: Regression, name: str, null: float, alternative: str, level: float
-) -> Tests:
+) -> MethodTable:
     """DL and HKSJ, which are for the coefficients of a single outcome."""
-    studies, tests = problem.studies, dict[str, dict[str, Any]]()
+    studies, tests = problem.studies, MethodTable()
     if len(studies.outcomes) > 1 or name not in problem.columns:
         return tests
     index, y, v = problem.columns.index(name), studies.y[:, 0], studies.v[:, 0]
@@ -120,16 +124,6 @@ def _moment_tests(
         if method == "hksj" and float(pooled.Q) <= 1e-26 * np.sum(y**2 / v):
             se = math.nan
             notes.append("hksj: undefined, because the effects lie exactly on the fit.")
-        statistic = (estimate - null) / se
-        margin = float(pooling.critical_value(level, pooled.df)) * se
-        tests[method] = {
-            "statistic": statistic,
-            "pvalue": float(pooling.pvalue(statistic, alternative, pooled.df)),
-            "lower": estimate - margin,
-            "upper": estimate + margin,
-            "estimate": estimate,
-            "se": se,
-            "df": float(pooled.df),
-            "warnings": notes,
-        }
+        more = {"df": float(pooled.df), "warnings": notes}
+        tests[method] = MethodRow.from_estimate(estimate, se, null, alternative, level, **more)
     return tests

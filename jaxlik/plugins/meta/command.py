@@ -44,11 +44,11 @@ def meta(
     ] = "y ~ 1",
     variance: Annotated[str | None, _columns_option("The variances of each outcome.")] = None,
     se: Annotated[str | None, _columns_option("Their standard errors, instead.")] = None,
-    param: Annotated[
+    interest: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="What to test. Default: the last coefficient."),
+        typer.Option("--interest", "--param", help="What to test. Default: the last coefficient."),
     ] = None,
-    null: Annotated[float, typer.Option(help="The value of --param to test.")] = 0.0,
+    null: Annotated[float, typer.Option(help="The value of --interest to test.")] = 0.0,
     alternative: AlternativeOption = "two-sided",
     level: LevelOption = 0.95,
     contrast: Annotated[
@@ -83,16 +83,18 @@ def meta(
     DATA has a row for each study, with an effect and its variance or standard error (y with v or
     se), or with counts (x1, n1 treated; x2, n2 control).
     """
-    from jaxlik.plugins.meta import analyse
+    from jaxlik.plugins.meta import analyse, from_counts
     from jaxlik.plugins.meta.figures import meta_forest_plot
-    from jaxlik.plugins.meta.formula import Formula
+    from jaxlik.plugins.meta.formula import ModelFormula
     from jaxlik.toolkit.figures import check_figure_path, save_figure
 
     check_figure_path(plot)
-    parsed = Formula(formula)
+    parsed = ModelFormula(formula)
     outcomes = parsed.outcomes or ("y",)
-    of_counts = _given(contrast=contrast, family=family, correction=correction)
-    of_effects = _given(variance=variance, se=se, covariance=covariance, correlation=correlation)
+    of_counts = _options_given(contrast=contrast, family=family, correction=correction)
+    of_effects = _options_given(
+        variance=variance, se=se, covariance=covariance, correlation=correlation
+    )
     if of_counts and (of_effects or outcomes != ("y",)):
         other = f"--{next(iter(of_effects))}" if of_effects else f"{outcomes[0]} in the formula"
         raise InputError(f"--{next(iter(of_counts))} is for counts, but {other} is for effects")
@@ -102,26 +104,19 @@ def meta(
         shared = {"covariates": covariates, "labels": table.labels}
         is_settled = of_effects or outcomes != ("y",)
         if of_counts or (not is_settled and table.layout("effects", "counts") == "counts"):
-            studies = _from_counts(table, of_counts, shared)
+            counts = table.counts(family=family, default_family="binomial")
+            studies = from_counts(**of_counts | shared | vars(counts))
         else:
             studies = _from_effects(table, outcomes, of_effects, shared)
-        test = {"param": param, "null": null, "alternative": alternative, "level": level}
-        analysis = analyse(studies, formula, between=between, **_given(**test))
+        test = {"interest": interest, "null": null, "alternative": alternative, "level": level}
+        analysis = analyse(studies, formula, between=between, **_options_given(**test))
         if plot is not None:
             save_figure(meta_forest_plot(analysis), plot)
     show(analysis, as_json)
 
 
-def _given(**options: Any) -> dict[str, Any]:
+def _options_given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
-
-
-def _from_counts(table: DataTable, options: dict[str, Any], shared: dict[str, Any]) -> "Studies":
-    from jaxlik.plugins.meta import from_counts
-
-    counts = table.counts(family=options.get("family"), default_family="binomial")
-    options = options | shared | {"family": counts.family}
-    return from_counts(counts.x1, counts.n1, counts.x2, counts.n2, **options)
 
 
 def _from_effects(

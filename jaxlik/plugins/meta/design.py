@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.meta import models
-from jaxlik.plugins.meta.formula import Formula
+from jaxlik.plugins.meta.formula import ModelFormula
 from jaxlik.plugins.meta.studies import Studies
 from jaxlik.toolkit import check_choice
 
@@ -72,7 +72,7 @@ def regression(studies: Studies, formula: str = "~ 1", *, between: str | None = 
         check_choice("between", between, models.STRUCTURES)
         if len(outcomes) == 1:
             raise jl.InputError("between is for several outcomes, and there is one")
-    parsed = Formula(formula)
+    parsed = ModelFormula(formula)
     stands_for_effects = parsed.outcomes == ("y",) and "y" not in studies.covariates
     if parsed.outcomes not in ((), outcomes) and not stands_for_effects:
         raise jl.InputError(

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from jaxlik.plugins.meta import Analysis
 
-_POOLED = {"rstar_boundary": "r*", "r": "r", "dl": "DL", "hksj": "HKSJ"}
+_DIAMONDS = {"rstar_boundary": "r*", "r": "r", "dl": "DL", "hksj": "HKSJ"}
 
 
 def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes":
@@ -36,18 +36,14 @@ def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes
 
     pooled: list[Any] = []
     for outcome, name in enumerate(problem.coefficients * (problem.columns == ("Intercept",))):
-        for method, title in _POOLED.items():
+        for method, title in _DIAMONDS.items():
             if each := analysis.coefficients[name].get(method):
-                values = (
-                    each.get("estimate", analysis.estimates[name]),
-                    each["lower"],
-                    each["upper"],
-                )
+                middle = each.get("estimate", analysis.estimates[name])
+                values = (middle, each.lower, each.upper)
                 bound = " (boundary)" * (title == "r*" and bool(analysis.on_boundary))
                 pooled.append((label(f"Pooled, {title}{bound}", outcome), *map(shown, values)))
-    measure = (studies.measure or ("effect" if several else studies.outcomes[0])).removeprefix(
-        "log " * is_ratio
-    )
+    measure = studies.measure or ("effect" if several else studies.outcomes[0])
+    measure = measure.removeprefix("log " * is_ratio)
     fitted_note = "" if pooled else "; circles are fitted values"
     ax = forest_plot(
         [label(studies.labels[row], outcome) for row, outcome in zip(rows, outcomes, strict=True)],

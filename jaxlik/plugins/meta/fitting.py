@@ -15,7 +15,7 @@ from jaxlik.plugins.meta.design import Regression
 from jaxlik.plugins.meta.models import between_covariance, between_parameters
 
 _SAME_HEIGHT = 1e-7
-_ROUNDING = 1e-5  # what nearly collinear columns can cost a log-likelihood
+_COLLINEAR_LOSS = 1e-5  # what nearly collinear columns can cost a log-likelihood
 _ROUNDS = 8
 
 
@@ -40,7 +40,7 @@ class View:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Maximum:
     """Views of one maximum: one for each coefficient, and one for each outcome's variance."""
 
     coefficients: list[View]
@@ -48,7 +48,7 @@ class Solution:
     converged: bool
 
 
-def solve(regression: Regression) -> Solution:
+def find_maximum(regression: Regression) -> Maximum:
     """Refit from the best point of all views, until they agree and nothing is to be gained."""
     correlated = regression.between == "unstructured" and len(regression.studies.outcomes) > 1
     between, height = _starting_covariance(regression), -np.inf
@@ -67,7 +67,9 @@ def solve(regression: Regression) -> Solution:
         if settled and step is None and _agree(views, best, _SAME_HEIGHT):
             break
     size = len(regression.coefficients)
-    return Solution(views[:size], views[size:], step is None and _agree(views, best, _ROUNDING))
+    return Maximum(
+        views[:size], views[size:], step is None and _agree(views, best, _COLLINEAR_LOSS)
+    )
 
 
 def _plan(regression: Regression, between: np.ndarray, correlated: bool) -> list[Coordinates]:
@@ -116,7 +118,7 @@ def _view(regression: Regression, coordinates: Coordinates, between: np.ndarray)
     covariates = {"design": design, "v": cov, "observed": observed}
     between = between[np.ix_(order, order)]
     start = between_parameters(between, regression.between == "diagonal")
-    start["beta"] = _least_squares(y, design, _precision(covariates, between))
+    start["beta"] = _generalised_least_squares(y, design, _precision(covariates, between))
     if len(order) == 1:
         y, covariates = y[:, 0], {"design": design[:, 0], "v": cov[:, 0, 0]}
     return View(regression.model.fit(y, covariates, start=start), coordinates.order, y, covariates)
@@ -128,7 +130,9 @@ def _precision(covariates: dict[str, np.ndarray], between: np.ndarray) -> np.nda
     return both * np.linalg.inv(np.where(both, covariates["v"] + between, np.eye(len(between))))
 
 
-def _least_squares(y: np.ndarray, design: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def _generalised_least_squares(
+    y: np.ndarray, design: np.ndarray, precision: np.ndarray
+) -> np.ndarray:
     right = np.einsum("nap,nab,nb->ap", design, precision, y).ravel()
     left = np.einsum("nap,nab,nbq->apbq", design, precision, design).reshape(len(right), -1)
     unit = 1 / np.sqrt(np.diag(left))

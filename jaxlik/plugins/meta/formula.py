@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlik import InputError
 from jaxlik.plugins.meta.expressions import Expression, categorical
+from jaxlik.toolkit.columns import finite_array
 
 _QUOTED = re.compile(r"""(`[^`]+`|'[^']*'|"[^"]*")""")
 _STAND_IN = re.compile(r"_quoted(\d+)_")
@@ -17,7 +18,7 @@ _LONGEST = 2000
 _MOST_TERMS = 100_000
 
 
-class Formula:
+class ModelFormula:
     """A parsed and checked formula: its `outcomes`, and the `variables` and `factors` it reads."""
 
     def __init__(self, text: str) -> None:
@@ -79,7 +80,7 @@ class Formula:
         names = tuple(re.sub(r"(?:^|(?<=:))(<\d+>)", named, name) for name in matrix.columns)
         design = matrix.to_numpy(dtype=float)
         for name, column in zip(names, design.T, strict=True):
-            _check_finite(name, column, labels)
+            finite_array(name, column, labels)
         return design, names
 
     def _plain(self, piece: str) -> str:
@@ -154,7 +155,7 @@ def _column(name: str, covariates: Mapping[str, Any], labels: Sequence[str]) -> 
     for row in np.flatnonzero(column.isna()).tolist():
         raise InputError(f"study {labels[row]}: {name} is missing; fill it in or remove the study")
     if column.dtype.kind in "biuf":
-        return _check_finite(name, column.to_numpy(dtype=float), labels)
+        return finite_array(name, column.to_numpy(dtype=float), labels)
     if column.dtype == "category" or all(isinstance(value, str) for value in column):
         return categorical(column)
     raise InputError(f"the covariate {name!r} must hold either real numbers or text")
@@ -176,10 +177,4 @@ def _evaluate(part: Expression, columns: Mapping[str, Any], labels: Sequence[str
         if len(values.categories) < 2:
             raise InputError(f"the factor {part.text} has one level only, {values[0]!r}")
         return pd.Series(values)
-    return _check_finite(part.text, values, labels) if np.ndim(values) == 1 else values
-
-
-def _check_finite(name: str, values: np.ndarray, labels: Sequence[str]) -> np.ndarray:
-    for row in np.flatnonzero(~np.isfinite(values)).tolist():
-        raise InputError(f"study {labels[row]}: {name} is {values[row]}; it must be finite")
-    return values
+    return finite_array(part.text, values, labels) if np.ndim(values) == 1 else values

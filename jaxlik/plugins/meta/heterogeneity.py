@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik.plugins.meta.design import Regression, qualified
-from jaxlik.plugins.meta.fitting import Solution, View
+from jaxlik.plugins.meta.fitting import Maximum, View
 from jaxlik.toolkit import pooling
 
 _ADVICE = (
@@ -26,8 +26,8 @@ class Between:
     warnings: list[str]
 
 
-def describe_between(problem: Regression, solution: Solution) -> Between:
-    view = solution.coefficients[0]
+def describe_between(problem: Regression, maximum: Maximum) -> Between:
+    view = maximum.coefficients[0]
     covariance, correlations, errors, notes = view.between(), {}, {}, []
     variances, singular = np.diag(covariance), bool(view.fit.on_boundary)
     bound = {qualified(problem, "tau2", int(i)): 0.0 for i in np.flatnonzero(variances == 0)}
@@ -68,13 +68,10 @@ def cochran(problem: Regression) -> dict[str, Any]:
     if size == 1:
         pooled = pooling.pool(studies.y[:, 0], studies.v[:, 0], problem.design)
     else:
-        whitened = []
-        for y, cov, row, kept in zip(
-            studies.y, studies.cov, problem.design, studies.observed, strict=True
-        ):
-            block = np.column_stack([y, np.kron(np.eye(size), row)])[kept]
-            whitened.append(np.linalg.solve(np.linalg.cholesky(cov[kept][:, kept]), block))
-        rows = np.concatenate(whitened)
+        design = np.kron(np.eye(size), problem.design[:, None])
+        blocks = np.dstack([problem.y, design * studies.observed[:, :, None]])
+        roots = np.linalg.cholesky(studies.cov + np.eye(size) * ~studies.observed[:, None])
+        rows = np.linalg.solve(roots, blocks)[studies.observed]
         pooled = pooling.pool(rows[:, 0], 1.0, rows[:, 1:])
     summary = {
         "Q": float(pooled.Q),

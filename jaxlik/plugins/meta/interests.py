@@ -1,84 +1,67 @@
 """The engine's tests and intervals for one parameter, under the name that the user knows."""
 
 import math
-import re
+from dataclasses import dataclass
 from typing import Any
 
+import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression, qualified
-from jaxlik.plugins.meta.fitting import Solution, View
-
-METHODS = ("wald", "r", "rstar", "rstar_boundary")
-
-Tests = dict[str, dict[str, Any]]
+from jaxlik.plugins.meta.fitting import Maximum
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 
-class Interest:
-    """The element `label` of the fit in `view`."""
+@dataclass(frozen=True)
+class NamedInterest:
+    """The element `label` of `fit`. Without `converged`, all that it infers is undefined."""
 
-    def __init__(self, name: str, label: str, view: View, converged: bool, level: float) -> None:
-        self.name, self._label, self._level = name, label, level
-        self._fit, self._converged = view.fit, converged
-        summary = view.fit.to_dict()
-        self.estimate: float = summary["estimates"][label]
-        self.se: float = summary["se"][label] if converged else math.nan
-        self._intervals: dict[str, dict[str, Any]] = {}
+    name: str
+    label: str
+    fit: jl.Fit
+    converged: bool
+    level: float
 
-    def interval(self, method: str) -> dict[str, Any]:
-        if not self._converged:
+    @property
+    def estimate(self) -> float:
+        return self.fit.to_dict()["estimates"][self.label]
+
+    @property
+    def se(self) -> float:
+        return self.fit.to_dict()["se"][self.label] if self.converged else math.nan
+
+    def interval(self, method: str, notes: Any = ()) -> dict[str, Any]:
+        """The limits, with those of a test's `notes` and of their own that concern `method`."""
+        if not self.converged:
             return {"lower": math.nan, "upper": math.nan, "flags": ["fit_failed"], "warnings": []}
-        if method not in self._intervals:
-            interval = self._fit.interval(self._label, self._level, method)
-            # A variance's lower limit of 0 needs no remark.
-            notes = [note for note in interval.warnings if not note.endswith("its range, 0.")]
-            self._intervals[method] = {
-                "lower": interval.lower,
-                "upper": interval.upper,
-                "flags": list(interval.flags),
-                "warnings": self._own(notes),
-            }
-        return self._intervals[method]
+        interval = self.fit.interval(self.label, self.level, method)
+        # A variance's lower limit of 0 needs no remark, and the fit's notes are given elsewhere.
+        texts = dict.fromkeys(
+            note.about(self.name).text
+            for note in [*notes, *interval.notes]
+            if note.concerns(method) and note not in self.fit.notes
+            if note.code != "lower_on_bound"
+        )
+        limits = {"lower": interval.lower, "upper": interval.upper}
+        return limits | {"flags": list(interval.flags), "warnings": list(texts)}
 
-    def tests(self, null: float, alternative: str) -> Tests:
-        if not self._converged:
-            undefined = {"statistic": math.nan, "pvalue": math.nan}
-            return {method: undefined | self.interval(method) for method in METHODS}
-        test, tests = self._fit.test(self._label, null, alternative), {}
-        for method in METHODS:
-            statistic, interval = getattr(test, method), self.interval(method)
-            notes = self._own([note for note in test.warnings if _concerns(note, method)])
-            tests[method] = {
-                "statistic": statistic.statistic,
-                "pvalue": statistic.pvalue,
-                **interval,
-                "flags": list(dict.fromkeys([*statistic.flags, *interval["flags"]])),
-                "warnings": list(dict.fromkeys(notes + interval["warnings"])),
-            }
-        return tests
-
-    def _own(self, notes: list[str]) -> list[str]:
-        """The notes that are not the fit's, each naming this parameter."""
-        return [
-            note.replace(self._label, self.name) if self._label in note else f"{self.name}, {note}"
-            for note in notes
-            if note not in self._fit.warnings
-        ]
+    def tests(self, null: float, alternative: str) -> MethodTable:
+        test, rows = self.fit.test(self.label, null, alternative), MethodTable()
+        for method, each in test.statistics.items():
+            found = each if self.converged else jl.Statistic(math.nan, math.nan)
+            row = rows[method] = MethodRow(statistic=found.statistic, pvalue=found.pvalue)
+            row.update(self.interval(method, test.notes))
+            row["flags"] = list(dict.fromkeys([*found.flags, *row["flags"]]))
+        return rows
 
 
-def interests(problem: Regression, solution: Solution, level: float) -> dict[str, Interest]:
+def interests(problem: Regression, maximum: Maximum, level: float) -> dict[str, NamedInterest]:
     """The coefficients, then the between-study variances, by name."""
     size, places = len(problem.columns), []
-    for index, view in enumerate(solution.coefficients):
+    for index, view in enumerate(maximum.coefficients):
         outcome, column = divmod(index, size)
         label = f"beta[{view.order.index(outcome) * size + column}]"
-        places.append((problem.coefficients[index], label, view))
-    for outcome, view in enumerate(solution.variances):
+        places.append((problem.coefficients[index], label, view.fit))
+    for outcome, view in enumerate(maximum.variances):
         label = f"tau2[{outcome}]" if problem.between == "diagonal" else "conditional[0]"
-        label = label if len(solution.variances) > 1 else "tau2"
-        places.append((qualified(problem, "tau2", outcome), label, view))
-    return {place[0]: Interest(*place, solution.converged, level) for place in places}
-
-
-def _concerns(note: str, method: str) -> bool:
-    """A note that opens with a list of methods is about those alone."""
-    listed = re.match(r"(\w+(?:, \w+)*): ", note)
-    return listed is None or method in listed[1].split(", ")
+        label = label if len(maximum.variances) > 1 else "tau2"
+        places.append((qualified(problem, "tau2", outcome), label, view.fit))
+    return {place[0]: NamedInterest(*place, maximum.converged, level) for place in places}

@@ -22,7 +22,7 @@ STRUCTURES = ("unstructured", "diagonal")
 # A missing outcome stands as a 0 with this variance: its density is 1, whatever the parameters.
 _ABSENT = 1 / (2 * math.pi)
 
-Values = Mapping[str, Array]
+Arrays = Mapping[str, Array]
 
 
 def model(
@@ -91,14 +91,14 @@ def _multivariate(coefficients: int, outcomes: int, diagonal: bool) -> jl.Gaussi
     if not diagonal:
         params["loading"] = jl.real(np.zeros(math.comb(outcomes, 2)))
 
-    def mean(p: Values, x: Values) -> Array:
+    def mean(p: Arrays, x: Arrays) -> Array:
         return x["observed"] * jnp.sum(x["design"] * p["beta"].reshape(outcomes, -1), axis=1)
 
-    def cov(p: Values, x: Values) -> Array:
+    def cov(p: Arrays, x: Arrays) -> Array:
         both = x["observed"][:, None] * x["observed"] > 0
         return jnp.where(both, x["v"] + between_covariance(p, jnp), _ABSENT * np.eye(outcomes))
 
-    def start(y: Array, x: Values) -> dict[str, Array]:
+    def start(y: Array, x: Arrays) -> dict[str, Array]:
         shares = x["observed"] / jnp.sum(x["observed"], axis=0)
         return {variances: jnp.sum(shares * (y - jnp.sum(shares * y, axis=0)) ** 2, axis=0)}
 

@@ -11,21 +11,21 @@ import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression
 from jaxlik.plugins.meta.models import between_parameters
 from jaxlik.toolkit import Result, Table
+from jaxlik.toolkit.comparison import MethodTable
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PREFERRED = "rstar_boundary"
 
-_RELATIONS = {"two-sided": "!=", "less": "<", "greater": ">"}
-_FIELDS = ("statistic", "pvalue", "lower", "upper")
+_FRAME_COLUMNS = ["estimate", "se", "statistic", "pvalue", "lower", "upper", "flags"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Analysis(Result):
     """A meta-analysis or meta-regression; from `analyse`.
 
-    `tests` maps each method to the "statistic", "pvalue", "lower" and "upper" for `param`, NaN
+    `tests` maps each method to the "statistic", "pvalue", "lower" and "upper" for `interest`, NaN
     where undefined. `coefficients` holds the same for every coefficient against 0. `intervals`
     has each tau2's limits and their "method". `between` is the between-study covariance matrix.
     """
@@ -37,15 +37,20 @@ class Analysis(Result):
     loglik: float
     converged: bool
     on_boundary: list[str]
-    param: str
+    interest: str
     null: float
     alternative: str
     level: float
-    tests: dict[str, dict[str, Any]]
-    coefficients: dict[str, dict[str, dict[str, Any]]]
+    tests: MethodTable
+    coefficients: dict[str, MethodTable]
     intervals: dict[str, dict[str, Any]]
     heterogeneity: dict[str, Any]
     warnings: list[str]
+
+    @property
+    def param(self) -> str:
+        """Another name for `interest`."""
+        return self.interest
 
     @functools.cached_property
     def fit(self) -> jl.Fit:
@@ -62,7 +67,6 @@ class Analysis(Result):
         missing = int(np.sum(~studies.observed))
         gaps = f" ({missing} of {studies.y.size} effects missing)" if missing else ""
         health = "" if self.converged else ", NOT CONVERGED"
-        tests = [[name, *(each[key] for key in _FIELDS)] for name, each in self.tests.items()]
         q = self.heterogeneity
         moments = f"; tau2 by DL = {q['tau2_dl']:.4g}" if "tau2_dl" in q else ""
         return [
@@ -72,12 +76,7 @@ class Analysis(Result):
                 f"Random-effects meta-{kind} of {subject} in {len(studies.y)} studies{gaps}, "
                 f"with {percent} intervals{health}",
             ),
-            Table(
-                ["method", "statistic", "p-value", "lower", "upper"],
-                tests,
-                f"Test of {self.param} = {self.null:g} against {self.param} "
-                f"{_RELATIONS[self.alternative]} {self.null:g}, with two-sided {percent} intervals",
-            ),
+            self.tests.table(self.interest, self.null, self.alternative, self.level),
             f"Log-likelihood {self.loglik:.4f}. Q = {q['Q']:.2f} on {q['df']} df "
             f"(p = {q['pvalue']:.3g}); I2 = {q['I2']:.1f}%{moments}.",
             *self.warnings,
@@ -86,12 +85,11 @@ class Analysis(Result):
     def to_dict(self) -> dict[str, Any]:
         """The analysis as plain values."""
         problem, studies = self.regression, self.regression.studies
-        fields = {
-            name: copy.deepcopy(getattr(self, name))
-            for name in self.__dataclass_fields__
-            if name != "regression"
-        }
+        names = [name for name in [*self.__dataclass_fields__, "param"] if name != "regression"]
+        fields = copy.deepcopy({name: getattr(self, name) for name in names})
         return fields | {
+            "tests": self.tests.to_dict(),
+            "coefficients": {name: rows.to_dict() for name, rows in self.coefficients.items()},
             "between": self.between.tolist(),
             "formula": problem.formula,
             "studies": len(studies.y),
@@ -109,19 +107,14 @@ class Analysis(Result):
         """One row for each coefficient and method, with tests against 0."""
         import pandas as pd
 
-        rows = [
-            {
-                "coefficient": name,
-                "method": method,
-                "estimate": each.get("estimate", self.estimates[name]),
-                "se": each.get("se", self.se[name]),
-                **{key: each[key] for key in _FIELDS},
-                "flags": each.get("flags", []),
-            }
+        rows = {
+            (name, method): {"estimate": self.estimates[name], "se": self.se[name], "flags": []}
+            | row
             for name, tests in self.coefficients.items()
-            for method, each in tests.items()
-        ]
-        return pd.DataFrame(rows).set_index(["coefficient", "method"])
+            for method, row in tests.items()
+        }
+        frame = pd.DataFrame.from_dict(rows, orient="index")[_FRAME_COLUMNS]
+        return frame.rename_axis(["coefficient", "method"])
 
     def _row(self, name: str) -> list[Any]:
         inference: dict[str, Any] = self.intervals.get(name, {})

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlik import InputError
 from jaxlik.toolkit import check_choice, check_number
-from jaxlik.toolkit.columns import as_array, check_same_rows, refuse
+from jaxlik.toolkit.columns import as_array, check_same_rows, checked_arms, refuse, study_labels
 
 _MEASURES = {
     ("binomial", "rr"): "log risk ratio",
@@ -73,7 +73,7 @@ def from_effects(
         raise InputError(f"y must have shape (n,) or (n, d) for n studies; got {effects.shape}")
     shape, effects = effects.shape, effects.reshape(len(effects), -1)
     count, size = effects.shape
-    labels, observed = _labels(labels, count), ~np.isnan(effects)
+    labels, observed = study_labels(labels, count), ~np.isnan(effects)
     refuse(np.isinf(effects), labels, "y", effects, "an effect must be finite")
     refuse(~observed.any(axis=1), labels, "y", effects, "remove a study that has no effect")
 
@@ -96,7 +96,7 @@ def from_effects(
         _checked_covariance(cov, variances, labels),
         labels,
         _outcome_names(outcomes, y, size),
-        _covariates(covariates, count),
+        _covariate_columns(covariates, count),
     )
 
 
@@ -122,15 +122,15 @@ def from_counts(
     if (correction := check_number("correction", correction)) < 0:
         raise InputError(f"correction must be 0 or more; got {correction:g}")
     check_same_rows(covariates, x1=x1, n1=n1, x2=x2, n2=n2, labels=labels)
-    binomial, labels = family == "binomial", _labels(labels, as_array("x1", x1).size)
-    arms = [_arm("1", x1, n1, binomial, labels), _arm("2", x2, n2, binomial, labels)]
-    events, sizes = np.stack(arms, axis=-1)
+    binomial, labels = family == "binomial", study_labels(labels, as_array("x1", x1).size)
+    arms = checked_arms({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, family, labels)
+    events, sizes = (each.T for each in arms)
 
     no_events, only_events = events == 0, (events == sizes) & binomial
     empty = no_events | only_events
     raised = empty.all(axis=1) if contrast == "rd" else empty.any(axis=1)
     added = correction * raised[:, None]
-    y, v = _effects(events + added, sizes + 2 * added * binomial, contrast, binomial)
+    y, v = _contrasts(events + added, sizes + 2 * added * binomial, contrast, binomial)
     fault = "its effect needs a correction above 0"
     refuse(~(np.isfinite(y) & np.isfinite(v) & (v > 0)), labels, "(x1, x2)", events, fault)
 
@@ -138,40 +138,27 @@ def from_counts(
     corrected = tuple(names[added[:, 0] > 0].tolist())
     if corrected:
         cells = "all four cells" if binomial else "both counts"
-        notes.append(f"Zero cells: {correction:g} was added to {cells} of {listed(corrected)}.")
+        notes.append(
+            f"Zero cells: {correction:g} was added to {cells} of {name_studies(corrected)}."
+        )
     silent = (no_events.all(axis=1) | only_events.all(axis=1) & (contrast == "or")).nonzero()
     if contrast != "rd" and len(silent[0]):
         notes.append(
-            f"The counts of {listed(names[silent].tolist())} say nothing on a ratio: the effect "
-            "that was kept for the analysis comes from the correction alone."
+            f"The counts of {name_studies(names[silent].tolist())} say nothing on a ratio: the "
+            "effect that was kept for the analysis comes from the correction alone."
         )
     studies = from_effects(y, v, covariates=covariates, labels=labels)
     measure = _MEASURES[family, contrast]
     return replace(studies, measure=measure, corrected=corrected, warnings=tuple(notes))
 
 
-def listed(labels: Sequence[str]) -> str:
+def name_studies(labels: Sequence[str]) -> str:
     more = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
     return f"{'study' if len(labels) == 1 else 'studies'} {', '.join(labels[:_LISTED])}{more}"
 
 
-def _arm(arm: str, x: Any, n: Any, binomial: bool, labels: tuple[str, ...]) -> np.ndarray:
-    events, sizes = as_array(f"x{arm}", x), as_array(f"n{arm}", n)
-    for name, column in ((f"x{arm}", events), (f"n{arm}", sizes)):
-        if column.shape != (len(labels),):
-            raise InputError(
-                f"{name} must have one value for each of the {len(labels)} studies; "
-                f"its shape is {column.shape}"
-            )
-        refuse(~np.isfinite(column), labels, name, column, "it must be finite")
-    refuse(events < 0, labels, f"x{arm}", events, "a count cannot be negative")
-    refuse(sizes <= 0, labels, f"n{arm}", sizes, "it must be above 0")
-    refuse((events > sizes) & binomial, labels, f"x{arm}", events, f"that exceeds n{arm}")
-    return np.array([events, sizes])
-
-
 @np.errstate(divide="ignore", invalid="ignore")
-def _effects(x: np.ndarray, n: np.ndarray, contrast: str, binomial: bool) -> tuple[Any, Any]:
+def _contrasts(x: np.ndarray, n: np.ndarray, contrast: str, binomial: bool) -> tuple[Any, Any]:
     rate, complement = x / n, (n - x) / n if binomial else 1.0
     if contrast == "rd":
         scaled, variances = rate, rate * complement / n
@@ -222,7 +209,7 @@ def _outcome_names(outcomes: Any, y: Any, size: int) -> tuple[str, ...]:
     return names
 
 
-def _covariates(covariates: Any, count: int) -> dict[str, Any]:
+def _covariate_columns(covariates: Any, count: int) -> dict[str, Any]:
     """Columns by name. Their values are checked when a formula uses them."""
     if covariates is None:
         return {}
@@ -239,10 +226,3 @@ def _covariates(covariates: Any, count: int) -> dict[str, Any]:
             )
         columns[str(name)] = column.copy() if hasattr(column, "copy") else list(column)
     return columns
-
-
-def _labels(labels: Any, count: int) -> tuple[str, ...]:
-    names = tuple(map(str, range(1, count + 1) if labels is None else labels))
-    if len(names) != count:
-        raise InputError(f"there are {count} studies, but {len(names)} labels")
-    return names
