@@ -9,26 +9,13 @@ import typer
 
 from jaxlik import InputError
 from jaxlik.toolkit import DataTable
-from jaxlik.toolkit.commands import (
-    AlternativeOption,
-    ColumnsOption,
-    Commands,
-    DataArgument,
-    DecimalOption,
-    EncodingOption,
-    JsonOption,
-    LevelOption,
-    PlotOption,
-    SheetOption,
-    read_data,
-    show,
-)
+from jaxlik.toolkit import commands as shared
 
 if TYPE_CHECKING:
     from jaxlik.plugins.meta import Studies
 
 
-def register(commands: Commands) -> None:
+def register(commands: shared.Commands) -> None:
     example = 'Example: jaxlik meta example:bcg --formula "y ~ ablat"'
     commands.main.command("meta", epilog=example)(meta)
 
@@ -38,7 +25,7 @@ def _columns_option(description: str) -> Any:
 
 
 def meta(
-    data: DataArgument,
+    data: shared.DataArgument,
     formula: Annotated[
         str, typer.Option(help='As in "y ~ dose + C(site)", or "y1 + y2 ~ 1" for two outcomes.')
     ] = "y ~ 1",
@@ -49,8 +36,8 @@ def meta(
         typer.Option("--interest", "--param", help="What to test. Default: the last coefficient."),
     ] = None,
     null: Annotated[float, typer.Option(help="The value of --interest to test.")] = 0.0,
-    alternative: AlternativeOption = "two-sided",
-    level: LevelOption = 0.95,
+    alternative: shared.AlternativeOption = "two-sided",
+    level: shared.LevelOption = 0.95,
     contrast: Annotated[
         str | None, typer.Option(help="For counts: rr (default) or or, on the log scale; or rd.")
     ] = None,
@@ -71,12 +58,12 @@ def meta(
         str | None,
         typer.Option(help="The outcomes' covariance between studies: unstructured or diagonal."),
     ] = None,
-    columns: ColumnsOption = None,
-    sheet: SheetOption = None,
-    encoding: EncodingOption = None,
-    decimal: DecimalOption = None,
-    plot: PlotOption = None,
-    as_json: JsonOption = False,
+    columns: shared.ColumnsOption = None,
+    sheet: shared.SheetOption = None,
+    encoding: shared.EncodingOption = None,
+    decimal: shared.DecimalOption = None,
+    plot: shared.PlotOption = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Random-effects meta-analysis and meta-regression, by r* with DL and HKSJ beside it.
 
@@ -99,20 +86,22 @@ def meta(
         other = f"--{next(iter(of_effects))}" if of_effects else f"{outcomes[0]} in the formula"
         raise InputError(f"--{next(iter(of_counts))} is for counts, but {other} is for effects")
 
-    with read_data(data, columns=columns, sheet=sheet, encoding=encoding, decimal=decimal) as table:
+    with shared.read_data(
+        data, columns=columns, sheet=sheet, encoding=encoding, decimal=decimal
+    ) as table:
         covariates = table.frame(parsed.variables, factors=parsed.factors)
-        shared = {"covariates": covariates, "labels": table.labels}
+        common = {"covariates": covariates, "labels": table.labels}
         is_settled = of_effects or outcomes != ("y",)
         if of_counts or (not is_settled and table.layout("effects", "counts") == "counts"):
             counts = table.counts(family=family, default_family="binomial")
-            studies = from_counts(**of_counts | shared | vars(counts))
+            studies = from_counts(**of_counts | common | vars(counts))
         else:
-            studies = _from_effects(table, outcomes, of_effects, shared)
+            studies = _from_effects(table, outcomes, of_effects, common)
         test = {"interest": interest, "null": null, "alternative": alternative, "level": level}
         analysis = analyse(studies, formula, between=between, **_options_given(**test))
         if plot is not None:
             save_figure(meta_forest_plot(analysis), plot)
-    show(analysis, as_json)
+    shared.show(analysis, as_json)
 
 
 def _options_given(**options: Any) -> dict[str, Any]:
@@ -120,7 +109,7 @@ def _options_given(**options: Any) -> dict[str, Any]:
 
 
 def _from_effects(
-    table: DataTable, outcomes: tuple[str, ...], options: dict[str, Any], shared: dict[str, Any]
+    table: DataTable, outcomes: tuple[str, ...], options: dict[str, Any], common: dict[str, Any]
 ) -> "Studies":
     from jaxlik.plugins.meta import from_effects
 
@@ -129,7 +118,7 @@ def _from_effects(
         for flag in options.keys() & {"covariance", "correlation"}:
             raise InputError(f'--{flag} is for several outcomes, as in --formula "y1 + y2 ~ 1"')
         effects = table.effects(effect=outcomes[0], **options)
-        return from_effects(effects.y, effects.v, outcomes=outcomes, **shared)
+        return from_effects(effects.y, effects.v, outcomes=outcomes, **common)
 
     for first, second in (("variance", "se"), ("covariance", "correlation")):
         if (first in options) == (second in options):
@@ -142,12 +131,12 @@ def _from_effects(
     y, v = np.column_stack([each.y for each in read]), np.column_stack([each.v for each in read])
     if "correlation" in options:
         correlation = _number_or_column(table, options["correlation"])
-        return from_effects(y, v, correlation=correlation, outcomes=outcomes, **shared)
+        return from_effects(y, v, correlation=correlation, outcomes=outcomes, **common)
     cov = v[:, None, :] * np.eye(size)
     names = _names("covariance", options["covariance"], math.comb(size, 2))
     for (i, j), name in zip(combinations(range(size), 2), names, strict=True):
         cov[:, i, j] = cov[:, j, i] = table.numbers(name, missing=True)
-    return from_effects(y, cov, outcomes=outcomes, **shared)
+    return from_effects(y, cov, outcomes=outcomes, **common)
 
 
 def _names(flag: str, text: str, count: int) -> list[str]:
