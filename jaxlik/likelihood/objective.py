@@ -30,6 +30,7 @@ class Data(NamedTuple):
     y: Any
     x: Mapping[str, Any]
     streams: Any = None  # each unit's random stream; its position by default
+    observed: Any = None  # true where y was seen; None if all of it was
 
 
 class Expansion(NamedTuple):
@@ -144,10 +145,10 @@ class Objective:
         parameters = [self.space.unpack(theta) for theta in thetas]
         streams = jnp.arange(len(data.y)) if data.streams is None else data.streams
 
-        def one(y: Array, x: Mapping[str, Array], stream: Array) -> Any:
-            return function(*parameters, Unit(y, Named("covariate", x), stream))
+        def one(y: Array, x: Mapping[str, Array], stream: Array, observed: Array | None) -> Any:
+            return function(*parameters, Unit(y, Named("covariate", x), stream, observed))
 
-        return jax.vmap(one)(data.y, dict(data.x), streams)
+        return jax.vmap(one)(data.y, dict(data.x), streams, data.observed)
 
     def _sum(self, function: Callable[..., Array], data: Data, *thetas: Array) -> Array:
         return jnp.sum(self.each_unit(function, data, *thetas))

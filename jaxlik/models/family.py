@@ -22,6 +22,7 @@ class Unit(NamedTuple):
     y: Array
     x: Values
     stream: Array
+    observed: Array | None = None  # like y; None if all of it was seen
 
 
 class Family(ABC):
