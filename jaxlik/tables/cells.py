@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 Cell = str | float  # a float is a workbook's own number, which needs no parsing
 
@@ -57,6 +58,10 @@ def is_number(cell: Cell) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
+def is_whole(text: str) -> bool:
+    return text.removeprefix("-").isdecimal()
+
+
 def is_ambiguous(cell: Cell) -> bool:
     """Whether the cell is one number with a decimal point and another with a decimal comma."""
     if not isinstance(cell, str) or cell.isdigit():
@@ -77,3 +82,8 @@ def quoted(cell: Cell, width: int = 40) -> str:
     """The cell for a message, cut short if it is long."""
     shown = cell if isinstance(cell, str) else text(cell)
     return repr(shown if len(shown) <= width else shown[:width] + "...")
+
+
+def some(items: Sequence[str], most: int = 20) -> str:
+    """The first `items` for a message, and the number of the others."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")

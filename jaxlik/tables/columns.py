@@ -1,10 +1,14 @@
 """Finds columns by name, turns them into checked values, and records which were used."""
 
+import copy
+import dataclasses
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from itertools import compress
+from typing import NoReturn, Self
 
 import numpy as np
 
@@ -18,7 +22,17 @@ ColumnMapping = Mapping[str, str] | Sequence[str]
 
 KINDS = ("finite", "positive", "nonnegative", "count", "any")
 _ROW_NAMES = re.compile(r"X(\.\d+)?|\.\.\.\d+|Unnamed: \d+")
-_LISTED_NAMES = 20
+
+
+class MissingValueError(InputError):
+    """A column lacks a value that is needed. `rows` is true for each row where it does."""
+
+    def __init__(self, message: str, rows: np.ndarray, heading: str) -> None:
+        super().__init__(message)
+        self.rows, self.heading = rows, heading
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,8 @@ class Columns:
     def __init__(self, grid: Grid, mapping: ColumnMapping | None, decimal: str | None) -> None:
         self.grid, self.decimal = grid, decimal
         self.names = list(grid.names)
+        self.positions: Sequence[int] = range(len(grid.lines))  # among the file's rows of data
+        self.ratios: set[int] = set()  # the columns known to hold ratios, not their logs
         if mapping is not None and not isinstance(mapping, Mapping):
             self._rename_in_order(mapping)
         self.keys = [
@@ -57,6 +73,24 @@ class Columns:
         mapped = {match.index for match in self.mapped.values()}
         numeric = {index for index, name in enumerate(self.keys) if name in NUMERIC_KEYS}
         self._marks = DecimalMarks(grid, numeric | mapped, self.label.index if self.label else None)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The same columns for the `rows` that are true. The whole file still sets the marks."""
+        kept, chosen = copy.copy(self), rows.tolist()
+        kept.grid = dataclasses.replace(
+            self.grid,
+            columns=[tuple(compress(column, chosen)) for column in self.grid.columns],
+            lines=list(compress(self.grid.lines, chosen)),
+        )
+        kept.positions = list(compress(self.positions, chosen))
+        kept.keys, kept.used, kept.used_indices = list(self.keys), {}, set()
+        return kept
+
+    def replace(self, index: int, values: np.ndarray) -> None:
+        """Put derived numbers in the place of a column's cells."""
+        columns = list(self.grid.columns)
+        columns[index] = tuple("" if math.isnan(value) else value for value in values.tolist())
+        self.grid = dataclasses.replace(self.grid, columns=columns)
 
     def matches(self, names: Sequence[str]) -> list[Match]:
         """The columns mapped to any of `names`, or else the unmapped ones that bear one."""
@@ -108,14 +142,34 @@ class Columns:
 
     def lacks(self, what: str, mapping: str = "") -> NoReturn:
         """Raise the error for something that the header does not have."""
-        if any(self.names):
-            names = [name or f"#{index + 1}" for index, name in enumerate(self.names)]
-            listed = ", ".join(cells.quoted(name) for name in names[:_LISTED_NAMES])
-            found = f"its columns are {listed}{', ...' if len(names) > _LISTED_NAMES else ''}"
-        else:
-            found = "it has no header"
         fix = f"; name the columns with --columns {mapping}" if mapping else ""
-        raise InputError(f"{self.grid.source} has no {what}: {found}{fix}")
+        raise InputError(f"{self.grid.source} has no {what}: {self.describe_header()}{fix}")
+
+    def describe_header(self) -> str:
+        names = [cells.quoted(name or f"#{place}") for place, name in enumerate(self.names, 1)]
+        return f"its columns are {cells.some(names)}" if any(self.names) else "it has no header"
+
+    def describe_rows(self, rows: np.ndarray) -> str:
+        """The `rows` that are true, by their numbers in the file and their labels."""
+        labels = self.grid.columns[self.label.index] if self.label else [""] * len(rows)
+        named = [
+            f"{line} ({cells.text(label)})" if label != "" else str(line)
+            for line, label in compress(zip(self.grid.lines, labels, strict=True), rows.tolist())
+        ]
+        return f"row{'s' * (len(named) > 1)} {cells.some(named, 100)}"
+
+    def require_values(self, index: int, lacking: np.ndarray, detail: str = "") -> None:
+        """Raise `MissingValueError` if any row is `lacking` a value in this column."""
+        if lacking.any():
+            problem = f"is a missing value{detail}; fill it in, or give --drop-missing"
+            fault = self.grid.fault(index, int(np.argmax(lacking)), problem)
+            raise MissingValueError(fault, lacking, self.grid.heading(index))
+
+    def read(self, names: Sequence[str], kind: str) -> np.ndarray:
+        """The numbers in the one column that bears any of `names`."""
+        match = self.one_of(self.matches(names), names[0])
+        self.use(names[0], match)
+        return self.numbers(match.index, kind)
 
     def require(self, index: int, holds: np.ndarray, problem: str) -> None:
         """Reject the column's first cell at which `holds` is false."""
@@ -123,22 +177,22 @@ class Columns:
             self.grid.reject(index, int(np.argmin(holds)), problem)
 
     def numbers(
-        self, index: int, kind: str = "finite", missing: bool = False, fraction_hint: str = ""
+        self,
+        index: int,
+        kind: str = "finite",
+        missing: bool | np.ndarray = False,
+        fraction_hint: str = "",
     ) -> np.ndarray:
-        """The column as floats of one of `KINDS`, with NaN for a missing value if allowed."""
+        """The column as floats of one of `KINDS`, with NaN in the rows that may be `missing`."""
         column = self.grid.columns[index]
         mark = self.decimal or self._marks.of_column(index, whole=kind == "count")
         parsed = {cell: cells.number(cell, mark) for cell in dict.fromkeys(column)}
         for cell, value in parsed.items():
-            if value is not None:
-                continue
-            if cells.is_missing(cell) and missing:
-                parsed[cell] = math.nan
-                continue
-            why = f" with a decimal {cells.MARK_NAMES[mark]}" if cells.is_number(cell) else ""
-            absent = "is a missing value; a number is needed" * cells.is_missing(cell)
-            self.grid.reject(index, column.index(cell), absent or f"is not a number{why}")
+            if value is None and not cells.is_missing(cell):
+                why = f" with a decimal {cells.MARK_NAMES[mark]}" if cells.is_number(cell) else ""
+                self.grid.reject(index, column.index(cell), f"is not a number{why}")
         values = np.array([parsed[cell] for cell in column], dtype=float)
+        self.require_values(index, np.isnan(values) & np.logical_not(missing))
         if kind != "any":
             self.require(index, ~np.isinf(values), "is not finite")
         if kind in ("positive", "nonnegative", "count"):
@@ -155,12 +209,20 @@ class Columns:
     def labels(self) -> tuple[str, ...]:
         """Each row's label: from the label column, or else 1, 2, ..."""
         if self.label is None:
-            return tuple(str(row + 1) for row in range(len(self.grid.lines)))
+            return tuple(str(position + 1) for position in self.positions)
         self.use("study", self.label)
         column = self.grid.columns[self.label.index]
-        return tuple(
+        labels = [
             cells.text(cell) or f"row {line}"
             for cell, line in zip(column, self.grid.lines, strict=True)
+        ]
+        if not (self.label.among(("author", "authors")) and (years := self.matches(["year"]))):
+            return tuple(labels)
+        # An author's name alone does not tell one study from another.
+        counts, dates = Counter(labels), map(cells.text, self.grid.columns[years[0].index])
+        return tuple(
+            f"{label} {year}".strip() if counts[label] > 1 else label
+            for label, year in zip(labels, dates, strict=True)
         )
 
     def _rename_in_order(self, names: Sequence[str]) -> None:

@@ -46,7 +46,11 @@ def has_counts(columns: Columns) -> bool:
 
 
 def read_arms(
-    columns: Columns, family: str | None, default_family: str | None, arms: int | None
+    columns: Columns,
+    family: str | None,
+    default_family: str | None,
+    arms: int | None,
+    empty_arms: bool,
 ) -> Counts:
     found = [_arm_columns(columns, arm, family) for arm in _arms_present(columns, arms)]
     _check_distinct(columns, found)
@@ -61,7 +65,7 @@ def read_arms(
     values = [
         array
         for number, each in enumerate(found, 1)
-        for array in _read_arm(columns, each, number, family)
+        for array in _read_arm(columns, each, number, family, empty_arms)
     ]
     check_summary_rows(columns, np.column_stack(values))
     x2, n2 = values[2:] or (None, None)
@@ -107,7 +111,7 @@ def _check_distinct(columns: Columns, found: list[_ArmColumns]) -> None:
 
 
 def _read_arm(
-    columns: Columns, found: _ArmColumns, number: int, family: str | None
+    columns: Columns, found: _ArmColumns, number: int, family: str | None, may_be_empty: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     events, total, arm = found.events, found.total, found.arm
     heading = columns.grid.heading(total.index)
@@ -123,21 +127,20 @@ def _read_arm(
     columns.use(f"x{number}", events)
     if total.among(arm.non_events):
         n = x + columns.numbers(total.index, "count")
-        columns.require(total.index, n > 0, "with no events leaves the arm empty")
+        columns.require(total.index, (n > 0) | may_be_empty, "with no events leaves the arm empty")
         columns.use(f"n{number}", events, total)
         return x, n
     columns.use(f"n{number}", total)
+    kind = "count" if family == "binomial" else "nonnegative"
+    n = columns.numbers(total.index, kind, fraction_hint="; for exposures give --family poisson")
+    columns.require(total.index, (n > 0) | (x == 0) & may_be_empty, "must be above 0")
     if family == "binomial":
-        hint = "; for exposures give --family poisson"
-        n = columns.numbers(total.index, "count", fraction_hint=hint)
-        columns.require(total.index, n > 0, "must be above 0")
         trials = n[np.argmax(x > n)]
         columns.require(
             events.index, x <= n, f"events exceed the {trials:.0f} trials in {heading!r}"
         )
         _check_non_events(columns, found, n - x)
-        return x, n
-    return x, columns.numbers(total.index, "positive")
+    return x, n
 
 
 def _check_non_events(columns: Columns, found: _ArmColumns, expected: np.ndarray) -> None:

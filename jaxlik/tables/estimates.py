@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxlik.errors import InputError
+from jaxlik.errors import InputError, warn
 from jaxlik.tables.columns import Columns, Match
+from jaxlik.tables.contents import is_ratio
 from jaxlik.tables.names import ARM_ESTIMATES, EFFECT, STANDARD_ERROR, VARIANCE, key
 from jaxlik.tables.summary_rows import check_summary_rows
 
@@ -57,9 +58,15 @@ def read_effects(
         heading = columns.grid.heading(spread.index)
         raise InputError(f"{heading!r} is given as both effect and spread")
     y = columns.numbers(outcome.index, missing=missing)
-    v = columns.numbers(spread.index, missing=missing)
+    v = columns.numbers(spread.index, missing=True)
     absent = np.isnan(y)
-    columns.require(spread.index, absent | ~np.isnan(v), "is a missing value beside an effect")
+    columns.require_values(spread.index, np.isnan(v) & ~absent, " beside an effect")
+    if is_ratio(columns, outcome.index) and not (y < 0).any():
+        heading = columns.grid.heading(outcome.index)
+        fault = f"{columns.grid.source}: {heading!r} seems to hold ratios, not their logs"
+        if outcome.index in columns.ratios:
+            raise InputError(f"{fault}; name no columns, and the analysis's own data are used")
+        warn(f"{fault}. Ratios are pooled on the log scale, with the log's standard error.")
     columns.require(spread.index, absent | (v > 0), "must be above 0")
     if is_se:
         with np.errstate(over="ignore"):

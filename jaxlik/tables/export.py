@@ -23,6 +23,17 @@ def write_csv(
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which
     `read_table` takes off again. A data frame's index is written if it has a name or holds text.
+
+    Args:
+        table: The columns to write.
+        path: The file, which is replaced if it exists.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_csv({"study": ["=A1"], "y": [0.25]}, file := Path(folder, "effects.csv"))
+        ...     file.read_text().split()
+        ['study,y', '"\\'=A1",0.25']
     """
     index = getattr(table, "index", None)
     if index is not None and (any(index.names) or index.dtype.kind not in "iu"):

@@ -36,12 +36,13 @@ class Grid:
 
     def reject(self, index: int, row: int, problem: str) -> NoReturn:
         """Raise the error for one cell, naming its file, row, column and value."""
+        raise InputError(self.fault(index, row, problem))
+
+    def fault(self, index: int, row: int, problem: str) -> str:
         cell = self.columns[index][row]
         value = "the empty cell" if cell == "" else quoted(cell)
-        raise InputError(
-            f"{self.source}, row {self.lines[row]}, "
-            f"column {self.heading(index)!r}: {value} {problem}"
-        )
+        place = f"{self.source}, row {self.lines[row]}, column {self.heading(index)!r}"
+        return f"{place}: {value} {problem}"
 
 
 def known_names(row: Row, mapped: Collection[str]) -> int:

@@ -47,11 +47,21 @@ EFFECT = ("y", "yi", "TE", "effect")
 VARIANCE = ("v", "vi", "var", "variance")
 STANDARD_ERROR = ("se", "sei", "seTE", "std.error", "stderr")
 
+MEANS = (
+    ("m1", "m1i", "mean1", "mean.e"),
+    ("sd1", "sd1i", "sd.e"),
+    TREATED.denominator + TREATED.participants,
+    ("m2", "m2i", "mean2", "mean.c"),
+    ("sd2", "sd2i", "sd.c"),
+    CONTROL.denominator + CONTROL.participants,
+)
+CORRELATIONS = (("r", "ri", "cor", "correlation"), ("n", "ni", "sample.size"))
+
 ARM_ESTIMATES = ("eta.obs", "xi.obs", "var.eta", "cov.etaxi", "var.xi")
 
 LABELS = (
     *("study", "studlab", "slab", "label", "study.name", "study.label", "author", "authors"),
-    *("study.id", "trial", "stratum", "centre", "center", "name", "id"),
+    *("study.id", "trial", "stratum", "centre", "center", "name", "article", "paper", "id"),
 )
 
 LAYOUTS = {
@@ -68,5 +78,7 @@ def key(name: str) -> str:
     return re.sub(r"^covetaxi\d+$", "covetaxi", folded)
 
 
-NUMERIC_KEYS = frozenset(key(name) for layout in LAYOUTS.values() for name in layout)
+NUMERIC_KEYS = frozenset(
+    key(name) for names in (*LAYOUTS.values(), *MEANS, *CORRELATIONS) for name in names
+)
 LABEL_KEYS = frozenset(map(key, LABELS))

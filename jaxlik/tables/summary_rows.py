@@ -23,7 +23,7 @@ def check_summary_rows(columns: Columns, counts: np.ndarray | None = None) -> No
         if len(lines) > 1 and _SUMMARY_LABEL.fullmatch(str(label)[:100]):
             raise InputError(
                 f"{source}, row {line}: {quoted(label)} looks like a summary of other rows; "
-                "delete the row, or rename it if it is a study"
+                "delete the row or leave it out with --where, or rename it if it is a study"
             )
     if counts is None or len(counts) < 3:
         return

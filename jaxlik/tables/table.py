@@ -1,66 +1,37 @@
-"""`read_table` and the table that it returns."""
+"""The table that `read_table` returns."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from jaxlik.errors import InputError, check_choice, warn
 from jaxlik.tables import cells, estimates
-from jaxlik.tables.columns import KINDS, ColumnMapping, Columns
+from jaxlik.tables.columns import KINDS, Columns, MissingValueError
+from jaxlik.tables.contents import refuse_other_contents
 from jaxlik.tables.counts import FAMILIES, Counts, has_counts, read_arms
-from jaxlik.tables.delimited import read_delimited
 from jaxlik.tables.estimates import SIX_COLUMNS, ArmEstimates, Effects
-from jaxlik.tables.names import LAYOUTS, key
-from jaxlik.tables.source import Location, load
-from jaxlik.tables.workbook import is_workbook, read_workbook
+from jaxlik.tables.names import CORRELATIONS, LAYOUTS, MEANS, TREATED
+from jaxlik.tables.samples import Correlations, Means, read_correlations, read_means
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SIX = SIX_COLUMNS.replace(",", ", ")
-_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 # For each layout: the test for it, its description, and the mapping that would supply it.
 _READERS = {
     "counts": (has_counts, "counts (x1, n1, x2, n2)", "x1=COLUMN,n1=COLUMN,..."),
-    "effects": (estimates.has_effects, "effects (y with v or se)", "y=COLUMN,v=COLUMN"),
+    "effects": (
+        estimates.has_effects,
+        "effects (y with v or se)",
+        "y=COLUMN,v=COLUMN (a ratio as its log)",
+    ),
     "arm_estimates": (estimates.has_arm_estimates, f"estimates ({_SIX})", "eta.obs=COLUMN,..."),
 }
 
 
-def read_table(
-    source: Location,
-    *,
-    columns: ColumnMapping | None = None,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> "DataTable":
-    """Read a CSV, TSV or Excel file.
-
-    `source` is a path, an open file, "-" for standard input, "example:hoes" or "example:bcg".
-    `columns` maps names to the file's columns, as in {"x1": "Deaths", "n1": "#3"}, or lists a
-    name for every column in order. `sheet` (a name, or a number from 1), `encoding` and
-    `decimal` ("point" or "comma") settle what the file leaves open.
-    """
-    if decimal is not None and decimal not in _DECIMAL_MARKS:
-        raise InputError(f"decimal must be point or comma; got {decimal!r}")
-    given = [*columns, *columns.values()] if isinstance(columns, Mapping) else columns
-    if isinstance(columns, str) or (
-        given is not None and not all(isinstance(n, str) for n in given)
-    ):
-        raise InputError(f"columns must be a mapping or a list of names; got {columns!r}")
-    mapped = set(map(key, columns.values())) if isinstance(columns, Mapping) else set()
-    file = load(source)
-    if isinstance(file.content, bytes) and is_workbook(file.content):
-        if encoding is not None:
-            raise InputError(f"{file.name} is a workbook, so --encoding does not apply")
-        grid = read_workbook(file.name, file.content, None if sheet is None else str(sheet), mapped)
-    elif sheet is not None:
-        raise InputError(f"{file.name} is not a workbook, so --sheet does not apply")
-    else:
-        grid = read_delimited(file.name, file.content, encoding, mapped)
-    return DataTable(Columns(grid, columns, _DECIMAL_MARKS.get(decimal or "")), file.family)
+Read = TypeVar("Read")
 
 
 class DataTable:
@@ -69,8 +40,8 @@ class DataTable:
     A value that cannot be used raises `InputError` with its file, row, column and text.
     """
 
-    def __init__(self, columns: Columns, family: str | None = None) -> None:
-        self._columns, self._family = columns, family
+    def __init__(self, columns: Columns, family: str | None = None, part: str = "") -> None:
+        self._columns, self._family, self._part = columns, family, part
 
     def __len__(self) -> int:
         return len(self._columns.grid.lines)
@@ -85,6 +56,11 @@ class DataTable:
     def source(self) -> str:
         """The file's name, as messages give it."""
         return self._columns.grid.source
+
+    @property
+    def part(self) -> str:
+        """Which of the file's rows these are, in words; empty if they are all of them."""
+        return self._part
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -128,29 +104,51 @@ class DataTable:
         for name in (*asked, *accepted):
             if _READERS[name][0](columns):
                 return name
+        wanted = " or ".join(_READERS[name][1] for name in accepted)
+        if not asked:
+            refuse_other_contents(columns, wanted, accepted)
         # Reading a layout that is nearly there names the very column that it lacks.
         nearly = [name for name in accepted if len(columns.matches(LAYOUTS[name])) >= 2]
         if asked or nearly:
             return (asked or nearly)[0]
-        wanted = " or ".join(_READERS[name][1] for name in accepted)
         fix = _READERS[accepted[0]][2]
         if "arm_estimates" in accepted and 6 in (len(self.names), sum(map(bool, columns.names))):
             fix += f" or, if they are the six estimates in that order, --columns {SIX_COLUMNS}"
         columns.lacks(wanted, fix)
 
     def counts(
-        self, *, family: str | None = None, default_family: str | None = None, arms: int | None = 2
+        self,
+        *,
+        family: str | None = None,
+        default_family: str | None = None,
+        arms: int | None = 2,
+        empty_arms: bool = False,
     ) -> Counts:
         """Events with their trials or exposures.
 
         The family is `family`, or else the one that the column names or the example settle, or
         else `default_family`. `arms` is 2, 1 for a single rate, or None for whichever is there.
+        With `empty_arms`, an arm may have no events in a size of 0.
         """
         for choice in (each for each in (family, default_family) if each is not None):
             check_choice("family", choice, FAMILIES)
         if arms not in (1, 2, None):
             raise InputError(f"arms must be 1, 2 or None; got {arms!r}")
-        return read_arms(self._columns, family, self._family or default_family, arms)
+        accepted = ["counts"] if arms == 2 else ["counts", "proportions", "rates"]
+        if not self._columns.matches(TREATED.events):
+            wanted = _READERS["counts"][1] if arms != 1 else "counts in one arm (x, n)"
+            self._expect(wanted, accepted, LAYOUTS["counts"])
+        return read_arms(self._columns, family, self._family or default_family, arms, empty_arms)
+
+    def means(self) -> Means:
+        """The mean, standard deviation and size of each of two arms."""
+        self._expect("means (m1, sd1, n1, m2, sd2, n2)", ["means"], MEANS[0] + MEANS[1], True)
+        return read_means(self._columns)
+
+    def correlations(self) -> Correlations:
+        """Correlations with the sizes of their samples."""
+        self._expect("correlations (r, n)", ["correlations"], CORRELATIONS[0], True)
+        return read_correlations(self._columns)
 
     def effects(
         self,
@@ -164,15 +162,20 @@ class DataTable:
 
         Standard errors are squared. With `missing`, a row may lack its effect.
         """
+        if effect in (None, "y") and variance is None and se is None:
+            self._expect(_READERS["effects"][1], ["effects"], LAYOUTS["effects"])
         return estimates.read_effects(self._columns, effect, variance, se, missing)
 
     def arm_estimates(self) -> ArmEstimates:
         """The six columns of control rate regression: both estimates, then their covariance."""
         return estimates.read_arm_estimates(self._columns)
 
-    def numbers(self, name: str, *, kind: str = "finite", missing: bool = False) -> np.ndarray:
+    def numbers(
+        self, name: str, *, kind: str = "finite", missing: bool | np.ndarray = False
+    ) -> np.ndarray:
         """One column as floats. With `missing`, an empty or NA cell gives NaN.
 
+        `missing` may also say for each row whether it may lack its value.
         `kind` is "finite", "positive", "nonnegative", "count", or "any" to allow infinities.
         """
         check_choice("kind", kind, KINDS)
@@ -208,12 +211,60 @@ class DataTable:
             self._columns.use(name, match)
         return frame
 
+    def drop_missing(self, read: Callable[["DataTable"], Read]) -> Read:
+        """What `read` makes of this table, once the rows that lack a value for it are gone.
+
+        The table loses those rows, and a warning names them.
+
+        Args:
+            read: A function that takes all it needs from the table. It is called until it meets
+                no missing value.
+
+        Example:
+            >>> import io, warnings
+            >>> from jaxlik.tables import read_table
+            >>> table = read_table(io.StringIO("study,y,v\\nA,1,2\\nB,3,NA"))
+            >>> with warnings.catch_warnings(action="ignore"):
+            ...     table.drop_missing(DataTable.effects).y, table.labels
+            (array([1.]), ('A',))
+        """
+        whole, headings = self._columns, []
+        while True:
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    result = read(self)
+                break
+            except MissingValueError as error:
+                headings.append(repr(error.heading))
+                if error.rows.all():
+                    raise InputError(
+                        f"{self.source} has no complete row: each lacks {' or '.join(headings)}"
+                    ) from None
+                self._columns = self._columns.take(~error.rows)
+        if headings:
+            lost = ~np.isin(whole.positions, self._columns.positions)
+            warn(
+                f"{self.source}: left out {lost.sum()} of {len(lost)} rows for a missing "
+                f"{' or '.join(headings)}: {whole.describe_rows(lost)}"
+            )
+        for each in caught:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        return result
+
+    def _expect(
+        self, wanted: str, accepted: Sequence[str], names: Sequence[str], if_absent: bool = False
+    ) -> None:
+        """Say what the file holds instead, unless the user's mapping speaks of `names`."""
+        found = self._columns.matches(names)
+        if not (found if if_absent else any(match.mapped for match in found)):
+            refuse_other_contents(self._columns, wanted, accepted)
+
     def _levels(self, index: int, missing: bool) -> list[str | None]:
         columns = self._columns
         column = columns.grid.columns[index]
         levels = [None if cells.is_missing(cell) else cells.text(cell) for cell in column]
-        if None in levels and not missing:
-            columns.grid.reject(index, levels.index(None), "is a missing value")
+        columns.require_values(index, np.array([level is None and not missing for level in levels]))
         spellings: dict[str, str] = {}
         for level in filter(None, dict.fromkeys(levels)):
             if (other := spellings.setdefault(level.casefold(), level)) != level:

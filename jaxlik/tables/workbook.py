@@ -1,38 +1,36 @@
-"""Excel workbooks into rows of cells."""
+"""Excel and OpenDocument workbooks into rows of cells."""
 
 import datetime
 import io
-import re
 import zipfile
 import zlib
 from collections.abc import Collection
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 from jaxlik.errors import InputError
+from jaxlik.tables.archives import Extent, prepare_archive
 from jaxlik.tables.cells import Cell, trim
 from jaxlik.tables.grid import HEADER_SEARCH_ROWS, Grid, Row, known_names, to_grid
-from jaxlik.tables.source import MAX_BYTES, check_table_size
+from jaxlik.tables.source import check_table_size
 
-_XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
-_MAX_UNPACKED_BYTES = 5 * MAX_BYTES
-_FILLED_CELL = re.compile(
-    rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,15})["'][^<>]*(?<!/)>"""
-)
 
 
 def is_workbook(content: bytes) -> bool:
-    return content.startswith((_XLSX, _XLS))
+    return content.startswith((_ZIP, _XLS))
 
 
 def read_workbook(name: str, content: bytes, sheet: str | None, mapped: Collection[str]) -> Grid:
     """The table on `sheet`, or on the only visible sheet that holds one."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    unreadable = (CalamineError, *_ARCHIVE_ERRORS)
+    unreadable = (CalamineError, ParseError, KeyError, OverflowError, *_ARCHIVE_ERRORS)
+    extents: dict[str, Extent] = {}
     try:
-        if content.startswith(_XLSX):
-            _check_archive(name, content)
+        if content.startswith(_ZIP):
+            content, extents = prepare_archive(name, content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is None:
             titles = [
@@ -42,11 +40,17 @@ def read_workbook(name: str, content: bytes, sheet: str | None, mapped: Collecti
             ]
         else:
             titles = [_named_sheet(name, book.sheet_names, sheet)]
+        for title in titles:
+            height, width = extents.get(title, (0, 0))
+            what = f"{name}, sheet {title!r}," if len(book.sheet_names) > 1 else name
+            check_table_size(what, rows=height, columns=width, cells=height * width)
         sheets = {title: rows for title in titles if (rows := _sheet_rows(book, title))}
     except InputError:
         raise
     except unreadable as error:
-        raise InputError(f"{name} cannot be read as an Excel workbook: {error}") from None
+        raise InputError(
+            f"{name} cannot be read as an Excel workbook or an ods file: {error}"
+        ) from None
     if not sheets:
         raise InputError(f"{name} is empty" if sheet is None else f"{name}: {titles[0]!r} is empty")
     if len(sheets) > 1:
@@ -71,28 +75,6 @@ def _named_sheet(name: str, titles: list[str], sheet: str) -> str:
 
 def _holds_table(rows: list[Row], mapped: Collection[str]) -> bool:
     return any(known_names(row, mapped) >= 2 for row in rows[:HEADER_SEARCH_ROWS])
-
-
-def _check_archive(name: str, content: bytes) -> None:
-    """A small file can unpack to gigabytes, or span a sheet that is allocated in full."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(f"{name} is not an xlsx workbook; save it as xlsx or CSV")
-        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-            raise InputError(
-                f"{name} is too large: the limit is {_MAX_UNPACKED_BYTES // 10**6} MB unpacked"
-            )
-        for member in archive.infolist():
-            rows, letters = 0, set()
-            for cell in _FILLED_CELL.finditer(archive.read(member)):
-                letters.add(cell[1])
-                rows = max(rows, int(cell[2]))
-            columns = max(map(_column_number, letters), default=0)
-            check_table_size(name, rows=rows, columns=columns, cells=rows * columns)
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((byte - 64) * 26**place for place, byte in enumerate(letters.upper()[:8][::-1]))
 
 
 def _sheet_rows(book: Any, title: str) -> list[Row]:

@@ -1,0 +1,104 @@
+"""What a file seems to hold, judged by its header, for when it is not what was asked for."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from jaxlik.errors import InputError
+from jaxlik.tables import names
+from jaxlik.tables.columns import Columns
+
+_RATIO_NAME = re.compile(
+    r"(adj(usted)?|a)?(or|rr|hr|irr|(odds|risk|hazard|rate)ratio|relativerisk)"
+)
+
+
+class OtherContentsError(InputError):
+    """The file holds other data than were asked for. `contents` is a key of `CONTENTS`."""
+
+    def __init__(self, message: str, contents: str) -> None:
+        super().__init__(message)
+        self.contents = contents
+
+
+def _all_of(*roles: Sequence[str]) -> Callable[[Columns], bool]:
+    """Whether there is a column for each of the `roles`, under any of its names."""
+    return lambda columns: all(columns.matches(role) for role in roles)
+
+
+def _one_arm(*totals: str) -> Callable[[Columns], bool]:
+    return _all_of(names.SINGLE.events, names.SINGLE.denominator + totals)
+
+
+def _arm_rows(columns: Columns) -> bool:
+    labels = columns.grid.columns[columns.label.index] if columns.label else ()
+    treatments = ("treatment", "trt", "treat", "arm", "intervention")
+    return bool(columns.matches(treatments)) and 0 < len(set(labels)) <= len(labels) / 2 + 1
+
+
+def is_ratio(columns: Columns, index: int) -> bool:
+    """Whether the column's name, or the file's layout, says that it holds ratios."""
+    return index in columns.ratios or bool(_RATIO_NAME.fullmatch(names.key(columns.names[index])))
+
+
+def _ratios(columns: Columns) -> bool:
+    return any(is_ratio(columns, index) for index in range(len(columns.names)))
+
+
+# The first whose test passes is taken. Where no command takes the data, the words say what to do.
+CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
+    "arm_estimates": (_all_of(*zip(names.ARM_ESTIMATES)), "both arms' estimates"),
+    "counts": (
+        _all_of(names.TREATED.events, names.CONTROL.events, names.TREATED.totals),
+        "counts in two arms",
+    ),
+    "means": (_all_of(*names.MEANS), "means and standard deviations in two arms"),
+    "network": (
+        _all_of(("treat1", "treatment1"), ("treat2", "treatment2")),
+        "comparisons among several treatments, for a network meta-analysis, which is not offered",
+    ),
+    "effects": (
+        _all_of(names.EFFECT, names.VARIANCE + names.STANDARD_ERROR),
+        "effects with their variances or standard errors",
+    ),
+    "arm_rows": (
+        _arm_rows,
+        "one row for each arm; give each study one row, with its two arms side by side "
+        "(network meta-analysis is not offered)",
+    ),
+    "proportions": (
+        _one_arm(*names.SINGLE.participants, *names.SINGLE.non_events),
+        "events in one arm",
+    ),
+    "rates": (_one_arm(*names.SINGLE.exposure), "events and exposure in one arm"),
+    "correlations": (_all_of(*names.CORRELATIONS), "correlations"),
+    "ratios": (
+        _ratios,
+        "ratios, which are pooled on the log scale: add the columns y = log(ratio) and "
+        "se = (log(upper) - log(lower)) / 3.92, from the 95% limits",
+    ),
+    "observed_minus_expected": (
+        _all_of(("O-E", "OmE", "OminusE"), names.VARIANCE),
+        "observed minus expected events: add the columns y = (O-E)/V and v = 1/V",
+    ),
+    "diagnostic": (
+        _all_of(("tp",), ("tn",)),
+        "a diagnostic test's results; sensitivity or specificity alone is a proportion, whose "
+        "columns are x and n",
+    ),
+    "limits": (
+        _all_of(("lower", "lcl", "ci.lb", "ci.lower", "lower.ci"), (*names.EFFECT, "estimate")),
+        "estimates with confidence limits: add the column se = (upper - lower) / 3.92, from the "
+        "95% limits, after taking the logs of a ratio and its limits",
+    ),
+}
+
+
+def refuse_other_contents(columns: Columns, wanted: str, accepted: Sequence[str]) -> None:
+    """Raise `OtherContentsError` if the file holds none of `accepted`, but something else known."""
+    held = [name for name, (holds, _) in CONTENTS.items() if holds(columns)]
+    if held and not set(held) & set(accepted):
+        raise OtherContentsError(
+            f"{columns.grid.source} has no {wanted}: {columns.describe_header()}. "
+            f"It seems to hold {CONTENTS[held[0]][1]}",
+            held[0],
+        )
