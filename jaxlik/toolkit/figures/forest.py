@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_ROWS = 300
+_PANEL_INCHES = 3.6
+_MARKER = "#B8B8B8"  # pale, so that an interval shorter than its marker shows on top of it
 
 
 def forest_plot(
@@ -30,9 +32,25 @@ def forest_plot(
 ) -> "Axes":
     """Draw estimates with their limits, and return the axes.
 
-    `weights` set the markers' areas. Each row of `pooled` is (label, estimate, lower, upper),
-    drawn as a diamond, or as a bar if its estimate is None, as for a prediction interval.
     A limit that is infinite, or 0 on a log scale, ends in an arrow.
+
+    Args:
+        labels: One for each row.
+        estimates: The rows' estimates.
+        lower: Their lower limits.
+        upper: Their upper limits.
+        weights: These set the markers' areas.
+        pooled: Rows of (label, estimate, lower, upper), each drawn as a diamond, or as a bar if
+            its estimate is None, as for a prediction interval.
+        null: Where to draw a line of no effect.
+        log_scale: Whether the axis is logarithmic, as suits ratios.
+        xlabel: The axis's title.
+        ax: Axes to draw on, whose labels are then cut to fit. A new figure is made wide enough.
+
+    Example:
+        >>> ax = forest_plot(["A", "B"], [0.2, 0.5], [0.0, 0.1], [0.4, 0.9], null=0)
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['A', 'B']
     """
     columns = [np.ravel(np.asarray(values, float)) for values in (estimates, lower, upper)]
     shares = np.ones(len(labels)) if weights is None else np.ravel(np.asarray(weights, float))
@@ -44,18 +62,25 @@ def forest_plot(
     heights = [-(i + 0.6 * (i >= len(labels))) for i in range(len(rows))]
     edges = _edges([null, *(value for row in rows for value in row[1:])], log_scale)
 
-    with styled_axes(ax, size=(7.0, 1.0 + 0.26 * len(rows))) as ax:
+    names, results = [plain_label(row[0]) for row in rows], [_in_words(*row[1:]) for row in rows]
+    if ax is not None:
+        room = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+        names = [_cut_to(name, max(0.35 * room, 1.0)) for name in names]
+    width = max(map(_inches, names)) + _PANEL_INCHES + max(map(_inches, results)) + 0.4
+
+    with styled_axes(ax, size=(width, 1.0 + 0.26 * len(rows))) as ax:
         if log_scale:
             _use_log_scale(ax, edges)
         if null is not None:
             ax.axvline(null, **REFERENCE_LINE)
-        sizes = 3 + (2 if weights is None else 6) * np.sqrt(shares / (shares.max() or 1))
+        sizes = 4 + (2 if weights is None else 7) * np.sqrt(shares / (shares.max() or 1))
         for index, ((_, estimate, *limits), y) in enumerate(zip(rows, heights, strict=True)):
             low, high = np.clip(np.array(limits, float), *edges)
             color = INK if index < len(labels) else BLUE
             if index < len(labels):
-                ax.plot([low, high], [y, y], color=color, linewidth=1)
-                ax.plot(estimate, y, "s", color=color, markersize=sizes[index])
+                ax.plot(estimate, y, "s", color=_MARKER, markersize=sizes[index])
+                ax.plot(estimate, y, "|", color=color, markersize=3.5, markeredgewidth=0.7)
+                ax.plot([low, high], [y, y], color=color, linewidth=1, solid_capstyle="butt")
             elif estimate is None:
                 ax.plot([low, high], [y, y], color=color, linewidth=3, solid_capstyle="butt")
             else:
@@ -67,13 +92,30 @@ def forest_plot(
                     ax.plot(edge, y, arrow, color=color, markersize=4, clip_on=False)
 
         ax.set(xlim=edges, ylim=(heights[-1] - 0.8, 0.8), xlabel=xlabel)
-        ax.set_yticks(heights, [plain_label(row[0]) for row in rows])
+        ax.set_yticks(heights, names)
         numbers = ax.secondary_yaxis("right")
-        numbers.set_ticks(heights, [_in_words(*row[1:]) for row in rows])
+        numbers.set_ticks(heights, results)
         for axes, side in ((ax, "left"), (numbers, "right")):
             axes.spines[side].set_visible(False)
             axes.tick_params(axis="y", length=0, pad=8)
     return ax
+
+
+def _inches(text: str) -> float:
+    """The width of a tick's label."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    return text_to_path.get_text_width_height_descent(text, FontProperties(size=9), False)[0] / 72
+
+
+def _cut_to(text: str, inches: float) -> str:
+    """The cut is in the middle, since a label's end often has the year that tells it apart."""
+    head, tail, shown = text[:-6], text[-6:], text
+    while head and _inches(shown) > inches:
+        head = head[:-1]
+        shown = f"{head}…{tail}"
+    return shown
 
 
 def _edges(values: Sequence[float | None], log_scale: bool) -> tuple[float, float]:
