@@ -4,7 +4,8 @@ Otherwise each of the function's many tiny loops is compiled and scheduled apart
 several times more than the arithmetic. The request changes no result and no other device's code.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ T = TypeVar("T")
 # XLA hands matrix products and sums beyond this size to a library, which one routine cannot call.
 _LARGEST_SUM = 4000
 
-_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 _PLAIN = ELEMENTWISE | frozenset(
     """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call dynamic_slice
@@ -33,28 +34,14 @@ _PLAIN = ELEMENTWISE | frozenset(
 _refused: ContextVar[bool] = ContextVar("refused", default=False)
 
 
-def jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` with these requests to the CPU compiler; without them if it refuses."""
-
-    def plainly(*arguments: Any) -> T:
-        token = _refused.set(True)
-        try:
-            return function(*arguments)
-        finally:
-            _refused.reset(token)
-
-    choices = [jax.jit(function, compiler_options=_WIDEST_VECTORS), jax.jit(plainly)]
-
-    def call(*arguments: Any) -> T:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-            return function(*arguments)
-        try:
-            return choices[0](*arguments)
-        except jax.errors.JaxRuntimeError:
-            choices[0] = choices[1]
-            return choices[0](*arguments)
-
-    return call
+@contextmanager
+def refused() -> Iterator[None]:
+    """Trace without the request inside this block, since the compiler would not have it."""
+    token = _refused.set(True)
+    try:
+        yield
+    finally:
+        _refused.reset(token)
 
 
 def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
@@ -66,7 +53,7 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     operands, run = jax.tree.leaves(arguments), jaxpr_as_fun(traced)
     closes_over_tracer = any(isinstance(each, jax.core.Tracer) for each in traced.consts)
-    if _refused.get() or closes_over_tracer or not _is_plain(traced.jaxpr):
+    if _refused.get() or closes_over_tracer or not is_plain(traced.jaxpr):
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*operands))
 
     @jax.jit
@@ -89,12 +76,13 @@ def _split(vector: Array, shapes: Sequence[Any]) -> list[Array]:
     return [part.reshape(shape.shape).astype(shape.dtype) for part, shape in parts]
 
 
-def _is_plain(jaxpr: Any) -> bool:
+def is_plain(jaxpr: Any) -> bool:
+    """Whether a jaxpr can be one routine."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name in REDUCTIONS:
             if equation.invars[0].aval.size > _LARGEST_SUM:
                 return False
-        elif name not in _PLAIN or not all(map(_is_plain, jaxprs_in_params(equation.params))):
+        elif name not in _PLAIN or not all(map(is_plain, jaxprs_in_params(equation.params))):
             return False
     return True

@@ -150,7 +150,7 @@ class _Interpreter:
             return self.constants(np.indices(result.shape, result.dtype)[params["dimension"]])
         if name in _LINEAR:
             return self.linear(equation, operands)
-        return _rearrange(name, operands, params, result.shape)
+        return rearrange(name, operands, params, result.shape)
 
     def elementwise(
         self, primitive: Any, dtype: Any, operands: Sequence[np.ndarray], /, **params: Any
@@ -223,7 +223,7 @@ class _Interpreter:
         return scalar_array(weights.shape[1:], combine)
 
 
-def _rearrange(name: str, operands: list[np.ndarray], params: Any, shape: Sequence[int]) -> Any:
+def rearrange(name: str, operands: list[np.ndarray], params: Any, shape: Sequence[int]) -> Any:
     first = operands[0] if operands else np.empty(0)
     if name == "broadcast_in_dim":
         sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))

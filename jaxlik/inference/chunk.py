@@ -69,7 +69,7 @@ def analyse_chunk(
     """The first `count` data sets of a chunk."""
     size = len(data.y)
     if engine.expectations.draws:
-        starts = engine.kernels().start
+        starts: Any = engine.kernels().start
         each = [_alone(engine, data, index, starts, hypothesis) for index in range(count)]
         rows = jax.tree.map(lambda *columns: np.stack(columns), *each)
         rows.worth_retrying[:] = Flag.HIGHER_MAXIMUM.among(rows.flags["r"])

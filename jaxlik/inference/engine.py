@@ -1,18 +1,18 @@
 """A model's compiled side: its kernels, each made once."""
 
 import functools
-import hashlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from jaxlik.compiler.batching import Batch, Single
+from jaxlik.compiler.fingerprint import with_derivatives
 from jaxlik.errors import InputError
 from jaxlik.inference.intake import Intake, StartFunction
 from jaxlik.likelihood.interest import Coordinate, Function, Interest
@@ -32,7 +32,7 @@ class Engine:
         self.objective, self.space, self._start = objective, objective.space, start
         self.expectations = objective.family.expectations
         self._kernels: dict[tuple[Interest, Single | Batch], Kernels] = {}
-        self._functions: dict[str, Function] = {}
+        self._functions: dict[object, Function] = {}
         self._lock = threading.Lock()
         self.sample_chunk = jax.jit(self._sample_chunk, static_argnums=3)
         self.intake = Intake(objective, start)
@@ -78,19 +78,19 @@ class Engine:
         traced = jax.make_jaxpr(
             lambda theta: evaluate("the interest", interest, self.space.unpack(theta))
         )(self.space.start)
+
+        def function_of(theta: Array) -> Array:
+            return jaxpr_as_fun(traced)(theta)[0]
+
         if traced.out_avals[0].size != 1:
             raise InputError(
                 f"the interest must be one number; got shape {traced.out_avals[0].shape}"
             )
-        # A printed jaxpr leaves out the values of arrays.
-        fingerprint = hashlib.sha256(
-            b"".join([str(traced).encode(), *_constants(traced)])
-        ).hexdigest()
+        found = with_derivatives(lambda theta: function_of(theta).reshape(()), self.space.start)
+        fingerprint = found.digest if found.complete else object()
         with self._lock:
             function = self._functions.pop(fingerprint, None)
-            function = function or Function(
-                lambda theta: jaxpr_as_fun(traced)(theta)[0], self.space
-            )
+            function = function or Function(function_of, self.space)
             self._functions[fingerprint] = function
             if len(self._functions) > _REMEMBERED_FUNCTIONS:
                 oldest = self._functions.pop(next(iter(self._functions)))
@@ -112,18 +112,3 @@ class Engine:
         clipped = jnp.clip(theta, self.space.lower, self.space.upper)
         usable = jnp.isfinite(theta) & (self.space.closed | (clipped > self.space.lower))
         return jnp.where(usable, clipped, default)
-
-
-def _constants(traced: Any) -> Iterator[bytes]:
-    """Every number that a jaxpr holds, at any depth."""
-    jaxpr = getattr(traced, "jaxpr", traced)
-    variables = [*jaxpr.outvars, *(each for equation in jaxpr.eqns for each in equation.invars)]
-    literals = [variable.val for variable in variables if isinstance(variable, Literal)]
-    yield from (
-        np.asarray(value).tobytes() for value in (*getattr(traced, "consts", ()), *literals)
-    )
-    for equation in jaxpr.eqns:
-        for value in equation.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
-                if hasattr(part, "eqns"):
-                    yield from _constants(part)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlik.compiler import fusing
 from jaxlik.compiler.batching import Batch, Single
+from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood import quasi_newton, statistics
 from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.objective import Data, Objective
@@ -27,12 +27,12 @@ class Kernels:
         self.objective, self.interest, self.run = objective, interest, run
         maximiser = Maximiser(objective, interest)
         self.systematic_climbs = maximiser.systematic_climbs
-        self.maximise = fusing.jit(functools.partial(maximiser.maximise, run))
-        self.start = jax.jit(functools.partial(run.map, start))
+        self.maximise = Kernel(functools.partial(maximiser.maximise, run))
+        self.start = Kernel(functools.partial(run.map, start))
         self.ascend = jax.jit(functools.partial(quasi_newton.ascend, objective))
-        self.summarise = fusing.jit(self._summarise)
-        self.compare = fusing.jit(self._compare)
-        self.linearise = jax.jit(functools.partial(run.map, self._linearise))
+        self.summarise = Kernel(self._summarise)
+        self.compare = Kernel(self._compare)
+        self.linearise = Kernel(functools.partial(run.map, self._linearise))
 
     def _summarise(self, wanted: Array, theta: Array, data: Data) -> statistics.FitSummary:
         summarise = functools.partial(statistics.summarise, self.objective)

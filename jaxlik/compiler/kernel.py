@@ -1,0 +1,144 @@
+"""`jax.jit`, with the disk cache, and with compilation that can run beside other work."""
+
+import pickle
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxlik.compiler import cache, fusing
+from jaxlik.compiler.fingerprint import Fingerprint, of_trace
+
+T = TypeVar("T")
+
+Identity = Callable[..., tuple[str, Fingerprint | None]]
+
+
+class Kernel(Generic[T]):
+    """A function of arrays, compiled once for each choice of shapes and device, in 64 bits.
+
+    The disk cache finds it by its trace. To spare even the tracing, `identity(*arguments)` gives
+    a name for the part of it that is the engine's own code, and a fresh fingerprint of the rest.
+    """
+
+    def __init__(self, function: Callable[..., T], identity: Identity | None = None) -> None:
+        self._function, self._identity = function, identity
+        self._builds: dict[Any, Future[Any]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self._function, self._identity)
+
+    def __call__(self, *arguments: Any) -> T:
+        leaves, tree = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._function(*arguments)
+        with jax.enable_x64(True):
+            return self._build(arguments, leaves, tree, beside=False).result()(*arguments)
+
+    def prepare(self, *arguments: Any) -> None:
+        """Start compiling for these arguments, which the next call will wait for."""
+        with jax.enable_x64(True):
+            self._build(arguments, *jax.tree.flatten(arguments), beside=True)
+
+    def _build(self, arguments: Any, leaves: list[Any], tree: Any, beside: bool) -> Future[Any]:
+        shapes = [
+            (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
+        ]
+        device = _device(leaves)
+        key = (tree, device, *shapes)
+        with self._lock:
+            if key in self._builds:
+                return self._builds[key]
+            build = self._builds[key] = Future[Any]()
+
+        def settle(work: Callable[[], Any]) -> None:
+            started = time.time()
+            try:
+                if (compiled := work()) is not None:
+                    build.set_result(compiled)
+            except BaseException as error:  # an interrupted build must not be waited for
+                del self._builds[key]
+                build.set_exception(error)
+            jax.monitoring.record_event_time_span("/jax/core/compile/jaxlik", started, time.time())
+
+        recipe = _Recipe(self._function, arguments, device)
+        settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
+        if build.done():
+            build.result()
+        elif beside:
+            # Not a daemon: XLA aborts if Python exits under it.
+            threading.Thread(target=settle, args=(recipe.compile,), name="jaxlik-compile").start()
+        else:
+            settle(recipe.compile)
+        return build
+
+
+class _Recipe:
+    """One compilation: the part that needs Python's lock, then the part that does not."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Any, device: Any) -> None:
+        self._function, self._arguments, self._device = function, arguments, device
+        self._file: Path | None = None
+
+    def load_or_lower(self, identity: Identity | None, signature: Any) -> Any:
+        """The stored executable if there is one; otherwise make ready for `compile`."""
+        traced = None if identity else self._trace()
+        if cache.folder() is not None:
+            name, found = identity(*self._arguments) if identity else _identify(traced)
+            if found is None or found.complete:
+                place = (self._device.platform, self._device.device_kind, self._device.id)
+                runtime = self._device.client.platform_version
+                self._file = cache.entry(name, found and found.digest, signature, place, runtime)
+        if self._file and (stored := cache.read(self._file)):
+            try:
+                return self._load(*pickle.loads(stored))
+            except Exception:  # whatever the cause, compiling replaces the entry
+                pass
+        self._lowered = (traced or self._trace()).lower()
+        return None
+
+    def compile(self) -> Any:
+        try:
+            compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
+        except jax.errors.JaxRuntimeError:
+            with fusing.refused(), jax.enable_x64(True), jax.default_device(self._device):
+                compiled = self._trace().lower().compile()
+        if self._file:
+            try:
+                parts = serialize_executable.serialize(compiled)
+                content = pickle.dumps((parts, "lapack" in self._lowered.as_text()))
+            except Exception:  # not every executable can be stored
+                return compiled
+            cache.write(self._file, content)
+        return compiled
+
+    def _trace(self) -> Any:
+        # A fresh lambda, so that the trace and the fingerprint see the same constants.
+        return jax.jit(lambda *given: self._function(*given)).trace(*self._arguments)
+
+    def _load(self, parts: tuple[bytes, Any, Any], calls_lapack: bool) -> Any:
+        if calls_lapack:  # JAX looks up LAPACK's routines only when it lowers a call to one
+            jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+        return serialize_executable.deserialize_and_load(
+            *parts, backend=self._device.client, execution_devices=[self._device]
+        )
+
+
+def _identify(traced: Any) -> tuple[str, Fingerprint]:
+    return str(jax.tree.structure(traced.out_info)), of_trace(traced.jaxpr)
+
+
+def _device(leaves: list[Any]) -> Any:
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return leaf.device
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)[0]
