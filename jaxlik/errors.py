@@ -21,14 +21,14 @@ class JaxlikWarning(UserWarning):
     """A result that needs care: a failed fit, an estimate on a bound, an undefined statistic."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[JaxlikWarning] = JaxlikWarning) -> None:
     """Issue a `JaxlikWarning` that points at the caller's own line."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = inspect.currentframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, JaxlikWarning, stacklevel=depth)
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jaxlik.errors import warn
+from jaxlik.errors import JaxlikWarning, warn
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,14 @@ def worded(code: str, methods: Iterable[str], template: str, name: str) -> Note:
     return Note(code, tuple(methods), text, template if "{name}" in template else "")
 
 
+class NoteWarning(JaxlikWarning):
+    """A warning that a result also holds, and shows when it is printed."""
+
+
 def issue(notes: Iterable[Note]) -> None:
     """Raise each of the `notes` as a `JaxlikWarning`."""
     for note in notes:
-        warn(note.text)
+        warn(note.text, NoteWarning)
 
 
 class Noted:

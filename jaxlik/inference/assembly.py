@@ -18,6 +18,9 @@ from jaxlik.numerics.shapes import Number, Truth, Vector, namespace
 _ROUNDING = 1e-9
 HIGHER = 1e-6
 
+# Within this many standard errors of the estimate, r* - r is interpolated: it is 0/0 at r = 0.
+BRIDGE = 0.02
+
 # An adjustment to r beyond this, and beyond half of r, is no longer a refinement.
 _LARGE = 2.0
 
@@ -28,6 +31,7 @@ class InterestEstimate(NamedTuple):
     converged: Truth
     estimate: Number
     se: Number
+    scale: Number  # the standard error, or a rough stand-in where there is none
     loglik: Number
     unidentified: Truth
     on_bound: Truth
@@ -86,7 +90,14 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
         | Flag.HIGHER_MAXIMUM.where(higher)
         | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound),
     )
-    published, boundary = (_adjustment(each, r, drop > rounding) for each in comparison.corrections)
+    apart, (full, reduced) = drop > rounding, comparison.corrections
+    published, boundary = _adjustment(full, r, apart), _adjustment(reduced, r, apart)
+    # With the interest on its bound, r* has a pole at the estimate, so nothing can fill the gap.
+    zero_over_zero = (
+        reduced.lacks_interest & ~apart & Flag.RATIO_NOT_POSITIVE.among(published.flags)
+    )
+    swap = (Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO).where(zero_over_zero)
+    published = published._replace(flags=published.flags ^ swap)
     modification, log_nuisance = held.diagnostics or (np.nan, np.nan)
     return ProfilePoint(
         Evidence(
@@ -119,6 +130,13 @@ def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
         | Flag.EXPECTED_INFORMATION.where(usable & u.substituted)
         | Flag.LARGE_ADJUSTMENT.where(abs(adjustment) > xp.maximum(_LARGE, xp.abs(r.value) / 2)),
     )
+
+
+def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
+    """Whether `value` is so near the estimate that the adjustments have lost their digits."""
+    near = namespace(free.loglik).abs(value - free.estimate) < BRIDGE * free.scale
+    has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
+    return near & ~free.unidentified & ~point.failed & ~has_pole
 
 
 @np.errstate(all="ignore")

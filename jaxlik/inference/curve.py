@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.assembly import ProfilePoint
+from jaxlik.inference.assembly import BRIDGE, ProfilePoint
 from jaxlik.inference.flags import Flag
 from jaxlik.inference.methods import METHODS, Flagged
-from jaxlik.inference.procedure import BRIDGE, ProfileLikelihood
+from jaxlik.inference.procedure import ProfileLikelihood
 
 # Once |r| is this far beyond z the likelihood has settled the matter, and the scan stops.
 _FAR_BEYOND = 5.0

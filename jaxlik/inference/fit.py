@@ -68,7 +68,7 @@ class Fit(Result, Noted):
     def test(
         self, interest: InterestLike, null: float = 0.0, alternative: str = "two-sided"
     ) -> Test:
-        """Test interest = `null` by Wald's statistic, r, r* and r*'s variant for bounds.
+        """Test interest = `null` by Wald's statistic, r, r* and r*'s variants.
 
         `alternative` is "two-sided", "less" or "greater".
         """
@@ -114,7 +114,7 @@ class Fit(Result, Noted):
         *,
         alternative: str = "two-sided",
     ) -> Interval:
-        """The confidence interval (lower, upper) by "wald", "r", "rstar" or "rstar_boundary".
+        """The confidence interval (lower, upper) by any of the methods of `test`.
 
         With `alternative` "less" it has only an upper limit, and with "greater" only a lower one.
         """
@@ -152,6 +152,7 @@ class Fit(Result, Noted):
             {m: np.array([row[m].value for row in rows]) for m in METHOD_NAMES},
             flags=[flag_names(each) for each in np.bitwise_or.reduce(list(flags.values()))],
             notes=[*self.notes, *notes],
+            range=curve.range,
         )
 
     def blocks(self) -> list[Table | str]:

@@ -21,6 +21,9 @@ class Flag(IntFlag):
     RATIO_NOT_POSITIVE = auto()
     LARGE_ADJUSTMENT = auto()
     BRIDGED = auto()
+    IRREGULAR = auto()
+    GUARDED = auto()
+    ZERO_OVER_ZERO = auto()
 
     def where(self, happened: Truth) -> Number:
         """These flags as integers where they `happened`, and 0 elsewhere."""

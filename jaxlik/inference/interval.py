@@ -23,11 +23,16 @@ class Interval(Result, Noted, tuple[float, float]):
 
     A limit is infinite, or the parameter's bound, where the statistic never crosses its critical
     value, and NaN where it is undefined. `flags` and `notes` say which.
+
+    `estimate` is the maximum likelihood estimate, and `median_unbiased` the nearest value at which
+    the method's statistic is 0. They differ where the method corrects a bias, as for a variance.
     """
 
     interest: str
     method: str
     level: float
+    estimate: float
+    median_unbiased: float
     flags: tuple[str, ...]
     notes: list[Note]
 
@@ -48,7 +53,9 @@ class Interval(Result, Noted, tuple[float, float]):
 
     def blocks(self) -> list[Table | str]:
         title = f"{100 * self.level:g}% interval for {self.interest}"
-        return [Table(["method", "lower", "upper"], [[self.method, *self]], title), *self.warnings]
+        columns = ["method", "lower", "upper", "ML estimate", "median-unbiased"]
+        row = [self.method, *self, self.estimate, self.median_unbiased]
+        return [Table(columns, [row], title), *self.warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """The interval as plain values."""
@@ -71,13 +78,16 @@ def invert(curve: Curve, name: str, method: str, level: float, alternative: str)
     notes = messages.explain({method: search.flags}, name, "at a limit or beside it")
     notes += [worded(code, [method], text, name) for code, text in search.notes.items()]
     flags = (*flag_names(search.flags), *search.notes)
-    return Interval(limits, interest=name, method=method, level=level, flags=flags, notes=notes)
+    estimates = {"estimate": curve.estimate, "median_unbiased": search.centre}
+    return Interval(
+        limits, interest=name, method=method, level=level, **estimates, flags=flags, notes=notes
+    )
 
 
 class _Inversion:
     def __init__(self, curve: Curve, method: str, band: tuple[float, float]) -> None:
         self.curve, self.method, self.band = curve, method, band
-        self.flags = 0
+        self.flags, self.centre = 0, math.nan
         self.notes: dict[str, str] = {}
 
     def statistic(self, value: float) -> float:
@@ -98,6 +108,7 @@ class _Inversion:
             self._note_no_crossing("upper", curve.range[1])
             return curve.range
         if self.method == "wald":
+            self.centre = curve.estimate
             self.flags |= Flag.SINGULAR_INFORMATION * math.isnan(profile.free.se)
             limits = np.clip(curve.estimate - profile.free.se * np.array([high, low]), *curve.range)
             return float(limits[0]), float(limits[1])
@@ -112,6 +123,7 @@ class _Inversion:
         lower = self._outermost(values, first, "lower") if high < math.inf else curve.range[0]
         upper = self._outermost(values[::-1], last, "upper") if low > -math.inf else curve.range[1]
         self._inspect(values, lower, upper, z)
+        self._find_centre(values, lower, upper)
         return lower, upper
 
     def _side(self, value: float) -> float:
@@ -166,16 +178,36 @@ class _Inversion:
             )
         return root
 
+    def _find_centre(self, values: list[float], lower: float, upper: float) -> None:
+        estimate = self.curve.estimate
+        known = [v for v in values if not math.isnan(self.statistic(v))]
+        falls = [(a, b) for a, b in pairwise(known) if self.statistic(a) >= 0 >= self.statistic(b)]
+        on_edge = estimate in self.curve.range and known
+        if self.statistic(estimate) == 0 or (on_edge and not falls and lower <= estimate <= upper):
+            self.centre = estimate
+        elif falls:
+            a, b = min(falls, key=lambda ends: min(abs(end - estimate) for end in ends))
+            self.centre = find_root(self.statistic, a, b, 1e-8 * self.curve.scale)
+        if estimate < lower or estimate > upper:
+            self.notes["excludes_estimate"] = (
+                f"{self.method} corrects a bias in the maximum likelihood estimate of {{name}}, "
+                f"{estimate:.4g}, and its interval excludes that. The statistic is 0 at "
+                f"{self.centre:.4g}."
+            )
+
     def _inspect(self, values: list[float], lower: float, upper: float, z: float) -> None:
         statistics = np.array([self.statistic(value) for value in values])
         near = np.minimum(abs(statistics[1:]), abs(statistics[:-1])) < z + 1
         across = statistics[1:] * statistics[:-1] < 0
         if np.any((np.diff(statistics) > 1e-3) & (near | across)):
-            rejects = any(abs(self._side(value)) == 1 for value in values if lower < value < upper)
-            gaps = " It holds values that the test rejects." if rejects else ""
             self.notes["not_monotone"] = (
                 f"{self.method} is not monotone in {{name}}; its interval runs between the "
-                f"outermost crossings.{gaps}"
+                "outermost crossings."
+            )
+        if rejected := [v for v in values if lower < v < upper and abs(self._side(v)) == 1]:
+            self.notes["holds_rejected"] = (
+                f"The interval by {self.method} holds values that the test rejects, such as "
+                f"{{name}} = {rejected[len(rejected) // 2]:.4g}."
             )
         # Where a fit failed, the nearest that did not tell whether the value is plausible.
         r = np.array([self.curve.statistic("r", value) for value in values])

@@ -29,12 +29,16 @@ _SENTENCES = {
     Flag.SINGULAR_INFORMATION: "{methods}: undefined {where}, because an information matrix is "
     "singular or infinite.",
     Flag.INTEREST_ON_BOUND: "{methods}: undefined, because {name} itself is estimated on its bound "
-    "and cannot be left out. Use r.",
+    "and cannot be left out. Use rstar_guarded.",
+    Flag.ZERO_OVER_ZERO: "{methods}: undefined {where}, because that is the estimate and a bound, "
+    "where the adjustment to r is 0/0.",
     Flag.EXPECTED_INFORMATION: "{methods}: the determinant of an observed information is not "
     "positive {where}, so the expected information took its place.",
     Flag.RATIO_NOT_POSITIVE: "{methods}: undefined {where}, because u/r is not positive.",
     Flag.LARGE_ADJUSTMENT: "{methods}: the adjustment to r is more than 2 {where}, too large for "
     "the approximation to be trusted. Look at the profile, and compare with r or a bootstrap.",
+    Flag.GUARDED: "{methods}: the correction to r is irregular {where}, so it was allowed to "
+    "weaken the evidence but not to add to it. `calibrate` gives a second opinion.",
 }
 
 
@@ -65,8 +69,8 @@ def of_fit(
         estimates = " and ".join(f"{name} is estimated at {at:g}" for name, at in on_bound.items())
         texts["estimate_on_bound"] = (
             f"{estimates}, on {'its' if len(on_bound) == 1 else 'their'} bound. The published r* "
-            "(rstar) is unreliable there; rstar_boundary leaves such parameters out of the "
-            "correction."
+            "(rstar) is unreliable there; rstar_boundary and rstar_guarded leave such parameters "
+            "out of the correction."
         )
     if unidentified:
         texts["parameters_unidentified"] = (

@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxlik.compiler.batching import Single
 from jaxlik.inference.assembly import (
+    BRIDGE,
     HIGHER,
     ConstrainedFit,
     InterestEstimate,
     ProfilePoint,
     assemble,
     bridge,
+    needs_bridge,
 )
 from jaxlik.likelihood.interest import Constraint, Coordinate
 from jaxlik.likelihood.kernels import Kernels
@@ -25,9 +27,6 @@ from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort, Peak
 from jaxlik.likelihood.statistics import FitSummary
 from jaxlik.numerics.shapes import Number, Truth
-
-# Within this many standard errors of the estimate, r* - r is interpolated: it is 0/0 at r = 0.
-BRIDGE = 0.02
 
 _SCATTERED_CLIMBS = 12
 _FALL_BACKS = 8
@@ -94,6 +93,7 @@ class ProfileLikelihood:
             converged=fitted.converged,
             estimate=self.estimate,
             se=se,
+            scale=self.scale,
             loglik=summary.loglik,
             unidentified=np.any(involved & summary.unidentified, axis=-1),
             on_bound=np.any(kernels.objective.space.on_bound(summary.theta), axis=-1),
@@ -104,8 +104,7 @@ class ProfileLikelihood:
         free, reach = self.free, BRIDGE * self.scale
         value = np.broadcast_to(np.asarray(value, float), self.estimate.shape)
         point = assemble(free, self._hold(value, free.converged))
-        near = ~free.unidentified & (abs(value - self.estimate) < reach)
-        near &= ~point.failed
+        near = needs_bridge(free, point, value)
         if not near.any():
             return point
         below, above = (

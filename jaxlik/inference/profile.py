@@ -22,6 +22,7 @@ class Profile(Result, Noted, ByMethod[np.ndarray]):
     `loglik` is the profile log-likelihood. `modified_loglik` is Severini's modified profile
     log-likelihood, up to a constant. `statistics` has each method's array, which is also an
     attribute: `profile.rstar`. `flags` are those of any method at each value.
+    `range` is the parameter's own, or the whole line for a function of interest.
     """
 
     interest: str
@@ -31,6 +32,7 @@ class Profile(Result, Noted, ByMethod[np.ndarray]):
     statistics: dict[str, np.ndarray]
     flags: list[tuple[str, ...]]
     notes: list[Note]
+    range: tuple[float, float]
 
     def blocks(self) -> list[Table | str]:
         columns, count = self._columns(), len(self.values)

@@ -50,7 +50,7 @@ def test_shared_covariates_a_null_for_each_and_more_than_one_chunk():
         assert batch.params["tau2"][i] == pytest.approx(fit.params["tau2"])
         assert batch.se["mu"][i] == pytest.approx(fit.se["mu"])
         assert [batch.statistics[method][i] for method in METHODS] == pytest.approx(statistics)
-    assert batch.to_frame().shape == (9000, 11)
+    assert batch.to_frame().shape == (9000, 7 + len(METHODS))
     assert "9,000 data sets" in repr(batch)
 
 

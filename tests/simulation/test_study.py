@@ -38,7 +38,14 @@ def test_error_rates_match_the_t_distribution():
         for side in ("lower", "upper"):
             assert abs(cell[f"error_{side}"][method] - tail) < 4 * cell[f"mc_se_{side}"][method]
     assert cell["coverage"]["rstar"] == pytest.approx(0.95, abs=0.005)
-    assert list(study.to_frame()["method"]) == ["t", "wald", "r", "rstar", "rstar_boundary"]
+    assert list(study.to_frame()["method"]) == [
+        "t",
+        "wald",
+        "r",
+        "rstar",
+        "rstar_boundary",
+        "rstar_guarded",
+    ]
 
 
 def test_a_grid_of_parameters_and_the_direction_of_errors():
