@@ -20,6 +20,16 @@ T = TypeVar("T")
 
 Identity = Callable[..., tuple[str, Fingerprint | None]]
 
+_this_thread = threading.local()
+
+
+def _notice(event: str, **_details: str | int) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _this_thread.jax_had_it = True
+
+
+jax.monitoring.register_event_listener(_notice)
+
 
 class Kernel(Generic[T]):
     """A function of arrays, compiled once for each choice of shapes and device, in 64 bits.
@@ -106,12 +116,14 @@ class _Recipe:
         return None
 
     def compile(self) -> Any:
+        _this_thread.jax_had_it = False
         try:
             compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
         except jax.errors.JaxRuntimeError:
             with fusing.refused(), jax.enable_x64(True), jax.default_device(self._device):
                 compiled = self._trace().lower().compile()
-        if self._file:
+        # An executable that came out of JAX's own cache would be stored without its code.
+        if self._file and not _this_thread.jax_had_it:
             try:
                 parts = serialize_executable.serialize(compiled)
                 content = pickle.dumps((parts, "lapack" in self._lowered.as_text()))

@@ -51,10 +51,10 @@ def test_an_interest_on_its_own_bound():
         test = fit.test("tau2", 0.3)
     assert np.isnan(test.rstar_boundary.statistic)
     assert test.r.statistic < 0
-    default, from_r = fit.interval("tau2"), fit.interval("tau2", method="r")
-    assert default.lower == from_r.lower == 0
-    assert np.isnan(default.upper)
-    assert "interest_on_bound" in default.flags
+    left_out, from_r = (fit.interval("tau2", method=m) for m in ("rstar_boundary", "r"))
+    assert left_out.lower == from_r.lower == 0
+    assert np.isnan(left_out.upper)
+    assert "interest_on_bound" in left_out.flags
     assert fit.test("tau2", from_r.upper).r.statistic == pytest.approx(-Z)
     with pytest.warns(jl.JaxlikWarning, match="is a bound of tau2"):
         fit.test("tau2", 0.0)
