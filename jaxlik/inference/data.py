@@ -2,23 +2,57 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlik.errors import InputError
+from jaxlik.inference import ragged
+from jaxlik.inference.missing import unobserved_entries
 from jaxlik.models.parameters import Named
+
+
+class Outcomes(NamedTuple):
+    values: np.ndarray
+    observed: np.ndarray | None  # None if there is no mask and nothing was padded
+    present: np.ndarray | None  # where vectors of different lengths have entries
 
 
 def outcomes(y: Any, batch_axes: int = 0) -> np.ndarray:
     """`y` as finite floats, with the units on the first axis after the batch."""
-    values = _numbers("y", y)
+    return masked_outcomes(y, None, batch_axes).values
+
+
+def masked_outcomes(y: Any, observed: Any, batch_axes: int = 0) -> Outcomes:
+    """`y` as floats that are finite where `observed`, with the units first after the batch."""
+    values, present = ragged.pad("y", y) or (numbers("y", y), None)
     if values.ndim - batch_axes not in (1, 2):
         shapes = "(data sets, n) or (data sets, n, d)" if batch_axes else "(n,) or (n, d)"
         raise InputError(f"y must have shape {shapes} for n units; got {values.shape}")
     if values.size == 0:
         raise InputError(f"y is empty: its shape is {values.shape}")
-    return _finite("y", values)
+    seen = None if present is None or present.all() else present
+    if observed is not None:
+        if present is not None:
+            observed = ragged.padded_like("observed", observed, present)
+        seen = _mask(numbers("observed", observed), values.shape, batch_axes, present)
+    hint = ", or marked as not observed by `observed=`" if observed is None else " where observed"
+    _check_finite("y", values, False if seen is None else ~seen, hint)
+    return Outcomes(values, seen, present)
+
+
+def _mask(
+    marks: np.ndarray, shape: tuple[int, ...], batch_axes: int, present: np.ndarray | None
+) -> np.ndarray:
+    if marks.shape not in (shape, shape[batch_axes:]):
+        raise InputError(f"observed must have the shape of y, {shape}; got {marks.shape}")
+    if present is not None:
+        marks = np.where(present, marks, 0.0)
+    for wrong in marks[(marks != 0) & (marks != 1)][:1]:
+        raise InputError(f"observed must hold True and False, or 1 and 0; it holds {wrong:g}")
+    if not marks.any():
+        raise InputError("observed is false everywhere, so there are no data")
+    return np.broadcast_to(marks == 1, shape)
 
 
 def columns(covariates: Any) -> dict[str, Any]:
@@ -59,9 +93,14 @@ def check_same_rows(columns: Mapping[str, Any]) -> None:
             )
 
 
-def covariate(name: str, column: Any, leading: tuple[int, ...]) -> np.ndarray:
-    """One covariate as finite floats whose shape starts with `leading`. A scalar is repeated."""
-    values = _numbers(f"the covariate {name!r}", column)
+def covariate(
+    name: str, column: Any, leading: tuple[int, ...], observed: np.ndarray | None = None
+) -> np.ndarray:
+    """One covariate as floats whose shape starts with `leading`. A scalar is repeated.
+
+    They are finite, except beside an outcome that is not `observed`.
+    """
+    values = numbers(f"the covariate {name!r}", column)
     if values.ndim == 0:
         values = np.full(leading, values)
     if values.shape[: len(leading)] != leading:
@@ -69,7 +108,19 @@ def covariate(name: str, column: Any, leading: tuple[int, ...]) -> np.ndarray:
             f"the covariate {name!r} has shape {values.shape}, but must start with {leading} "
             "to match y"
         )
-    return _finite(name, values)
+    if observed is None:
+        _check_finite(name, values, False)
+    else:
+        beside = unobserved_entries(values.shape, observed, len(leading) - 1)
+        _check_finite(name, values, beside, " where y is observed")
+    return values
+
+
+def is_whole(column: Any, values: np.ndarray) -> bool:
+    """Whether a covariate could index a vector: it is of integers, or would be but for NaN."""
+    if np.isfinite(values).all():
+        return np.asarray(column).dtype.kind in "iu"
+    return bool(np.all(~np.isfinite(values) | (values == np.round(values))))
 
 
 class Recorder(Named):
@@ -95,9 +146,10 @@ class Recorder(Named):
         return [(name, self[name]) for name in self]
 
 
-def _numbers(what: str, values: Any) -> np.ndarray:
+def numbers(what: str, values: Any) -> np.ndarray:
+    """`values` as an array of floats, which may hold NaN."""
     if np.ma.is_masked(values):
-        raise InputError(f"{what} has masked values; remove those units or fill them in")
+        raise InputError(f"{what} has masked values; put NaN there, and give `observed=`")
     try:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError(f"its type is {np.asarray(values).dtype}")
@@ -111,8 +163,8 @@ def _is_view(values: Any) -> bool:
     return isinstance(values, np.ndarray) and not values.flags.writeable
 
 
-def _finite(name: str, values: np.ndarray) -> np.ndarray:
-    for position in np.argwhere(~np.isfinite(values))[:1]:
+def _check_finite(name: str, values: np.ndarray, excused: Any, hint: str = "") -> None:
+    for position in np.argwhere(~(np.isfinite(values) | excused))[:1]:
         fault = "NaN" if np.isnan(values[*position]) else "infinite"
-        raise InputError(f"{name}[{', '.join(map(str, position))}] is {fault}; it must be finite")
-    return values
+        where = ", ".join(map(str, position))
+        raise InputError(f"{name}[{where}] is {fault}; it must be finite{hint}")

@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxlik.errors import InputError
 from jaxlik.inference import data as checked
+from jaxlik.inference import ragged
+from jaxlik.inference.missing import LeakCheck, fill, with_types
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.models.family import Unit
 from jaxlik.models.parameters import Named
@@ -23,33 +25,78 @@ class Intake:
     def __init__(self, objective: Objective, start: StartFunction | None) -> None:
         self.objective, self.space, self._start = objective, objective.space, start
         self._needs: dict[Any, dict[str, type]] = {}
+        self._leak_check = LeakCheck(objective)
         self._describe = jax.jit(
             lambda theta, data: objective.each_unit(objective.family.describe, data, theta)
         )
 
-    def data(self, y: Any, covariates: Any, batch_axes: int = 0) -> Data:
-        """Checked arrays, with only the covariates that the model reads."""
-        given = checked.columns(covariates)
-        checked.check_same_rows({"y": y} | {f"the covariate {n!r}": c for n, c in given.items()})
-        y = checked.outcomes(y, batch_axes)
+    def data(
+        self,
+        y: Any,
+        covariates: Any,
+        batch_axes: int = 0,
+        observed: Any = None,
+        shared: Any = None,
+    ) -> Data:
+        """Checked arrays, with only the covariates that the model reads.
+
+        `shared` holds the covariates that all data sets of a batch have in common.
+        """
+        given, common = checked.columns(covariates), checked.columns(shared)
+        for name in given.keys() & common.keys():
+            raise InputError(f"{name!r} is in both covariates and shared")
+        checked.check_same_rows(
+            {"y": y, "observed": observed} | {f"the covariate {n!r}": c for n, c in given.items()}
+        )
+        y, observed, present = checked.masked_outcomes(
+            y, self._mask(given | common, observed), batch_axes
+        )
+        if observed is not None:
+            self.objective.family.check_observed(observed.reshape(-1, *y.shape[batch_axes + 1 :]))
         leading = y.shape[: batch_axes + 1]
-        arrays, faults = {}, {}
-        for name, column in given.items():
+        arrays, faults, integers = {}, {}, []
+        for name, column in (given | common).items():
             try:
-                arrays[name] = checked.covariate(name, column, leading)
+                column = _laid_out(name, column, present, len(y) if name in common else None)
+                arrays[name] = checked.covariate(name, column, leading, observed)
+                integers += [name] if checked.is_whole(column, arrays[name]) else []
             except InputError as fault:
                 faults[name] = fault
-        whole = tuple(name for name in arrays if np.asarray(given[name]).dtype.kind in "iu")
+        whole = tuple(integers)
         shapes = tuple((name, array.shape[len(leading) :]) for name, array in arrays.items())
         signature = (y.shape[len(leading) :], shapes, tuple(faults))
         needs = self._needs.get((signature, ()), self._needs.get((signature, whole)))
         if needs is None:
             needs = self._covariates_read(signature[0], dict(shapes), whole, faults)
             self._needs[signature, whole if int in needs.values() else ()] = needs
-        x: dict[str, Any] = {
-            name: arrays[name].astype(kind, copy=False) for name, kind in needs.items()
-        }
-        return Data(y, x, self.objective.family.expectations.streams(leading))
+        streams = self.objective.family.expectations.streams(leading)
+        data = Data(y, {name: arrays[name] for name in needs}, streams, observed)
+        if observed is not None:
+            data = self._leak_check.filled(data, needs, batch_axes)
+        return with_types(data, needs)
+
+    def generated(
+        self, template: Data, y: Array, x: Mapping[str, Array], observed: Array | None = None
+    ) -> Data:
+        """One traced data set from a generator. With no mask of its own it keeps `template`'s."""
+        observed = self._mask(x, observed)
+        observed = template.observed if observed is None else jnp.asarray(observed, bool)
+        x = {name: jnp.broadcast_to(x[name], like.shape) for name, like in template.x.items()}
+        types = {name: like.dtype for name, like in template.x.items()}
+        return with_types(fill(template._replace(y=y, x=x, observed=observed)), types)
+
+    def design(self, columns: Mapping[str, Any], units: int, observed: Any = None) -> Data:
+        """Checked covariates for data that are yet to be drawn, with zeros for y."""
+        if (mask := self._mask(columns, observed)) is None:
+            for name, column in columns.items():
+                if ragged.pad(name, column):
+                    raise InputError(
+                        f"{name!r} holds vectors of different lengths; give `observed`"
+                    )
+            return self.data(np.zeros((units, *self.outcome_shape(columns))), columns)
+        if ragged.pad("observed", mask):
+            return self.data([np.zeros(len(each)) for each in mask], columns, 0, observed)
+        return self.data(np.zeros((units, *np.shape(mask)[1:])), columns, 0, observed)
 
     def outcome_shape(self, columns: Mapping[str, Any]) -> tuple[int, ...]:
         """The shape of one unit's outcome, where there are covariates but no data yet."""
@@ -68,7 +115,8 @@ class Intake:
     def check(self, theta: Vector, data: Data, where: str) -> None:
         """Raise `InputError` if the model gives no distribution for `data` at `theta`."""
         described = jax.tree.map(np.asarray, self._describe(theta, data))
-        self.objective.family.check(described, np.asarray(data.y), where)
+        y = np.asarray(data.y) if data.observed is None else np.where(data.observed, data.y, 0.0)
+        self.objective.family.check(described, y, where)
 
     def check_indices(self, data: Data) -> None:
         """JAX clamps an index that is out of range, which would fit another model silently."""
@@ -79,11 +127,21 @@ class Intake:
 
     def check_size(self, data: Data, batch_axes: int = 0) -> None:
         shape = data.y.shape[batch_axes:]
-        if np.prod(shape) < self.space.size:
+        count = np.prod(shape)
+        if data.observed is not None:
+            count = np.reshape(data.observed, (-1, count)).sum(axis=1).max()
+        if count < self.space.size:
             raise InputError(
-                f"too few units: {shape[0]} units give {np.prod(shape)} outcomes, "
+                f"too few units: {shape[0]} units give {count} outcomes, "
                 f"for {self.space.size} parameters"
             )
+
+    def _mask(self, columns: Mapping[str, Any], observed: Any) -> Any:
+        """The call's own mask, or else the covariate that the model names as its mask."""
+        name = self.objective.family.mask
+        if observed is not None or name is None:
+            return observed
+        return Named("covariate", columns)[name]
 
     @functools.cached_property
     def _index_check(self) -> Any:
@@ -128,3 +186,13 @@ class Intake:
             if not whole:
                 raise
             return attempt(whole)
+
+
+def _laid_out(name: str, column: Any, present: np.ndarray | None, repeats: int | None) -> Any:
+    """A covariate padded as y was, and repeated if the data sets of a batch share it."""
+    if present is not None:
+        like = present if repeats is None else present[0]
+        column = ragged.padded_like(f"the covariate {name!r}", column, like)
+    if repeats is None or ragged.pad(name, column) or not np.ndim(column):
+        return column
+    return np.broadcast_to(np.asarray(column), (repeats, *np.shape(column)))

@@ -35,6 +35,10 @@ class Model:
     ) -> None:
         if start is not None:
             _check_functions("(y, x)", start=start)
+        if not isinstance(family.mask, str | None):
+            raise InputError(
+                "a model's `observed` is the name of a covariate; give the mask itself to `fit`"
+            )
         self._engine = Engine(Objective(family, ParameterSpace(params)), start)
 
     @property
@@ -42,14 +46,16 @@ class Model:
         """The elements of theta, in order; those of a vector read "beta[0]", "beta[1]"."""
         return self._engine.space.labels
 
-    def fit(self, y: Any, covariates: Any = None, *, start: Any = None) -> Fit:
+    def fit(
+        self, y: Any, covariates: Any = None, observed: Any = None, *, start: Any = None
+    ) -> Fit:
         """Maximise the likelihood of `y`, of shape (n,) or (n, d).
 
         `covariates` is a mapping or a data frame with one row for each unit. `start` overrides
         starting values by name.
         """
         engine = self._engine
-        data = engine.intake.data(y, covariates)
+        data = engine.intake.data(y, covariates, observed=observed)
         engine.intake.check_size(data)
         data = jax.device_put(data)
         engine.intake.check_indices(data)
@@ -83,10 +89,10 @@ class Model:
         """
         return fit_batch(self._engine, y, covariates, shared, interest, null, thorough)
 
-    def likelihood(self, y: Any, covariates: Any = None) -> Likelihood:
+    def likelihood(self, y: Any, covariates: Any = None, observed: Any = None) -> Likelihood:
         """The log-likelihood of these data and all that derives from it, without fitting."""
         engine = self._engine
-        data = jax.device_put(engine.intake.data(y, covariates))
+        data = jax.device_put(engine.intake.data(y, covariates, observed=observed))
         engine.intake.check_indices(data)
         engine.intake.check(
             np.asarray(engine.kernels().start(data)), data, "at the starting values"
@@ -107,9 +113,10 @@ class GaussianModel(Model):
         cov: UnitFunction,
         *,
         start: StartFunction | None = None,
+        observed: str | None = None,
     ) -> None:
         _check_functions("(p, x)", mean=mean, cov=cov)
-        super().__init__(params, Gaussian(mean, cov), start)
+        super().__init__(params, Gaussian(mean, cov, observed), start)
 
 
 class BinomialModel(Model):
@@ -125,9 +132,10 @@ class BinomialModel(Model):
         trials: UnitFunction,
         *,
         start: StartFunction | None = None,
+        observed: str | None = None,
     ) -> None:
         _check_functions("(p, x)", prob=prob, trials=trials)
-        super().__init__(params, Binomial(prob, trials), start)
+        super().__init__(params, Binomial(prob, trials, observed), start)
 
 
 class PoissonModel(Model):
@@ -139,9 +147,10 @@ class PoissonModel(Model):
         mean: UnitFunction,
         *,
         start: StartFunction | None = None,
+        observed: str | None = None,
     ) -> None:
         _check_functions("(p, x)", mean=mean)
-        super().__init__(params, Poisson(mean), start)
+        super().__init__(params, Poisson(mean, observed), start)
 
 
 class CustomModel(Model):
@@ -162,6 +171,7 @@ class CustomModel(Model):
         draws: int = 4000,
         seed: int = 0,
         start: StartFunction | None = None,
+        observed: str | None = None,
     ) -> None:
         _check_functions("(p, x, y)", logpdf=logpdf)
         if sample is not None or expected_logpdf is None:
@@ -170,7 +180,9 @@ class CustomModel(Model):
             _check_functions("(truth, p, x)", expected_logpdf=expected_logpdf)
         check_count("draws", draws, minimum=20)
         check_count("seed", seed, minimum=0)
-        super().__init__(params, Custom(logpdf, sample, expected_logpdf, draws, seed), start)
+        super().__init__(
+            params, Custom(logpdf, sample, expected_logpdf, draws, seed, observed), start
+        )
 
 
 def _check_functions(arguments: str, **functions: Any) -> None:

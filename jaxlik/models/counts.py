@@ -6,7 +6,6 @@ Both log-likelihoods are linear in the count, so K is the log-likelihood at the 
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,15 +81,16 @@ def _check_counts(y: np.ndarray) -> None:
 @dataclass(frozen=True)
 class Poisson(_Counts):
     mean: UnitFunction
+    mask: str | None = None
 
     def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
-        return unit.y.reshape(-1), evaluate_like_outcome("mean", self.mean, p, unit)
+        return unit.outcomes, evaluate_like_outcome("mean", self.mean, p, unit)
 
     def outcome(self, p: Values, x: Values) -> Array:
         return evaluate("mean(p, x)", self.mean, p, x)
 
     def constant(self, p: Values, unit: Unit) -> Array:
-        return _saturated_poisson(unit.y)
+        return _saturated_poisson(unit.outcomes)
 
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
         return sample_poisson(key, self._cells(p, unit)[1]).reshape(unit.y.shape)
@@ -109,21 +109,20 @@ class Poisson(_Counts):
 class Binomial(_Counts):
     prob: UnitFunction
     trials: UnitFunction
+    mask: str | None = None
 
     def _prob_and_trials(self, p: Values, unit: Unit) -> tuple[Array, Array]:
         prob = evaluate_like_outcome("prob", self.prob, p, unit)
-        trials: Any = evaluate("trials(p, x)", self.trials, p, unit.x)
-        if trials.ndim > 0:
-            trials = evaluate_like_outcome("trials", self.trials, p, unit)
-        return prob, jnp.broadcast_to(trials, prob.shape)
+        return prob, evaluate_like_outcome("trials", self.trials, p, unit)
 
     def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
         prob, trials = self._prob_and_trials(p, unit)
-        events = unit.y.reshape(-1)
+        events = unit.outcomes
         return jnp.stack([events, trials - events]), jnp.stack([prob, 1 - prob]) * trials
 
     def outcome(self, p: Values, x: Values) -> Array:
-        return evaluate("prob(p, x)", self.prob, p, x)
+        prob = evaluate("prob(p, x)", self.prob, p, x)
+        return prob if prob.ndim else evaluate("trials(p, x)", self.trials, p, x)
 
     def constant(self, p: Values, unit: Unit) -> Array:
         counts = self._cells(p, unit)[0]

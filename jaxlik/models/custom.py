@@ -25,18 +25,20 @@ class Custom(Family):
     expected_logpdf: Callable[[Any, Any, Any], Any] | None
     draws: int
     seed: int
+    mask: str | None = None
 
     @property
     def expectations(self) -> Expectations:
         return by_draws(self.draws) if self.expected_logpdf is None else CLOSED_FORM
 
     def loglik(self, p: Values, unit: Unit) -> Array:
-        return _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y)
+        return _if_observed(unit, _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y))
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
         """By weights on fixed draws, whose derivative in `truth` is the centred score."""
         if self.expected_logpdf is not None:
-            return _scalar("expected_logpdf(truth, p, x)", self.expected_logpdf, truth, p, unit.x)
+            name = "expected_logpdf(truth, p, x)"
+            return _if_observed(unit, _scalar(name, self.expected_logpdf, truth, p, unit.x))
         outcomes = self.outcomes(Named("parameter", lax.stop_gradient(dict(truth))), unit)
 
         def logliks(at: Values) -> Array:
@@ -83,10 +85,26 @@ class Custom(Family):
             ),
         )
 
+    def check_observed(self, observed: np.ndarray) -> None:
+        seen = observed.reshape(len(observed), -1)
+        if np.any(seen.any(axis=1) & ~seen.all(axis=1)):
+            raise InputError(
+                "a CustomModel's unit must be observed whole or not at all: jaxlik cannot "
+                "integrate part of an outcome out of logpdf. Pass the mask as a covariate, with "
+                "any number in y's gaps, and write the marginal density"
+            )
+
     def _draw(self, key: Array, p: Values, x: Values) -> Array:
         if self.sampler is None:
             raise InputError("this CustomModel has no `sample`, so it cannot draw data")
         return evaluate("sample(key, p, x)", self.sampler, key, p, x)
+
+
+def _if_observed(unit: Unit, value: Array) -> Array:
+    """0 for a unit that is not observed, and NaN for one that a generator left observed in part."""
+    if unit.observed is None:
+        return value
+    return jnp.where(jnp.all(unit.observed), value, jnp.where(jnp.any(unit.observed), jnp.nan, 0))
 
 
 def _scalar(name: str, function: Callable[..., Any], *arguments: Any) -> Array:

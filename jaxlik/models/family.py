@@ -24,9 +24,25 @@ class Unit(NamedTuple):
     stream: Array
     observed: Array | None = None  # like y; None if all of it was seen
 
+    @property
+    def outcomes(self) -> Array:
+        """y as a vector, with 0 where it was not observed."""
+        return self.where_observed(self.y.reshape(-1))
+
+    def where_observed(self, values: Array) -> Array:
+        """A vector with one entry for each outcome, with 0 for those not observed."""
+        if self.observed is None:
+            return values
+        return jnp.where(self.observed.reshape(-1), values, 0.0)
+
 
 class Family(ABC):
-    """A log-likelihood, its expectation K and a sampler. Differentiation derives the rest."""
+    """A log-likelihood, its expectation K and a sampler. Differentiation derives the rest.
+
+    All three describe only the outcomes that the unit observed.
+    """
+
+    mask: str | None = None  # the covariate that says which those are, if the model names one
 
     @property
     def expectations(self) -> Expectations:
@@ -71,6 +87,9 @@ class Family(ABC):
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:  # noqa: B027
         """Raise `InputError` if `y`, or what `describe` gave for all units, is impossible."""
 
+    def check_observed(self, observed: np.ndarray) -> None:  # noqa: B027
+        """Raise `InputError` unless the family can marginalise what is not `observed`."""
+
 
 def evaluate(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
     """Call a user's function and return its value as an array."""
@@ -88,15 +107,20 @@ def evaluate(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
 
 
 def evaluate_like_outcome(name: str, function: UnitFunction, p: Values, unit: Unit) -> Array:
-    """`evaluate`, for a function that gives one value for each element of the outcome."""
+    """`evaluate`, for a function that gives one value for each element of the outcome.
+
+    A scalar stands for all of them. The value is 0 for an outcome that is not observed.
+    """
     value = evaluate(f"{name}(p, x)", function, p, unit.x)
+    if value.ndim == 0:
+        value = jnp.broadcast_to(value, unit.y.shape)
     if value.ndim > 1 or value.size != unit.y.size:
         wanted = "a scalar" if unit.y.size == 1 else f"a vector of length {unit.y.size}"
         raise InputError(
             f"{name}(p, x) returned shape {value.shape}, but each unit of y needs {wanted}; "
             "p and x describe one unit"
         )
-    return value.reshape(-1)
+    return unit.where_observed(value.reshape(-1))
 
 
 def refuse_first(bad: np.ndarray, message: Callable[[int], str]) -> None:

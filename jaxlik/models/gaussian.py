@@ -28,23 +28,26 @@ from jaxlik.numerics.linalg import factor, inverse_and_logdet
 class Gaussian(Family):
     mean: UnitFunction
     cov: UnitFunction
+    mask: str | None = None
 
     def loglik(self, p: Values, unit: Unit) -> Array:
-        return self._average_loglik(p, unit, unit.y.reshape(-1), None)
+        return self._average_loglik(p, unit, unit.outcomes, None)
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
         return self._average_loglik(p, unit, *self._moments(truth, unit))
 
     def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
         mean, cov = self._moments(truth, unit)
-        centre = jnp.where(expected, mean, unit.y.reshape(-1))
+        centre = jnp.where(expected, mean, unit.outcomes)
         return self._average_loglik(p, unit, centre, jnp.where(expected, cov, 0.0))
 
     def outcome(self, p: Values, x: Values) -> Array:
-        return evaluate("mean(p, x)", self.mean, p, x)
+        mean, cov = evaluate("mean(p, x)", self.mean, p, x), evaluate("cov(p, x)", self.cov, p, x)
+        return cov[0] if mean.ndim == 0 and cov.ndim == 2 and cov.size > 1 else mean
 
     def constant(self, p: Values, unit: Unit) -> Array:
-        return jnp.asarray(-0.5 * unit.y.size * math.log(2 * math.pi))
+        count = unit.y.size if unit.observed is None else jnp.sum(unit.observed, dtype=float)
+        return jnp.asarray(-0.5 * count * math.log(2 * math.pi))
 
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
         mean, cov = self._moments(p, unit)
@@ -76,15 +79,25 @@ class Gaussian(Family):
         refuse("cov", np.linalg.eigvalsh(correlation) <= 1e-15, "not positive definite")
 
     def _moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        """An outcome that is not observed becomes an independent standard normal that is 0."""
         mean = evaluate_like_outcome("mean", self.mean, p, unit)
         cov, size = evaluate("cov(p, x)", self.cov, p, unit.x), unit.y.size
+        if cov.ndim == 0 and size > 1 and self.outcome(p, unit.x).ndim == 0:
+            raise InputError(
+                f"mean(p, x) returned shape () and so did cov(p, x), but each unit of y is a "
+                f"vector of length {size}, which needs a {size} x {size} covariance"
+            )
         if cov.shape != (size, size) and not cov.size == size == 1:
             wanted = "a scalar" if size == 1 else f"a {size} x {size} matrix"
             raise InputError(
                 f"cov(p, x) returned shape {cov.shape}, but each unit of y needs {wanted}; "
                 "p and x describe one unit"
             )
-        return mean, cov.reshape(size, size)
+        cov = cov.reshape(size, size)
+        if unit.observed is not None:
+            seen = unit.observed.reshape(-1)
+            cov = jnp.where(seen[:, None] & seen, cov, np.eye(size))
+        return mean, cov
 
     def _average_loglik(self, p: Values, unit: Unit, centre: Array, spread: Any) -> Array:
         """The log-density at `p`, averaged over outcomes with this mean and covariance."""
