@@ -3,6 +3,13 @@
 import math
 import os
 from pathlib import Path
+from typing import Any
+
+import jax
+
+# Two launches share a device, and half of it is left for XLA's own use and for other processes.
+_SHARE_OF_A_LAUNCH = 0.25
+_ASSUMED_MEMORY = 2**32
 
 
 def usable_cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
@@ -13,3 +20,28 @@ def usable_cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
     except (OSError, ValueError):
         return cores or 1
     return min(cores or 1, math.ceil(quota / period))
+
+
+def launch_memory(device: Any) -> int:
+    """The bytes that one launch may take on an accelerator; 0 on a CPU, which wants small ones."""
+    if device.platform == "cpu":
+        return 0
+    limit = (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY
+    return int(_SHARE_OF_A_LAUNCH * limit)
+
+
+def share_device_memory() -> None:
+    """Have JAX take a GPU's memory as it needs it, unless the user has said otherwise.
+
+    By default its first use takes three quarters, so that a second process cannot start. After
+    that first use this does nothing.
+    """
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def host_device() -> Any:
+    """The CPU, or None if JAX was told not to use it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None

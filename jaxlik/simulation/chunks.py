@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
@@ -15,8 +15,12 @@ import numpy as np
 from jaxlik.errors import InputError
 
 GridCell = Mapping[str, Any]
-ChunkCounts = dict[str, int]
+ChunkCounts = dict[str, Any]  # each a whole number or a histogram
 Task = Callable[[Any, jax.Array, int], Mapping[str, Any]]
+
+
+class Histogram(dict[str, int]):
+    """Counts by the number of their bin, as text. Empty bins are left out."""
 
 
 @dataclass(frozen=True)
@@ -29,11 +33,13 @@ class Chunk:
     index: int
     count: int
 
-    def key(self) -> jax.Array:
-        """The chunk's random key. Stored folders depend on this rule: it can never change."""
+    def key_words(self) -> np.ndarray:
+        """The two words of its key. Stored folders depend on this rule: it can never change."""
         hashed = hashlib.sha256(f"{self.seed}/{self.cell_id}/{self.index}".encode()).digest()
-        words = np.frombuffer(hashed[:8], ">u4").astype(np.uint32)
-        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+        return np.frombuffer(hashed[:8], ">u4").astype(np.uint32)
+
+    def key(self) -> jax.Array:
+        return as_key(jax.device_put(self.key_words()))
 
     def __str__(self) -> str:
         return f"chunk {self.index} of the cell {json.dumps(self.cell)}"
@@ -48,18 +54,35 @@ class Plan:
     seed: int
     chunk_size: int
     settings: Mapping[str, Any]
+    chunk_sizes: Mapping[str, int] = field(default_factory=dict)  # of the cells that differ
 
     @cached_property
     def distinct_cells(self) -> dict[str, GridCell]:
         """The cells by their identifiers. A cell that is listed twice is run once."""
         return {digest(cell): cell for cell in self.cells}
 
-    def chunks(self) -> Iterator[Chunk]:
-        """Every chunk, cell by cell."""
-        for cell_id, cell in self.distinct_cells.items():
-            for index, start in enumerate(range(0, self.reps, self.chunk_size)):
-                count = min(self.chunk_size, self.reps - start)
-                yield Chunk(self.seed, cell, cell_id, index, count)
+    @property
+    def total(self) -> int:
+        """The replicates of all cells."""
+        return self.reps * len(self.distinct_cells)
+
+    def size(self, cell_id: str) -> int:
+        """The replicates in a full chunk of this cell."""
+        return self.chunk_sizes.get(cell_id, self.chunk_size)
+
+    def count(self, cell_id: str, index: int) -> int:
+        """The replicates in one chunk; 0 beyond the cell's last."""
+        return max(0, min(self.size(cell_id), self.reps - index * self.size(cell_id)))
+
+    def chunks(self, cell_id: str) -> Iterator[Chunk]:
+        """Every chunk of one cell."""
+        cell = self.distinct_cells[cell_id]
+        for index in range(-(-self.reps // self.size(cell_id))):
+            yield Chunk(self.seed, cell, cell_id, index, self.count(cell_id, index))
+
+
+def as_key(words: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def plain(value: Any, name: str) -> Any:

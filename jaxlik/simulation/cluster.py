@@ -9,9 +9,14 @@ import time
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
+import jax
+
 from jaxlik.errors import InputError, warn
-from jaxlik.simulation.chunks import Chunk, Task, describe_software, software
-from jaxlik.simulation.worker import FinishedChunk, Worker
+from jaxlik.numerics.machine import launch_memory, share_device_memory
+from jaxlik.simulation.chunks import describe_software, software
+from jaxlik.simulation.imported_code import Place, digest_at, pickle_with_digests
+from jaxlik.simulation.tasks import GridTask, Launch, fingerprint_of
+from jaxlik.simulation.worker import FinishedLaunch, Worker
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 1.0
@@ -21,7 +26,7 @@ _unpickling = threading.Lock()
 class DaskExecutor:
     """Submits chunks to a scheduler, which reruns those of a worker that dies."""
 
-    def __init__(self, task: Task, client: Any) -> None:
+    def __init__(self, task: GridTask, client: Any) -> None:
         try:
             import distributed
         except ImportError:
@@ -31,7 +36,7 @@ class DaskExecutor:
         if not isinstance(client, str | distributed.Client):
             raise InputError(f"client must be a Dask client or a scheduler address; got {client!r}")
         # The task travels with each chunk: scattered data would be lost with its worker.
-        self._run = functools.partial(_run_on_worker, _pickled(task), software())
+        self._run = functools.partial(_run_on_worker, *_pickled(task), software())
         self._owns_client = isinstance(client, str)
         self._client: Any = _connect(client) if isinstance(client, str) else client
         if self._client.status != "running":
@@ -54,9 +59,15 @@ class DaskExecutor:
             self._threads, self._counted_at = threads, time.monotonic()
         return max(1, self._threads)
 
-    def submit(self, chunk: Chunk) -> Future[Any]:
+    def memory(self) -> int:
+        try:
+            return min(self._client.run(_memory_on_worker, on_error="ignore").values(), default=0)
+        except OSError as error:
+            raise self._lost() from error
+
+    def submit(self, launch: Launch) -> Future[Any]:
         self._check_connection()
-        remote = self._client.submit(self._run, _Opaque(chunk), pure=False)
+        remote = self._client.submit(self._run, _Opaque(launch), pure=False)
         self._submitted.add(remote)
         # Only the news comes this way. Fetching through `remote` survives a worker that dies
         # while it holds the result.
@@ -64,7 +75,7 @@ class DaskExecutor:
         remote.add_done_callback(finished.set_result)
         return finished
 
-    def outcome(self, future: Future[Any]) -> FinishedChunk:
+    def outcome(self, future: Future[Any]) -> FinishedLaunch:
         import distributed
 
         remote = future.result()
@@ -96,15 +107,14 @@ class DaskExecutor:
 class _Opaque:
     """Keeps Dask from searching a chunk's settings for tasks and keys of its own."""
 
-    def __init__(self, chunk: Chunk) -> None:
-        self.chunk = chunk
+    def __init__(self, launch: Launch) -> None:
+        self.launch = launch
 
 
-def _pickled(task: Task) -> bytes:
-    import cloudpickle
-
+def _pickled(task: GridTask) -> tuple[bytes, frozenset[tuple[Place, str]]]:
     try:
-        return cloudpickle.dumps(task)
+        pickled, digests = pickle_with_digests(task)
+        return pickled, frozenset(digests.items())
     except Exception as error:
         raise InputError(f"the study cannot be sent to Dask's workers: {error}") from error
 
@@ -137,18 +147,44 @@ def _close_quietly(client: Any) -> None:
         logger.disabled = was_disabled
 
 
-def _run_on_worker(pickled_task: bytes, expected: dict[str, str], job: _Opaque) -> FinishedChunk:
+def _memory_on_worker() -> int:
+    share_device_memory()
+    return min(map(launch_memory, jax.local_devices()))
+
+
+def _run_on_worker(
+    pickled_task: bytes,
+    imported: frozenset[tuple[Place, str]],
+    expected: dict[str, str],
+    job: _Opaque,
+) -> FinishedLaunch:
+    share_device_memory()
     if software() != expected:
         raise InputError(
             f"a Dask worker has {describe_software(software())} and the client "
             f"{describe_software(expected)}; the same counts need the same releases"
         )
     with _unpickling:
-        worker = _worker_for(pickled_task)
-    return worker.run(job.chunk)
+        worker = _worker_for(pickled_task, imported)
+    with jax.enable_x64(True):
+        if fingerprint_of(worker.task, job.launch.chunks[0].cell) != job.launch.fingerprint:
+            _worker_for.cache_clear()  # the user may reload the module and try again
+            raise _stale("the model or the generator")
+    return worker.run(job.launch)
 
 
 @functools.lru_cache(maxsize=4)
-def _worker_for(pickled_task: bytes) -> Worker:
+def _worker_for(pickled_task: bytes, imported: frozenset[tuple[Place, str]]) -> Worker:
     """Each unpickling makes new functions, which JAX would compile afresh, so keep the first."""
-    return Worker(pickle.loads(pickled_task))
+    task = pickle.loads(pickled_task)
+    for place, digest in sorted(imported):
+        if digest_at(place) != digest:
+            raise _stale(".".join(place))
+    return Worker(task)
+
+
+def _stale(what: str) -> InputError:
+    return InputError(
+        f"a Dask worker has another version of {what} than the client, and would run other code; "
+        "update the module on the workers and restart them"
+    )

@@ -23,7 +23,7 @@ class StudyCounts(Result):
     """
 
     cells: list[dict[str, Any]]
-    counts: list[dict[str, int]]
+    counts: list[ChunkCounts]
     finished: list[int]
     reps: int
     seed: int
@@ -53,7 +53,14 @@ class StudyCounts(Result):
 
     def _table(self) -> Table:
         settings = list({name: None for cell in self.cells for name in cell})
-        names = list({name: None for counts in self.counts for name in counts})
+        names = list(
+            {
+                name: None
+                for counts in self.counts
+                for name, count in counts.items()
+                if not isinstance(count, dict)
+            }
+        )
         rows = [
             [*map(cell.get, settings), finished, *map(counts.get, names)]
             for cell, finished, counts in zip(self.cells, self.finished, self.counts, strict=True)
@@ -76,14 +83,17 @@ class RunningTotals:
 
     def add(self, chunk: Chunk, counts: ChunkCounts) -> None:
         """Add one chunk's counts to its cell."""
-        sums = self._counts.setdefault(chunk.cell_id, dict.fromkeys(counts, 0))
+        sums = self._counts.setdefault(chunk.cell_id, {n: type(c)() for n, c in counts.items()})
         if odd_names := sums.keys() ^ counts.keys():
             raise InputError(
                 f"the chunks of a cell must all count the same things; {chunk} differs from "
                 f"the others in {min(odd_names)!r}"
             )
         for name, count in counts.items():
-            sums[name] += count
+            if isinstance(count, dict):
+                sums[name] |= {place: n + sums[name].get(place, 0) for place, n in count.items()}
+            else:
+                sums[name] += count
         self._finished[chunk.cell_id] += chunk.count
 
     def result(self, resumed: int, compile_seconds: float, run_seconds: float) -> StudyCounts:

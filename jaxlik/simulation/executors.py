@@ -5,34 +5,37 @@ from collections.abc import Iterable, Iterator
 from concurrent import futures
 from typing import Any, Protocol
 
-from jaxlik.numerics.machine import usable_cores
-from jaxlik.simulation.chunks import Chunk, Task
-from jaxlik.simulation.worker import FinishedChunk, Worker
+from jaxlik.numerics.machine import launch_memory, usable_cores
+from jaxlik.simulation.tasks import GridTask, Launch
+from jaxlik.simulation.worker import FinishedLaunch, Worker
 
 
 class Executor(Protocol):
-    """Runs the chunks of one task, several at a time."""
+    """Runs the launches of one task, several at a time."""
 
     def slots(self) -> int:
-        """How many chunks can run at once just now."""
+        """How many launches can run at once just now."""
 
-    def submit(self, chunk: Chunk) -> futures.Future[Any]:
-        """Start a chunk."""
+    def memory(self) -> int:
+        """The bytes that a launch may take on an accelerator; 0 on a CPU."""
 
-    def outcome(self, future: futures.Future[Any]) -> FinishedChunk:
+    def submit(self, launch: Launch) -> futures.Future[Any]:
+        """Start a launch."""
+
+    def outcome(self, future: futures.Future[Any]) -> FinishedLaunch:
         """What a finished future holds, or its error."""
 
     def close(self) -> None:
-        """Cancel the chunks that are left and give back what the executor holds."""
+        """Cancel the launches that are left and give back what the executor holds."""
 
 
-def run_bounded(executor: Executor, chunks: Iterable[Chunk]) -> Iterator[FinishedChunk]:
-    """The outcomes as they finish, with at most two chunks a slot under way at any time."""
-    waiting = iter(chunks)
+def run_bounded(executor: Executor, launches: Iterable[Launch]) -> Iterator[FinishedLaunch]:
+    """The outcomes as they finish, with at most two launches a slot under way at any time."""
+    waiting = iter(launches)
     pending: set[futures.Future[Any]] = set()
     while True:
         room = max(0, 2 * executor.slots() - len(pending))
-        pending.update(executor.submit(chunk) for chunk in itertools.islice(waiting, room))
+        pending.update(map(executor.submit, itertools.islice(waiting, room)))
         if not pending:
             return
         # The time limit lets a cluster's slots change, and Ctrl-C through on Windows.
@@ -43,22 +46,30 @@ def run_bounded(executor: Executor, chunks: Iterable[Chunk]) -> Iterator[Finishe
 
 
 class LocalExecutor:
-    """One thread for each core or device. XLA releases the GIL, so the chunks run at once."""
+    """A thread for each core, since XLA releases the GIL, or two for each accelerator.
 
-    def __init__(self, task: Task, workers: int | None) -> None:
+    While one of those two refits its rare failures on the CPU, the other keeps the device busy.
+    """
+
+    def __init__(self, task: GridTask, workers: int | None) -> None:
         self._worker = Worker(task)
         devices = self._worker.devices
-        cores = usable_cores() if devices[0].platform == "cpu" else 1
-        self._threads = workers or max(cores, len(devices))
+        on_cores = task.on_host or devices[0].platform == "cpu"
+        self._threads = workers or max(
+            usable_cores() if on_cores else 2 * len(devices), len(devices)
+        )
         self._pool = futures.ThreadPoolExecutor(self._threads, thread_name_prefix="jaxlik")
 
     def slots(self) -> int:
         return self._threads
 
-    def submit(self, chunk: Chunk) -> futures.Future[Any]:
-        return self._pool.submit(self._worker.run, chunk)
+    def memory(self) -> int:
+        return min(map(launch_memory, self._worker.devices))
 
-    def outcome(self, future: futures.Future[Any]) -> FinishedChunk:
+    def submit(self, launch: Launch) -> futures.Future[Any]:
+        return self._pool.submit(self._worker.run, launch)
+
+    def outcome(self, future: futures.Future[Any]) -> FinishedLaunch:
         return future.result()
 
     def close(self) -> None:

@@ -3,14 +3,15 @@
 docs/running-studies.md defines format 1. Every later release must go on reading it.
 """
 
+import dataclasses
+import itertools
 import json
 import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxlik.errors import InputError, warn
 from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, digest, software
@@ -18,31 +19,61 @@ from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, digest, software
 FORMAT = 1
 _KIND = "jaxlik study"
 _MANIFEST = "study.json"
+_EXTENSION = "reps-{}.json"
 _PARTIAL = ".jaxlik-partial-"
 _FILE_MANAGER_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
+class StoredChunk(NamedTuple):
+    """A chunk's counts, and what made them."""
+
+    chunk: Chunk
+    counts: ChunkCounts
+    software: dict[str, str]
+    fingerprint: str | None
+
+
 class Folder:
-    """An existing study folder. `releases` gathers the software behind the chunks read so far."""
+    """An existing study folder. `releases` gathers the software behind the chunks read so far.
+
+    A sound file is never changed: more replicates only add files.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         manifest = _read_manifest(self.path)
-        self.plan = Plan(**manifest["study"])
+        self._study_id, self._first_plan = manifest["checksum"], Plan(**manifest["study"])
         self.releases: list[dict[str, str]] = []
-        self._study_id = manifest["checksum"]
+        extensions = map(_read_json, self.path.glob(_EXTENSION.format("*")))
+        reps = [e["reps"] for e in extensions if _is_sound(e) and e["study"] == self._study_id]
+        self.plan = dataclasses.replace(self._first_plan, reps=max([self._first_plan.reps, *reps]))
+
+    @classmethod
+    def plan_in(cls, path: object) -> Plan | None:
+        """The plan of the study at `path`, if there is one."""
+        if isinstance(path, str | os.PathLike) and path != "":
+            with _reporting(f"cannot use the folder {path}"):
+                if (Path(path).expanduser() / _MANIFEST).exists():
+                    return cls(path).plan
+        return None
 
     @classmethod
     def for_plan(cls, path: str | os.PathLike[str], plan: Plan) -> "Folder":
-        """The folder of `plan`, made if `path` is new or empty. Any other folder is refused."""
-        path = Path(path)
+        """The folder of `plan`, made if `path` is new or empty.
+
+        It may hold fewer replicates than `plan` asks for. Any other folder is refused.
+        """
+        path = Path(path).expanduser()
         with _reporting(f"cannot use the folder {path}"):
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path} is a file; a study needs a folder")
             path.mkdir(parents=True, exist_ok=True)
             names = sorted(name for name in os.listdir(path) if not _is_litter(name))
             if not names:
-                manifest = {"kind": _KIND, "format": FORMAT, "study": asdict(plan)}
+                study = dataclasses.asdict(plan)
+                if not plan.chunk_sizes:
+                    del study["chunk_sizes"]
+                manifest = {"kind": _KIND, "format": FORMAT, "study": study}
                 _write(path / _MANIFEST, manifest, replace=False)
             elif not (path / _MANIFEST).exists():
                 raise InputError(
@@ -57,10 +88,18 @@ class Folder:
             )
         return folder
 
-    def stored(self, plan: Plan) -> Iterator[tuple[Chunk, ChunkCounts]]:
-        """The sound chunks in the order of `plan`, with one warning for all the damaged ones."""
+    def extend(self, reps: int) -> None:
+        """Record that the study now asks for `reps` replicates."""
+        if reps > self.plan.reps:
+            file = self.path / _EXTENSION.format(reps)
+            with _reporting(f"cannot write {file}"):
+                _write(file, {"study": self._study_id, "reps": reps}, replace=True)
+            self.plan = dataclasses.replace(self.plan, reps=reps)
+
+    def stored(self) -> Iterator[StoredChunk]:
+        """The sound chunks, cell by cell, with one warning for all the damaged ones."""
         damaged, example = 0, None
-        for chunk in plan.chunks():
+        for chunk in itertools.chain.from_iterable(map(self.plan.chunks, self.plan.distinct_cells)):
             try:
                 record = self._read(chunk)
             except FileNotFoundError:
@@ -70,15 +109,19 @@ class Folder:
                 continue
             if record["software"] not in self.releases:
                 self.releases.append(record["software"])
-            yield chunk, record["counts"]
+            yield StoredChunk(
+                chunk, record["counts"], record["software"], record.get("fingerprint")
+            )
         if damaged:
             others = f" and {damaged - 1} more are" if damaged > 1 else " is"
             warn(f"{example}{others} damaged and not counted; a run of the study replaces them")
 
-    def save(self, chunk: Chunk, counts: ChunkCounts) -> None:
+    def save(self, chunk: Chunk, counts: ChunkCounts, fingerprint: str | None) -> None:
         """Store a chunk. If it is there already, its counts must be the same."""
         file = self._file(chunk)
         record = {**self._identity(chunk), "counts": counts, "software": software()}
+        if fingerprint is not None:
+            record["fingerprint"] = fingerprint
         with _reporting(f"cannot write {file}"):
             if not file.exists():
                 file.parent.mkdir(exist_ok=True)
@@ -88,14 +131,22 @@ class Folder:
             if stored is None:
                 _write(file, record, replace=True)
                 return
-        if difference := next(_differences(stored["counts"], counts), None):
-            raise InputError(
-                f"{self.path} holds other counts for {chunk} than this run gives ({difference}): "
-                "the model, the generator or the software has changed; use another folder"
-            )
+        if stored["counts"] != counts:
+            raise self.other_counts(chunk, stored["counts"], counts)
+
+    def other_counts(self, chunk: Chunk, stored: ChunkCounts, fresh: ChunkCounts) -> InputError:
+        """The refusal of a folder whose chunk this run does not reproduce."""
+        return InputError(
+            f"{self.path} holds other counts for {chunk} than this run gives "
+            f"({next(_differences(stored, fresh))}): the model, the generator or the software "
+            "has changed; use another folder"
+        )
 
     def _file(self, chunk: Chunk) -> Path:
-        return self.path / "chunks" / f"{chunk.cell_id}-{chunk.index:06d}.json"
+        # A last chunk grows with the study, and each of its lengths has a file of its own.
+        usual = self._first_plan.count(chunk.cell_id, chunk.index) or self.plan.size(chunk.cell_id)
+        length = "" if chunk.count == usual else f"-{chunk.count}"
+        return self.path / "chunks" / f"{chunk.cell_id}-{chunk.index:06d}{length}.json"
 
     def _identity(self, chunk: Chunk) -> dict[str, Any]:
         return {
@@ -189,7 +240,9 @@ def _reporting(failure: str) -> Iterator[None]:
 
 
 def _plan_differences(stored: Plan, asked: Plan) -> Iterator[str]:
-    for name in ("reps", "seed", "chunk_size"):
+    if asked.reps < stored.reps:
+        yield f"reps is {stored.reps} there and {asked.reps} here, and can only be raised"
+    for name in ("seed", "chunk_size"):
         yield from _differences({name: getattr(stored, name)}, {name: getattr(asked, name)})
     yield from _differences(stored.settings, asked.settings)
     there, here = stored.distinct_cells, asked.distinct_cells
@@ -200,6 +253,8 @@ def _plan_differences(stored: Plan, asked: Plan) -> Iterator[str]:
     elif only_there or only_here:
         where = "there and not here" if only_there else "here and not there"
         yield f"the cell {_brief((only_there or only_here)[0])} is {where}"
+    else:
+        yield from _differences(stored.chunk_sizes, asked.chunk_sizes, "chunk_sizes.")
 
 
 def _differences(there: Mapping[str, Any], here: Mapping[str, Any], at: str = "") -> Iterator[str]:

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.fingerprint import fingerprint, with_derivatives
 from jaxlik.errors import InputError, check_count
 from jaxlik.inference import data as checked
-from jaxlik.inference.engine import Engine
+from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.likelihood.objective import Data
 from jaxlik.models.parameters import Named
+from jaxlik.simulation.chunks import digest
+from jaxlik.simulation.tasks import Provenance
 
 Generate = Callable[[Array, Any, Any], tuple[Any, Any]]
 
@@ -41,6 +44,7 @@ class DataSource:
         self._engine, self._covariates, self._generate = engine, covariates, generate
         self._templates: dict[str, Data] = {}
         self._samplers: dict[str, Callable[..., Data]] = {}
+        self._fingerprints: dict[str, Provenance] = {}
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,6 +65,40 @@ class DataSource:
         if self._generate is None:
             self._engine.intake.check_indices(template)
             self._engine.intake.check(theta, template, "at the true parameters")
+
+    def fingerprint(self, settings: Mapping[str, Any], interest: InterestLike) -> Provenance:
+        """Of the generator, the covariates, the model and the interest, with their constants."""
+        name = digest(settings)
+        with self._lock:
+            if name not in self._fingerprints:
+                self._fingerprints[name] = self._trace(settings, interest)
+            return self._fingerprints[name]
+
+    def _trace(self, settings: Mapping[str, Any], interest: InterestLike) -> Provenance:
+        engine, template = self._engine, self.template(settings)
+        objective, space = engine.objective, engine.space
+        resolved, selected, _ = engine.interest(interest)
+
+        def drawn(key: Array, theta: Array) -> Any:
+            if self._generate is None:
+                data = template._replace(y=objective.sample(key, theta, template))
+            else:
+                data = self._chunk(settings, 1, key, theta)
+                data = jax.tree.map(lambda array: array[0], data)
+            return data, engine._starting_point(data), space.lower, space.upper, space.closed
+
+        def model(theta: Array, data: Data) -> Array:
+            likelihood = objective.loglik(theta, data) + objective.expected_loglik(
+                theta, theta, data
+            )
+            return likelihood + resolved.value(theta, selected)
+
+        parts = (
+            fingerprint(drawn, jax.random.key(0), space.start),
+            with_derivatives(model, space.start, template),
+        )
+        digests = [digest(settings), *(part.digest for part in parts)]
+        return Provenance(digest(digests), all(part.complete for part in parts))
 
     def draw(self, key: Array, theta: np.ndarray, settings: Mapping[str, Any], size: int) -> Data:
         engine, template = self._engine, self.template(settings)

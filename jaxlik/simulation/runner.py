@@ -3,16 +3,18 @@
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from jaxlik.errors import InputError, check_count, warn
-from jaxlik.simulation.chunks import Chunk, GridCell, Plan, Task, describe_software, plain, software
+from jaxlik.simulation.chunks import Chunk, ChunkCounts, GridCell, Plan, Task, plain
 from jaxlik.simulation.cluster import DaskExecutor
 from jaxlik.simulation.counts import RunningTotals, StudyCounts
 from jaxlik.simulation.executors import Executor, LocalExecutor, run_bounded
 from jaxlik.simulation.folder import Folder
 from jaxlik.simulation.progress import show_progress
+from jaxlik.simulation.resuming import describe_releases, resume
+from jaxlik.simulation.tasks import FunctionTask, GridTask, fingerprint_of, launches
 
 
 def run_chunks(
@@ -27,101 +29,119 @@ def run_chunks(
     client: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
+    on_host: bool = False,
 ) -> StudyCounts:
     """Run `reps` replicates of each cell in chunks, and add up what `task` counts.
 
-    `task(cell, key, count)` simulates `count` replicates, at most `chunk_size`, from a JAX
-    random key and returns a flat mapping of integers. Several threads call it at once. Create
-    its jitted functions outside it, so that they compile once.
+    Args:
+        task: `task(cell, key, count)` simulates `count` replicates from a JAX random key, and
+            returns a flat mapping of integers. Several threads call it at once. Create its jitted
+            functions outside it, so that they compile once.
+        cells: Mappings of JSON values.
+        reps: The replicates in each cell.
+        seed: A chunk's key depends on this, its cell's settings and its index alone, so the
+            counts do not depend on where the study runs.
+        chunk_size: The largest `count`.
+        settings: Whatever else decides the counts. A folder with other settings is refused.
+        out: A folder that keeps finished chunks. The same call resumes from it, and one with
+            more `reps` extends it.
+        client: A Dask client, or a scheduler's address.
+        workers: The number of local threads; by default one a core, or two an accelerator.
+        progress: Whether to show progress on standard error; by default only on a terminal.
+        on_host: Whether the task is NumPy work, which uses every core even beside a GPU.
 
-    `cells` are mappings of JSON values. A chunk's key depends on `seed`, its cell's settings
-    and its index alone, so the counts do not depend on where the study runs.
-
-    `out` is a folder that keeps finished chunks, from which the same call resumes. `settings`
-    records there whatever else decides the counts; a folder with other settings is refused.
-
-    `workers` is the number of local threads, by default one for each core or device. `client`
-    is a Dask client or a scheduler's address. `progress` shows progress on standard error, by
-    default only on a terminal.
+    Example:
+        >>> def task(cell, key, count):
+        ...     return {"seen": count}
+        >>> run_chunks(task, [{"n": 5}], reps=250, seed=1, chunk_size=100).counts
+        [{'seen': 250}]
     """
-    plan = _checked_plan(cells, reps, seed, chunk_size, settings)
+    plan = checked_plan(cells, reps, seed, chunk_size, settings)
+    if not callable(task):
+        raise InputError(f"task must be a function of (cell, key, count); got {task!r}")
+    return run_plan(FunctionTask(task, on_host), plan, out, client, workers, progress)
+
+
+def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
+    """The counts in a study's folder, finished or not. Nothing is run and nothing is written.
+
+    Args:
+        folder: What a study was given as `out`.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     task = lambda cell, key, count: {"seen": count}
+        ...     _ = run_chunks(task, [{}], reps=250, seed=1, chunk_size=100, out=out)
+        ...     read_counts(out).finished
+        [250]
+    """
+    opened = Folder(folder)
+    totals = RunningTotals(opened.plan)
+    for stored in opened.stored():
+        totals.add(stored.chunk, stored.counts)
+    if len(opened.releases) > 1:
+        warn(f"{opened.path} mixes chunks from {describe_releases(opened.releases)}")
+    return totals.result(resumed=totals.total, compile_seconds=0.0, run_seconds=0.0)
+
+
+def run_plan(
+    task: GridTask,
+    plan: Plan,
+    out: str | os.PathLike[str] | None,
+    client: Any,
+    workers: int | None,
+    progress: bool | None,
+) -> StudyCounts:
     if out == "" or not isinstance(out, str | os.PathLike | None):
         raise InputError(f"out must be the path of a folder; got {out!r}")
     executor = _executor(task, client, workers)
     try:
         folder = None if out is None else Folder.for_plan(out, plan)
-        return _run(plan, folder, executor, progress)
+        return _run(task, plan, folder, executor, progress)
     finally:
         executor.close()
 
 
-def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
-    """The counts in a study's folder, finished or not. Nothing is run and nothing is written."""
-    stored = Folder(folder)
-    tally = RunningTotals(stored.plan)
-    for chunk, counts in stored.stored(stored.plan):
-        tally.add(chunk, counts)
-    if len(stored.releases) > 1:
-        warn(f"{stored.path} mixes chunks from {_describe(stored.releases)}")
-    return tally.result(resumed=tally.total, compile_seconds=0.0, run_seconds=0.0)
-
-
 def _run(
-    plan: Plan, folder: Folder | None, executor: Executor, progress: bool | None
+    task: GridTask, plan: Plan, folder: Folder | None, executor: Executor, progress: bool | None
 ) -> StudyCounts:
-    started = time.perf_counter()
-    tally = RunningTotals(plan)
-    total = plan.reps * len(plan.distinct_cells)
-    stored, witness = _resume(plan, folder, tally, total) if folder else ({}, None)
-    resumed = tally.total
-    missing = (chunk for chunk in plan.chunks() if chunk.index not in stored.get(chunk.cell_id, ()))
+    started, totals = time.perf_counter(), RunningTotals(plan)
     compiling: dict[str, float] = defaultdict(float)
+    memory = executor.memory() if task.shares_launches else 0
 
-    with show_progress(resumed, total, progress) as advance:
-        if folder and witness:
-            # Settings cannot describe a user's code. One stored chunk, run again, can.
-            for outcome in run_bounded(executor, [witness]):
-                compiling[outcome.worker_id] += outcome.compile_seconds
-                folder.save(outcome.chunk, outcome.counts)
-        for outcome in run_bounded(executor, missing):
-            compiling[outcome.worker_id] += outcome.compile_seconds
-            tally.add(outcome.chunk, outcome.counts)
+    def run(chunks_of: Callable[[str], Iterable[Chunk]]) -> Iterator[tuple[Chunk, ChunkCounts]]:
+        planned = launches(task, chunks_of, plan.distinct_cells, memory, executor.slots())
+        for finished in run_bounded(executor, planned):
+            compiling[finished.worker_id] += finished.compile_seconds
+            yield from zip(finished.launch.chunks, finished.counts, strict=True)
+
+    def run_again(chunks: list[Chunk]) -> Iterator[tuple[Chunk, ChunkCounts]]:
+        return run(lambda cell_id: [chunk for chunk in chunks if chunk.cell_id == cell_id])
+
+    def missing(cell_id: str) -> Iterator[Chunk]:
+        return (
+            chunk for chunk in plan.chunks(cell_id) if chunk.index not in stored.get(cell_id, ())
+        )
+
+    stored = resume(folder, plan, task, totals, run_again) if folder else {}
+    resumed = totals.total
+    if folder:
+        folder.extend(plan.reps)
+    with show_progress(resumed, plan.total, progress) as advance:
+        for chunk, counts in run(missing):
+            totals.add(chunk, counts)
             if folder:
-                folder.save(outcome.chunk, outcome.counts)
-            advance(outcome.chunk.count)
+                folder.save(chunk, counts, fingerprint_of(task, chunk.cell))
+            advance(chunk.count)
 
     elapsed = time.perf_counter() - started
     # The processes of a cluster compile side by side.
     compile_seconds = min(elapsed, sum(compiling.values()) / max(1, len(compiling)))
-    return tally.result(resumed, compile_seconds, elapsed - compile_seconds)
+    return totals.result(resumed, compile_seconds, elapsed - compile_seconds)
 
 
-def _resume(
-    plan: Plan, folder: Folder, tally: RunningTotals, total: int
-) -> tuple[dict[str, set[int]], Chunk | None]:
-    """Add the stored chunks to `tally`. Returns their indices, and one to run again as a check."""
-    stored: dict[str, set[int]] = defaultdict(set)
-    witness = None
-    for chunk, counts in folder.stored(plan):
-        # The last cell's kernels are needed anyway, and its first chunk is a full one.
-        if chunk.cell_id not in stored:
-            witness = chunk
-        stored[chunk.cell_id].add(chunk.index)
-        tally.add(chunk, counts)
-    if others := [release for release in folder.releases if release != software()]:
-        origin = f"{folder.path} holds chunks from {_describe(others)}"
-        if tally.total == total:
-            warn(f"{origin}; the counts are returned as stored, and not checked against this run")
-            return stored, None
-        warn(f"{origin}; this run continues them with {describe_software(software())}")
-    return stored, witness
-
-
-def _describe(releases: Iterable[Mapping[str, str]]) -> str:
-    return " and ".join(map(describe_software, releases))
-
-
-def _checked_plan(
+def checked_plan(
     cells: Iterable[GridCell],
     reps: int,
     seed: int,
@@ -145,9 +165,7 @@ def _checked_plan(
     )
 
 
-def _executor(task: Task, client: Any, workers: int | None) -> Executor:
-    if not callable(task):
-        raise InputError(f"task must be a function of (cell, key, count); got {task!r}")
+def _executor(task: GridTask, client: Any, workers: int | None) -> Executor:
     if workers is not None:
         check_count("workers", workers)
         if client is not None:

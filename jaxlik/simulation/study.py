@@ -1,5 +1,6 @@
 """A coverage study of any model over a grid of settings."""
 
+import dataclasses
 import hashlib
 import itertools
 import os
@@ -19,10 +20,12 @@ from jaxlik.inference.methods import METHOD_NAMES
 from jaxlik.inference.model import Model
 from jaxlik.models.parameters import unknown_name
 from jaxlik.numerics.normal import critical_value
-from jaxlik.simulation.chunks import plain
+from jaxlik.simulation.chunks import Chunk, GridCell, Plan, digest, plain
 from jaxlik.simulation.coverage import Study, count_errors, reserved_among, summarise_cell
+from jaxlik.simulation.folder import Folder
 from jaxlik.simulation.generation import DataSource, Generate
-from jaxlik.simulation.runner import run_chunks
+from jaxlik.simulation.runner import checked_plan, run_plan
+from jaxlik.simulation.tasks import GridTask, Provenance
 
 Comparator = Callable[[np.ndarray, Mapping[str, np.ndarray], float], Any]
 
@@ -88,28 +91,22 @@ def simulate(
         for array in (theta, np.array(template.y.shape), *template.x.values()):
             design.update(np.ascontiguousarray(array).tobytes())
 
-    methods = [*comparators, *METHOD_NAMES]
-    counted = run_chunks(
-        task,
-        cells,
-        reps=reps,
-        seed=seed,
-        chunk_size=min(sizes),
-        settings={
-            "study": "coverage",
-            "parameters": model.names,
-            "truth": {name: np.asarray(value, float).tolist() for name, value in truth.items()},
-            "interest": name,
-            "level": level,
-            "methods": methods,
-            "thorough": bool(thorough),
-            "design": design.hexdigest(),
-        },
-        out=out,
-        client=client,
-        workers=workers,
-        progress=progress,
-    )
+    settings = {
+        "study": "coverage",
+        "parameters": model.names,
+        "truth": {name: np.asarray(value, float).tolist() for name, value in truth.items()},
+        "interest": name,
+        "level": level,
+        "methods": [*comparators, *METHOD_NAMES],
+        "thorough": bool(thorough),
+        "design": design.hexdigest(),
+    }
+    plan = checked_plan(cells, reps, seed, min(sizes), settings)
+    own = {digest(c): size for c, size in zip(cells, sizes, strict=True) if size != plan.chunk_size}
+    plan = _as_begun(dataclasses.replace(plan, chunk_sizes=own), Folder.plan_in(out))
+    methods = plan.settings["methods"]
+    task = dataclasses.replace(task, methods=methods, traced=out is not None or client is not None)
+    counted = run_plan(task, plan, out, client, workers, progress)
     results = [
         cell | summarise_cell(counts, reps, methods)
         for cell, counts in zip(cells, counted.counts, strict=True)
@@ -119,8 +116,18 @@ def simulate(
     return Study(results, name, level, seed, counted.seconds)
 
 
+def _as_begun(plan: Plan, stored: Plan | None) -> Plan:
+    """A folder from an earlier release keeps its own chunks and methods."""
+    if stored is None or stored.settings.get("study") != "coverage":
+        return plan
+    held, asked = stored.settings["methods"], plan.settings["methods"]
+    methods = [name for name in asked if name in held or name not in METHOD_NAMES]
+    settings = {**plan.settings, "methods": methods}
+    return dataclasses.replace(plan, settings=settings, chunk_sizes=stored.chunk_sizes)
+
+
 @dataclass(frozen=True)
-class _Coverage:
+class _Coverage(GridTask):
     """The task of one chunk. It is pickled for a cluster, so it holds nothing compiled."""
 
     engine: Engine
@@ -130,6 +137,17 @@ class _Coverage:
     comparators: dict[str, Comparator]
     z: float
     thorough: bool
+    methods: Sequence[str] = ()
+    traced: bool = False
+
+    def provenance(self, cell: GridCell) -> Provenance | None:
+        if not self.traced:
+            return None
+        found = self.source.fingerprint(self.split(cell)[1], self.interest)
+        return Provenance(found.digest, found.complete and not self.comparators)
+
+    def run(self, chunks: Sequence[Chunk]) -> Sequence[Mapping[str, Any]]:
+        return [self(chunk.cell, chunk.key(), chunk.count) for chunk in chunks]
 
     def split(self, cell: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
         """A cell's true parameters, and its other settings."""
@@ -148,7 +166,7 @@ class _Coverage:
             engine, data, count, Hypothesis(interest, selected, null), self.thorough
         )
 
-        statistics = dict(rows.statistics)
+        statistics = {n: s for n, s in rows.statistics.items() if n in self.methods}
         for name, comparator in self.comparators.items():
             y, x = jax.tree.map(lambda array: np.asarray(array)[:count], (data.y, dict(data.x)))
             statistics[name] = np.asarray(comparator(y, x, null), float)

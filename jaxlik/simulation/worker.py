@@ -1,6 +1,5 @@
-"""Runs single chunks in one process: in 64 bits, on a device, with compilation timed."""
+"""Runs launches in one process: in 64 bits, on a device, with compilation timed."""
 
-import copy
 import functools
 import itertools
 import threading
@@ -14,17 +13,19 @@ import jax
 import numpy as np
 
 from jaxlik.errors import InputError
-from jaxlik.simulation.chunks import Chunk, ChunkCounts, Task
+from jaxlik.numerics.machine import host_device
+from jaxlik.simulation.chunks import ChunkCounts, Histogram
+from jaxlik.simulation.tasks import GridTask, Launch
 
 _this_thread = threading.local()
 
 
 @dataclass(frozen=True)
-class FinishedChunk:
-    """A finished chunk, and the seconds its worker spent compiling since the one before."""
+class FinishedLaunch:
+    """Each chunk's counts, and the seconds that the worker spent compiling since its last."""
 
-    chunk: Chunk
-    counts: ChunkCounts
+    launch: Launch
+    counts: list[ChunkCounts]
     worker_id: str
     compile_seconds: float
 
@@ -36,12 +37,14 @@ class Worker:
     compilation that the first one started.
     """
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
+    def __init__(self, task: GridTask) -> None:
+        self.task = task
         self._id = uuid.uuid4().hex
         self._clock = CompileClock()
         self._thread = threading.local()
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        if task.on_host and jax.default_backend() != "cpu":
+            chosen = host_device()
         self.devices = (
             [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)
         )
@@ -49,21 +52,20 @@ class Worker:
         self._placements = itertools.cycle(self.devices if len(self.devices) > 1 else [chosen])
         _listen_for_compilation()
 
-    def run(self, chunk: Chunk) -> FinishedChunk:
-        """Call the task on one chunk and wait for its counts."""
+    def run(self, launch: Launch) -> FinishedLaunch:
+        """Call the task and wait for its counts."""
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._placements)
         _this_thread.clock = self._clock
         try:
             with jax.enable_x64(True), jax.default_device(self._thread.device):
-                returned = self._task(copy.deepcopy(chunk.cell), chunk.key(), chunk.count)
-                counts = _as_counts(returned)
+                counts = [_as_counts(returned) for returned in self.task.run(launch.chunks)]
         except Exception as error:
-            error.add_note(f"in {chunk}")
+            error.add_note(f"in {launch}")
             raise
         finally:
             _this_thread.clock = None
-        return FinishedChunk(chunk, counts, self._id, self._clock.finish_chunk())
+        return FinishedLaunch(launch, counts, self._id, self._clock.finish_chunk())
 
 
 class CompileClock:
@@ -108,8 +110,11 @@ def _listen_for_compilation() -> None:
 def _as_counts(returned: Any) -> ChunkCounts:
     if not isinstance(returned, Mapping):
         raise InputError(f"a task must return a mapping of counts; got {type(returned).__name__}")
-    counts = {}
+    counts: ChunkCounts = {}
     for name, value in returned.items():
+        if type(value) in (int, Histogram) and isinstance(name, str):
+            counts[name] = value
+            continue
         array = np.asarray(value)
         if not isinstance(name, str) or array.ndim or array.dtype.kind not in "iub":
             got = f"an array of shape {array.shape}" if array.ndim else repr(array.item())

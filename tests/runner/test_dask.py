@@ -1,3 +1,4 @@
+import importlib
 import os
 import socket
 import sys
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import pytest
 from runner.toy_study import run
 
-from jaxlik import InputError, JaxlikWarning
+from jaxlik import InputError, JaxlikWarning, simulate
 from jaxlik.toolkit import read_counts
 
 distributed = pytest.importorskip("distributed")
@@ -79,6 +80,44 @@ def test_workers_with_other_releases_are_refused(client, monkeypatch):
     monkeypatch.setattr("jaxlik.simulation.cluster.software", lambda: {"jaxlik": "0.0.1"})
     with pytest.raises(InputError, match=r"the client jaxlik 0\.0\.1"):
         run(lambda *_: {}, client=client)
+
+
+MODULE = """
+import jax.numpy as jnp
+import jaxlik as jl
+
+FACTOR, SETTINGS = {factor}, {{"shift": {shift}}}
+model = jl.GaussianModel({{"mu": jl.real()}}, lambda p, x: p["mu"], lambda p, x: 1.0)
+
+def helper(count):
+    return FACTOR * count + {addend}
+
+def task(cell, key, count):
+    return {{"value": helper(count)}}
+
+def generate(key, p, settings):
+    return p["mu"] + jnp.arange(3.0) + SETTINGS["shift"], {{}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("edit", "stale"),
+    [("factor", "FACTOR"), ("addend", "helper"), ("shift", "the model or the generator")],
+)
+def test_workers_with_an_older_module_are_refused(client, tmp_path, monkeypatch, edit, stale):
+    name, first = f"users_{edit}", {"factor": 1, "addend": 0, "shift": 0}
+    (tmp_path / f"{name}.py").write_text(MODULE.format(**first))
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: sys.path.append(str(tmp_path)) or bool(importlib.import_module(name)))
+    module = importlib.import_module(name)
+    assert run(module.task, client=client).counts == run(module.task).counts
+
+    (tmp_path / f"{name}.py").write_text(MODULE.format(**first | {edit: 100}))
+    importlib.reload(module)
+    with pytest.raises(InputError, match=f"another version of .*{stale}"):  # noqa: PT012
+        if edit == "shift":
+            simulate(module.model, "mu", {"mu": 0.0}, generate=module.generate, client=client)
+        run(module.task, client=client)
 
 
 def test_bad_input_is_named(client):

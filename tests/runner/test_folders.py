@@ -28,7 +28,7 @@ def chunk_files(folder):
     return sorted((folder / "chunks").glob("*.json"))
 
 
-def test_an_interrupted_study_resumes_and_repeats_one_chunk(tmp_path):
+def test_an_interrupted_study_resumes_and_repeats_one_chunk_a_cell(tmp_path):
     calls = itertools.count()
 
     def interrupted(*arguments):
@@ -47,7 +47,7 @@ def test_an_interrupted_study_resumes_and_repeats_one_chunk(tmp_path):
     resumed = run(lambda *given: again.append(1) or task(*given), out=tmp_path)
     assert resumed.counts == run().counts == read_counts(tmp_path).counts
     assert resumed.resumed == sum(partial.finished) >= 1350
-    assert len(again) == 22 - stored + 1
+    assert len(again) == 22 - stored + len(CELLS)
 
 
 def test_a_finished_study_is_left_as_it_is(study, snapshot):
@@ -62,7 +62,7 @@ def test_a_finished_study_is_left_as_it_is(study, snapshot):
     ("change", "message"),
     [
         ({"seed": 2}, "seed is 1 there and 2 here"),
-        ({"reps": 2000}, "reps is 1050 there and 2000 here"),
+        ({"reps": 1000}, "reps is 1050 there and 1000 here"),
         ({"chunk_size": 50}, "chunk_size is 100 there and 50 here"),
         ({"settings": {**SETTINGS, "level": 0.9}}, "level is 0.95 there and 0.9 here"),
         ({"settings": {**SETTINGS, "design": {}}}, 'design.name is "toy" there and absent here'),
@@ -87,6 +87,39 @@ def test_changed_code_is_refused(study, snapshot, missing):
     with pytest.raises(InputError, match=r"other counts .*\(hits is \d+ there and 0 here\)"):
         run(lambda _, key, count: task({"p": 0.0}, key, count), out=study, settings=SETTINGS)
     assert snapshot(study) == before
+
+
+@pytest.mark.parametrize("changed", CELLS)
+@pytest.mark.parametrize("reps", [1050, 2000])
+def test_a_change_to_any_one_cell_is_refused(study, snapshot, changed, reps):
+    def edited(cell, key, count):
+        return task({"p": 0.0} if cell == changed else cell, key, count)
+
+    before = snapshot(study)
+    with pytest.raises(InputError, match="other counts"):
+        run(edited, out=study, settings=SETTINGS, reps=reps)
+    assert snapshot(study) == before
+
+
+def test_more_replicates_extend_a_folder_and_change_no_file(study, snapshot):
+    before = snapshot(study)
+    for reps, kept in [(1070, 1000), (1200, 1000), (1330, 1200), (1330, 1330)]:
+        extended = run(out=study, settings=SETTINGS, reps=reps)
+        assert extended.counts == run(reps=reps).counts == read_counts(study).counts
+        assert (extended.resumed, read_counts(study).finished) == (2 * kept, [reps, reps])
+    assert before.items() < snapshot(study).items()
+    with pytest.raises(InputError, match="1330 there and 1200 here, and can only be raised"):
+        run(out=study, settings=SETTINGS, reps=1200)
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    assert run(out="~/study").counts == read_counts("~/study").counts
+    assert [path.relative_to(tmp_path).parts for path in tmp_path.glob("*/*")] == [
+        ("home", "study")
+    ]
 
 
 @pytest.mark.parametrize(

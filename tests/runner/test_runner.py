@@ -4,6 +4,7 @@ import os
 import threading
 import time
 import tracemalloc
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from scipy import stats
 
 from jaxlik import InputError
 from jaxlik.numerics.machine import usable_cores
+from jaxlik.simulation.executors import LocalExecutor
+from jaxlik.simulation.tasks import FunctionTask
 from jaxlik.simulation.worker import CompileClock
 
 
@@ -49,6 +52,15 @@ def test_every_core_runs_a_chunk_at_once():
     together = threading.Barrier(usable_cores(), timeout=30)
     result = run(lambda *_: {"place": together.wait()}, [{}], reps=together.parties, chunk_size=1)
     assert result.counts == [{"place": sum(range(together.parties))}]
+
+
+@pytest.mark.parametrize(("on_host", "threads"), [(True, 7), (False, 2)])
+def test_numpy_work_has_every_core_beside_a_gpu(monkeypatch, on_host, threads):
+    cpu, gpu = jax.local_devices(backend="cpu")[:1], [SimpleNamespace(platform="gpu")]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda _=None, backend=None: cpu if backend else gpu)
+    monkeypatch.setattr("jaxlik.simulation.executors.usable_cores", lambda: 7)
+    assert LocalExecutor(FunctionTask(task, on_host), None).slots() == threads
 
 
 @pytest.mark.parametrize(("quota", "limit"), [("50000 100000", 1), ("max 100000", None)])
