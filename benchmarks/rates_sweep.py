@@ -103,7 +103,7 @@ def stratified_faults(contrast, family, method, weights, count=40):
             )
         except InputError:  # too few informative strata for TDAS
             continue
-        if result.k < 2:
+        if result.k < 2 or result.mark == "withheld":
             continue
         status = np.array(result.strata.status)
         counts = checked_counts(comparison, *strata).plus_half(
@@ -114,6 +114,7 @@ def stratified_faults(contrast, family, method, weights, count=40):
         critical = critical_value(0.95, result.df)
         z = ScoreMethod(comparison, method, weights).statistic(grid, counts, critical)
         outside = (grid < result.lower) | (grid > result.upper)
+        outside &= "disconnected" not in result.flags
         ordered = result.lower <= result.estimate <= result.upper or "zero_width" in result.flags
         if not ordered or np.isnan(result.Q) or np.any(outside & (np.abs(z) < critical - 1e-6)):
             faults += 1
@@ -146,7 +147,7 @@ def main():
                 f" {len(LEVELS)} levels, {missed} accept a θ outside, {nearer} have a nearer root"
             )
 
-    pooling = [("scas", "mh"), ("scas", "ivs"), ("mn", "mn"), ("tdas", "ivs")]
+    pooling = [("scas", "mh"), ("scas", "ivs"), ("mn", "mn"), ("tdas", "ivs"), ("tdas", "mh")]
     for (contrast, family), (method, weights) in itertools.product(CONTRASTS, pooling):
         faults = stratified_faults(contrast, family, method, weights)
         failed |= bool(faults)

@@ -1,5 +1,6 @@
 """What a plugin needs beyond the names in `jaxlik`: results, checks, samplers and the runner."""
 
+from jaxlik.compiler.kernel import Kernel
 from jaxlik.display import Result, Table
 from jaxlik.errors import (
     RELATIONS,
@@ -26,6 +27,7 @@ __all__ = [
     "METHOD_NAMES",
     "RELATIONS",
     "DataTable",
+    "Kernel",
     "Noted",
     "Result",
     "StudyCounts",

@@ -8,12 +8,32 @@ import numpy as np
 from jaxlik import InputError
 from jaxlik.inference import data
 
+__all__ = [
+    "as_array",
+    "check_events",
+    "check_same_rows",
+    "checked_arms",
+    "common_shape",
+    "finite_array",
+    "refuse",
+    "study_labels",
+]
+
 _LARGEST_COUNT = 1e15  # sums of a table's cells stay exact in double precision
 _USE_POISSON = "(for exposure times use family 'poisson')"
 
 
 def as_array(name: str, values: Any) -> np.ndarray:
-    """A copy of `values` as floats, with NaN for whatever is missing or masked."""
+    """A copy of `values` as floats, with NaN for whatever is missing or masked.
+
+    Args:
+        name: What an error calls the values.
+        values: Numbers, an array or a pandas column.
+
+    Example:
+        >>> as_array("y", [1, None])
+        array([ 1., nan])
+    """
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -25,7 +45,17 @@ def as_array(name: str, values: Any) -> np.ndarray:
 
 
 def finite_array(name: str, values: Any, labels: Sequence[str] | None = None) -> np.ndarray:
-    """`values` as finite floats: of any shape, or with `labels` one for each study."""
+    """`values` as finite floats: of any shape, or with `labels` one for each study.
+
+    Args:
+        name: What an error calls the values.
+        values: Numbers, an array or a pandas column.
+        labels: The studies' labels, by which an error names the row.
+
+    Example:
+        >>> finite_array("dose", [5, 10], ["A", "B"])
+        array([ 5., 10.])
+    """
     numbers = as_array(name, values)
     if labels is not None and numbers.shape != (len(labels),):
         raise InputError(
@@ -38,7 +68,16 @@ def finite_array(name: str, values: Any, labels: Sequence[str] | None = None) ->
 
 
 def study_labels(labels: Any, count: int) -> tuple[str, ...]:
-    """The labels of `count` studies as text; their numbers from 1 if `labels` is None."""
+    """The labels of `count` studies as text; their numbers from 1 if `labels` is None.
+
+    Args:
+        labels: The user's labels, or None.
+        count: The number of studies.
+
+    Example:
+        >>> study_labels(None, 2)
+        ('1', '2')
+    """
     names = tuple(map(str, range(1, count + 1) if labels is None else labels))
     if len(names) != count:
         raise InputError(f"there are {count} studies, but {len(names)} labels")
@@ -48,7 +87,21 @@ def study_labels(labels: Any, count: int) -> tuple[str, ...]:
 def refuse(
     bad: Any, labels: Sequence[str] | None, name: str, values: np.ndarray, fault: str
 ) -> None:
-    """Raise `InputError` for the first `bad` element, named by its study or else by its index."""
+    """Raise `InputError` for the first `bad` element, named by its study or else by its index.
+
+    Args:
+        bad: A mask over `values`.
+        labels: The studies' labels, or None to name an element by its index.
+        name: What an error calls the values.
+        values: The values, with the studies along the first axis.
+        fault: What is wrong with a bad value.
+
+    Example:
+        >>> dose = as_array("dose", [5, -1])
+        >>> refuse(dose < 0, ["A", "B"], "dose", dose, "it cannot be negative")
+        Traceback (most recent call last):
+        jaxlik.errors.InputError: study B: dose is -1.0; it cannot be negative
+    """
     for at in np.argwhere(bad)[:1]:
         if labels is None:
             raise InputError(f"{_element(name, values, at)}: {fault}")
@@ -57,13 +110,29 @@ def refuse(
 
 
 def check_same_rows(covariates: Any = None, **given: Any) -> None:
-    """Rows are paired by position, which is wrong for pandas objects sorted differently."""
+    """Raise `InputError` for pandas columns sorted differently: rows are paired by position.
+
+    Args:
+        covariates: A data frame, a mapping of columns, or None.
+        **given: The other columns, by name. Any that is not a pandas object passes.
+
+    Example:
+        >>> check_same_rows({"dose": [5, 10]}, y=[0.1, 0.3])
+    """
     others = covariates.items() if hasattr(covariates, "items") else ()
     data.check_same_rows(given | {f"covariate {k}" if k in given else k: v for k, v in others})
 
 
 def common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
-    """The shape to which the named arrays broadcast."""
+    """The shape to which the named arrays broadcast.
+
+    Args:
+        arrays: The arrays, by the names that an error should use.
+
+    Example:
+        >>> common_shape({"x": as_array("x", [1, 2]), "n": as_array("n", 9)})
+        (2,)
+    """
     try:
         return np.broadcast_shapes(*(values.shape for values in arrays.values()))
     except ValueError:
@@ -74,7 +143,18 @@ def common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
 def check_events(
     name: str, values: np.ndarray, labels: Sequence[str] | None, whole: bool, hint: str = ""
 ) -> None:
-    """Raise `InputError` unless `values` are counts; fractions pass unless `whole`."""
+    """Raise `InputError` unless `values` are counts; fractions pass unless `whole`.
+
+    Args:
+        name: What an error calls the values.
+        values: Finite numbers.
+        labels: The studies' labels, or None to name an element by its index.
+        whole: Refuse fractions.
+        hint: Advice to add where a fraction is refused.
+
+    Example:
+        >>> check_events("deaths", as_array("deaths", [0, 3]), None, whole=True)
+    """
     refuse(values < 0, labels, name, values, "a count cannot be negative")
     if whole:
         fault = f"a count must be a whole number {hint}".strip()

@@ -14,6 +14,11 @@ def lazy_names(package: str, *modules: str) -> Callable[[str], Any]:
     Args:
         package: The package's `__name__`.
         modules: The modules of the package that define or import the names.
+
+    Example:
+        >>> find = lazy_names("jaxlik.plugins.rates", "single")
+        >>> find("interval").__name__
+        'interval'
     """
 
     def attribute(name: str) -> Any:

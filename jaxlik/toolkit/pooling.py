@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from jaxlik.numerics import normal
 from jaxlik.toolkit import check_choice
 
+__all__ = ["Pooled", "critical_value", "i_squared", "pool", "pvalue"]
+
 
 @dataclass(frozen=True)
 class Pooled:
@@ -30,9 +32,19 @@ def pool(
 ) -> Pooled:
     """Pool estimates `y` of known `variance`, or regress them on `design` (studies by columns).
 
-    `method` is "iv" (fixed effects), "dl" (DerSimonian–Laird) or "hksj" (Hartung–Knapp–
-    Sidik–Jonkman). A study of infinite variance is left out, so data sets of unequal size can
-    share a batch. What the data leave undefined is NaN; the caller checks and reports.
+    What the data leave undefined is NaN; the caller checks and reports.
+
+    Args:
+        y: The estimates, with the studies along the last axis.
+        variance: Their variances. A study of infinite variance is left out, so data sets of unequal
+            size can share a batch.
+        design: The covariates, or None to pool.
+        method: "iv" (fixed effects), "dl" (DerSimonian–Laird) or "hksj" (Hartung–Knapp–Sidik–
+            Jonkman).
+
+    Example:
+        >>> float(pool([1.0, 4.0], [1.0, 2.0]).estimate)
+        2.0
     """
     check_choice("method", method, ("iv", "dl", "hksj"))
     y, variance = np.broadcast_arrays(np.asarray(y, float), np.asarray(variance, float))
@@ -60,20 +72,48 @@ def pool(
 
 
 def i_squared(cochran_q: ArrayLike, df: ArrayLike) -> np.ndarray:
-    """I²: the percentage of `cochran_q` in excess of its degrees of freedom."""
+    """I²: the percentage of `cochran_q` in excess of its degrees of freedom.
+
+    Args:
+        cochran_q: Cochran's statistic.
+        df: Its degrees of freedom.
+
+    Example:
+        >>> float(i_squared(12.0, 6))
+        50.0
+    """
     excess = np.maximum(np.subtract(cochran_q, df), 0)
     return 100 * excess / np.where(excess > 0, cochran_q, 1.0)
 
 
 def critical_value(level: float, df: ArrayLike = np.inf) -> np.ndarray:
-    """The two-sided quantile of Student's t, which is the normal one at infinite `df`."""
+    """The two-sided quantile of Student's t, which is the normal one at infinite `df`.
+
+    Args:
+        level: The confidence level.
+        df: The degrees of freedom, or an array of them.
+
+    Example:
+        >>> critical_value(0.95, [4, float("inf")]).round(2)
+        array([2.78, 1.96])
+    """
     from scipy.special import stdtrit
 
     return np.where(np.isinf(df), normal.critical_value(level), -stdtrit(df, (1 - level) / 2))
 
 
 def pvalue(statistic: ArrayLike, alternative: str, df: ArrayLike = np.inf) -> np.ndarray:
-    """The p-value of a t or normal statistic, to relative accuracy however far in the tail."""
+    """The p-value of a t or normal statistic, to relative accuracy however far in the tail.
+
+    Args:
+        statistic: The statistic, or an array of them.
+        alternative: "two-sided", "less" or "greater".
+        df: The degrees of freedom; infinite for a normal statistic.
+
+    Example:
+        >>> round(float(pvalue(2.78, "two-sided", df=4)), 2)
+        0.05
+    """
     from scipy.special import ndtr, stdtr
 
     def left_tail(value: ArrayLike) -> np.ndarray:

@@ -133,3 +133,8 @@ def test_rstar_equals_its_closed_form(contrast, family):
         expected = [exponential_family_rstar(table, theta, contrast, family) for theta in thetas]
         assert_allclose([z, -z, result.z[i]], expected, rtol=1e-6)
     assert np.isnan(result.pvalue[2])
+    # With both rates inside their range the correction is regular, and the guard leaves it alone.
+    guarded = rates.interval(
+        *tables[0], contrast=contrast, family=family, method="rstar_guarded", null=0.25
+    )
+    assert_allclose([guarded.lower, guarded.statistic], [result.lower[0], result.z[0]], rtol=1e-6)

@@ -131,3 +131,61 @@ def test_study_plot_draws_the_rates():
     study = rates.simulate(strata=[5, 2], allocation=1, pattern=1, i2=0, methods="dl", reps=200)
     drawn = stratified_study_plot(study)[0, 0].lines[-1].get_ydata()
     assert list(drawn) == [cell["right"]["dl"] for cell in study.cells[::-1]]
+
+
+def test_paired_counts_from_the_line_and_from_files(cli, tmp_path):
+    expected = rates.paired(1, 1, 7, 12, contrast="rr")
+    files = {
+        "neither,second,first,both\n12,7,1,1\n": [],
+        "ai,bi,ci,di\n1,1,7,12\n": ["--paired"],
+        "YY,YN,NY,NN\n1,1,7,12\n": ["--columns", "both=YY,first=YN,second=NY,neither=NN"],
+    }
+    sources = [["--paired", "--counts", 1, 1, 7, 12]]
+    for index, (text, options) in enumerate(files.items()):
+        (tmp_path / f"{index}.csv").write_text(text)
+        sources.append([tmp_path / f"{index}.csv", *options])
+    for source in sources:
+        found = cli("rates", *source, "--contrast", "rr", "--json").json
+        assert found["paired"] is True
+        assert_allclose(
+            np.ravel([found["lower"], found["upper"]]), [expected.lower, expected.upper]
+        )
+
+
+def test_rows_are_chosen_and_dropped(cli, tmp_path):
+    file = tmp_path / "trials.csv"
+    rows = ["A,1,3,20,1,20", "B,1,0,0,4,12", "C,1,NA,30,2,30", "D,2,9,20,1,20", "E,1,5,40,4,41"]
+    file.write_text("\n".join(["study,phase,x1,n1,x2,n2", *rows]))
+    outcome = cli("rates", file, "--stratified", "--where", "phase=1", "--drop-missing", "--json")
+    statuses = {each["label"]: each["status"] for each in outcome.json["strata"]}
+    assert statuses == {"A": "kept", "B": "dropped", "E": "kept"}
+    assert outcome.json["lower"] == rates.stratified([3, 5], [20, 40], [1, 4], [20, 41]).lower
+    assert "--drop-missing" in cli("rates", file, "--stratified").err
+
+
+def test_the_options_that_match_other_packages(cli):
+    mee = cli(
+        "rates", "--counts", "7/34", "1/34", "--method", "mn", "--no-variance-factor", "--json"
+    )
+    assert_allclose([mee.json["lower"], mee.json["upper"]], [0.028, 0.344], atol=5e-4)
+    bcg = "rates example:bcg --stratified --contrast rr --method tdas --tang --json"
+    tang = cli(*bcg.split()).json
+    assert_allclose([tang["lower"], tang["upper"]], [0.333, 0.733], atol=5e-4)
+    assert tang["statistic"] == tang["z"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--counts 1 1 7 12", "add --paired"),
+        ("--paired --counts 1/9 2/9", "as in 1 1 7 12"),
+        ("--paired --counts 1 1 7 12 --stratified", "--stratified is not for paired data"),
+        ("--paired --counts 1 1 7 12 --family poisson", "--family is not for paired data"),
+        ("--counts 1/9 2/9 --tang", "--tang needs --stratified"),
+        ("--counts 1/9 2/9 --where a=1", "--where is for a DATA file"),
+    ],
+)
+def test_options_that_do_not_go_together(cli, line, message):
+    outcome = cli("rates", *line.split())
+    assert outcome.code == 2
+    assert message in outcome.err

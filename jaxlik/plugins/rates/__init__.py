@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxlik.plugins.rates.results import RateInterval
     from jaxlik.plugins.rates.simulation import simulate
     from jaxlik.plugins.rates.simulation_result import StratifiedStudy
-    from jaxlik.plugins.rates.single import interval
+    from jaxlik.plugins.rates.single import interval, paired
     from jaxlik.plugins.rates.stratification import stratified
     from jaxlik.plugins.rates.stratified_result import StratifiedInterval
     from jaxlik.plugins.rates.surfaces import CoverageSurface, coverage
@@ -28,6 +28,7 @@ __all__ = [
     "StratifiedStudy",
     "coverage",
     "interval",
+    "paired",
     "simulate",
     "stratified",
 ]

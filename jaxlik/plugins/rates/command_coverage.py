@@ -24,11 +24,14 @@ def coverage(
     family: own.FamilyOption = "binomial",
     method: Annotated[
         list[str] | None,
-        shared.list_option("Any of scas (the default), mn, mover-j, mover-b, an, rstar."),
+        shared.list_option(
+            "Any of scas (the default), mn, mover-j, mover-b, newcombe, an, rstar_guarded, rstar."
+        ),
     ] = None,
     level: shared.LevelOption = 0.95,
     cc: own.CcOption = 0.0,
     or_bias: own.OrBiasOption = False,
+    variance_factor: own.VarianceFactorOption = True,
     prior: own.PriorOption = None,
     max_rate: Annotated[
         float, typer.Option(help="True rates run from 0 to this; 0.05 zooms in on rare events.")
@@ -57,6 +60,7 @@ def coverage(
             level=level,
             cc=cc,
             or_bias=or_bias,
+            variance_factor=variance_factor,
             prior=own.parse_prior(prior),
             max_rate=max_rate,
             grid=grid,

@@ -19,6 +19,14 @@ CcOption = Annotated[
 OrBiasOption = Annotated[
     bool, typer.Option("--or-bias", help="Apply Laud's later bias correction to the odds ratio.")
 ]
+VarianceFactorOption = Annotated[
+    bool,
+    typer.Option(
+        "--variance-factor/--no-variance-factor",
+        help="Multiply a score's variance by N/(N-1), as published. Without it, mn is the interval"
+        " of Mee, Koopman or Tango.",
+    ),
+]
 PriorOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -53,7 +61,7 @@ def parse_pair(flag: str, text: str, separator: str, example: str) -> list[float
 def refuse_given(reason: str, **options: object) -> None:
     """Raise `InputError` if any of the options was given."""
     for name, value in options.items():
-        if value is not None:
+        if value not in (None, False, []):
             raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 

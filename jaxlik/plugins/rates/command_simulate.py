@@ -30,7 +30,7 @@ def simulate(
         list[str] | None,
         shared.list_option(
             "Default: an-iv,an-mh,scas-mh,scas-ivs,dl,hksj,tdas. Both scas- and mn- take mh, ivs,"
-            " inv or mn."
+            " inv or mn. There are also tdas-mh and, for rr, tdas-tang."
         ),
     ] = None,
     p1: Annotated[float, typer.Option(help="The central rate in arm 1.")] = 0.2,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlik import InputError
 from jaxlik.plugins.rates import restricted
-from jaxlik.plugins.rates.families import FAMILIES, RateFamily
+from jaxlik.plugins.rates.families import FAMILIES, Rate, RateFamily
 from jaxlik.plugins.rates.restricted import Rates
 from jaxlik.toolkit import check_choice
 
@@ -20,7 +20,7 @@ from jaxlik.toolkit import check_choice
 class Contrast:
     """A comparison θ of two rates. Write its functions with operators or `jax.numpy`.
 
-    Attributes:
+    Args:
         name: What results call it.
         value: θ from `(p1, p2)`. It rises with p1 and falls with p2.
         constraint: p1 from `(theta, p2)`, the inverse of `value`.
@@ -30,6 +30,17 @@ class Contrast:
             the observed less the restricted rates, the restricted rates, and their complements.
             The default is `value` linearised (its log, for a ratio). The choice matters only
             across strata.
+
+    Example:
+        >>> from jaxlik.plugins import rates
+        >>> points = rates.Contrast(
+        ...     name="percentage points",
+        ...     value=lambda p1, p2: 100 * (p1 - p2),
+        ...     constraint=lambda theta, p2: p2 + theta / 100,
+        ...     range=(-100, 100),
+        ... )
+        >>> round(rates.interval(12, 16, 1, 16, contrast=points).lower, 1)
+        38.6
     """
 
     name: str
@@ -143,6 +154,8 @@ class RateComparison:
     contrast: Contrast
     family: RateFamily
 
+    is_paired: ClassVar[bool] = False
+
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, so that results pickle and a copy shares the compiled kernels.
         contrast = self.contrast if self.kind == "custom" else self.kind
@@ -168,6 +181,40 @@ class RateComparison:
     def is_ratio(self) -> bool:
         """Whether normal approximations work on the log scale."""
         return self.arms == 2 and tuple(self.contrast.range) == (0, math.inf)
+
+    def score_moments(self, theta: Array, x: Array, n: Array) -> list[Array]:
+        """Traced: S, V, μ₃, the continuity step, and each arm's restricted p and q."""
+        contrast, family = self.contrast, self.family
+        rates = contrast._restricted(family, theta, x, n)
+        residuals = [_residual(family.observed(x[i], n[i]), rate) for i, rate in enumerate(rates)]
+        score, pull_back = jax.vjp(lambda d: contrast._score(theta, d, rates), residuals)
+        (slopes,) = pull_back(jnp.ones_like(score))
+
+        variance = third = step = jnp.zeros_like(score)
+        for slope, rate, size in zip(slopes, rates, n, strict=True):
+            unit_variance, unit_third = family.central_moments(rate)
+            per_event = slope / size
+            variance += per_event * (slope * unit_variance)
+            third += per_event**2 * (slope * unit_third)
+            step += jnp.abs(per_event)
+        return [score, variance, third, step, *(part for rate in rates for part in rate)]
+
+    def crude(self, x: Array, n: Array) -> list[Array]:
+        """Traced: the observed contrast, and its variance (of the log, for a ratio)."""
+        rates = [self.family.observed(*arm) for arm in zip(x, n, strict=True)]
+        estimate, pull_back = jax.vjp(self.contrast._evaluate, rates)
+        (slopes,) = pull_back(1 / estimate if self.is_ratio else jnp.ones_like(estimate))
+        variance: Any = sum(
+            (slope.p - slope.q) ** 2 * self.family.central_moments(rate)[0] / size
+            for slope, rate, size in zip(slopes, rates, n, strict=True)
+        )
+        # Division by a zero of either sign gives an infinity of either sign.
+        return [jnp.abs(estimate) if self.is_ratio else estimate, variance]
+
+
+def _residual(observed: Rate, fitted: Rate) -> Array:
+    near_one = fitted.q < 0.5
+    return jnp.where(near_one, fitted.q - observed.q, observed.p - fitted.p)
 
 
 def comparison_of(contrast: str | Contrast, family: str) -> RateComparison:

@@ -49,9 +49,13 @@ class RateFamily:
         return np.minimum(x, n - x) if self.has_trials else x
 
     def central_moments(self, rate: Rate) -> tuple[Any, Any]:
-        """The variance and third central moment of one unit: derivatives of the cumulant."""
-        variance = _derivative(_derivative(lambda t: self.cumulant(t, rate)))
-        return jax.jvp(variance, (0.0,), (1.0,))
+        """The variance and third central moment of one unit."""
+        return central_moments(lambda t: self.cumulant(t, rate))
+
+
+def central_moments(cumulant: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """The variance and the third central moment, from a cumulant generating function."""
+    return jax.jvp(_derivative(_derivative(cumulant)), (0.0,), (1.0,))
 
 
 def _derivative(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

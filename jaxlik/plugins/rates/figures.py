@@ -15,7 +15,18 @@ if TYPE_CHECKING:
 def rates_forest_plot(
     result: "RateInterval | StratifiedInterval", *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw the result of `rates.stratified`, or the tables of `rates.interval`."""
+    """Draw the result of `rates.stratified`, or the tables of `rates.interval` or `rates.paired`.
+
+    Args:
+        result: The result to draw.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> from jaxlik.plots import rates_forest_plot
+        >>> from jaxlik.plugins import rates
+        >>> rates_forest_plot(rates.stratified([3, 7], 40, [1, 3], 35)).get_xlabel()
+        'Binomial rate difference, SCAS, 95% interval'
+    """
     from jaxlik.plugins.rates import StratifiedInterval
 
     nulls = set() if result.null is None else set(np.ravel(result.null))
@@ -34,6 +45,10 @@ def rates_forest_plot(
     pooled: list[tuple[str, float | None, float, float]] = [
         (f"Pooled (I² = {result.I2:.0f}%)", result.estimate, result.lower, result.upper)
     ]
+    if fixed := result.fixed_effect:
+        pooled[0] = f"Pooled ({result.mark})", *pooled[0][1:]
+        pooled = pooled[result.mark == "withheld" :]
+        pooled.append(("SCAS, fixed effect", fixed["estimate"], fixed["lower"], fixed["upper"]))
     if result.prediction:
         pooled.append(("New stratum", None, *result.prediction))
     labels = [

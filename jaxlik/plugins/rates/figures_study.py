@@ -18,6 +18,17 @@ def stratified_study_plot(study: "StratifiedStudy", *, side: str = "upper") -> n
 
     The lines mark the nominal rate and a fifth of it either way; ^ marks a rate off the scale.
     Returns the grid of axes.
+
+    Args:
+        study: The result to draw.
+        side: "upper" or "lower": the limit whose errors are drawn.
+
+    Example:
+        >>> from jaxlik.plots import stratified_study_plot
+        >>> from jaxlik.plugins import rates
+        >>> study = rates.simulate(strata=[5, 10], pattern=1, i2=0, methods="dl", reps=100)
+        >>> stratified_study_plot(study).shape
+        (1, 1)
     """
     from matplotlib import pyplot
 

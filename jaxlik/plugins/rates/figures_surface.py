@@ -25,7 +25,17 @@ def surface_plot(
 ) -> np.ndarray:
     """Draw results of `rates.coverage` side by side: exact above, the moving average below.
 
-    `side` is "upper" or "lower". A single rate is drawn as a curve. Returns the grid of axes.
+    A single rate is drawn as a curve. Returns the grid of axes.
+
+    Args:
+        surfaces: One result, or several of one level.
+        side: "upper" or "lower": the limit whose errors are drawn.
+
+    Example:
+        >>> from jaxlik.plots import surface_plot
+        >>> from jaxlik.plugins import rates
+        >>> surface_plot(rates.coverage(10, 10, grid=25)).shape
+        (2, 1)
     """
     from matplotlib import pyplot
 

@@ -31,7 +31,10 @@ class Inversion:
         self.line = ContrastLine(*method.comparison.contrast.range)
         self.marks = landmarks(method.comparison, self.line, counts)
         self.strata = counts.shape[-1]
-        self.is_plain = self.strata == 1 and method.comparison.kind != "custom"
+        comparison = method.comparison
+        self.is_plain = (
+            self.strata == 1 and comparison.kind != "custom" and not comparison.is_paired
+        )
         self.crude = self._crude_estimate()
 
     def estimate(self) -> np.ndarray:
@@ -60,8 +63,8 @@ class Inversion:
             found[chosen] = search(searches.select(chosen), start[chosen], value[chosen])
         return np.where(exact, self.crude, self.line.value(found))
 
-    def limits(self, level: float) -> np.ndarray:
-        """The lower and the upper limits: the outermost values of θ that the test accepts."""
+    def limits(self, level: float, outermost: bool = False) -> np.ndarray:
+        """The lower and the upper limits: as a rule, the outermost θ that the test accepts."""
         critical = self.critical_value(level)
         limits = np.repeat([[self.line.low], [self.line.high]], len(self.crude), 1).astype(float)
         sought = (self.crude != limits) & ~np.isnan(self.crude)
@@ -74,6 +77,8 @@ class Inversion:
             start = marks.centre[rows] + sides * critical * marks.se[rows]
             start = np.clip(start, marks.first[rows], marks.last[rows])
             found = self._downhill(searches, start, searches.excess(start))
+        elif self.method.stops_at_first_crossing and not outermost:
+            found = self._innermost(searches, sides)
         else:
             found = self._outermost(searches, sides)
         limits[sought] = self.line.value(found)
@@ -145,6 +150,15 @@ class Inversion:
         path = centre[:, None] + sides * np.hstack([far, offsets[:, ::-1], -offsets, -far])
         found[rejected] = self._follow(searches.select(rejected), path, excess[rejected])
         return found
+
+    def _innermost(self, searches: Searches, sides: np.ndarray) -> np.ndarray:
+        """The first crossing on the way out from the estimate, where the statistic is 0."""
+        marks, rows = self.marks, searches.rows
+        start = self.line.position(self.inside(self.estimate()))[rows]
+        offsets = _geometric(marks.finest[rows], marks.extent[rows], _SCAN_POINTS)
+        here = np.zeros((len(rows), 1))
+        path = start[:, None] + sides[:, None] * np.hstack([here, offsets, here + np.inf])
+        return self._follow(searches, path, -searches.targets)
 
     def _nearest(self, searches: Searches, start: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """The crossing nearest `start`, on either side of it."""

@@ -6,10 +6,9 @@ once, whatever the number of tables or strata, the weights, the level or the met
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from jax import Array
 from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.families import Rate
+from jaxlik.toolkit import Kernel
 
 BLOCK = 4096
 
@@ -24,16 +24,24 @@ BLOCK = 4096
 class ScoreMoments:
     """Tables' scores at θ, with their moments at the restricted estimates."""
 
-    def __init__(self, outputs: "_Outputs") -> None:
-        self._outputs = outputs
-        self.score = outputs[0]
-        self.variance = outputs[1]  # without the factor N/(N−1)
-        self.third = outputs[2]
+    def __init__(self, outputs: "_Outputs", divisor: np.ndarray | None = None) -> None:
+        self._outputs, self._divisor = outputs, divisor
+        self.score = self._scaled(0, power=1)
+        self.variance = self._scaled(1, power=2)  # without the factor N/(N−1)
+        self.third = self._scaled(2, power=3)
 
     @property
     def step(self) -> np.ndarray:
         """What one event in each arm moves the score by, for the continuity correction."""
-        return self._outputs[3]
+        return self._scaled(3, power=1)
+
+    def divided_by(self, divisor: np.ndarray) -> "ScoreMoments":
+        """Those of each score over its `divisor`."""
+        return ScoreMoments(self._outputs, divisor)
+
+    def _scaled(self, index: int, power: int) -> np.ndarray:
+        values = self._outputs[index]
+        return values if self._divisor is None else values / self._divisor**power
 
     @cached_property
     def rates(self) -> list[Rate]:
@@ -50,52 +58,23 @@ class Crude(NamedTuple):
 
 def moments(comparison: RateComparison, theta: np.ndarray, counts: CountTables) -> ScoreMoments:
     """The moments of each table at `theta`, which broadcasts against the tables."""
-    return ScoreMoments(_Outputs(partial(_moments, comparison), theta, *counts.x, *counts.n))
+    return ScoreMoments(_Outputs(_moments_kernel(comparison), theta, *counts.x, *counts.n))
 
 
 def crude(comparison: RateComparison, counts: CountTables) -> Crude:
     """Each table's crude estimate: NaN where the table says nothing on the contrast."""
-    outputs = _Outputs(partial(_crude, comparison), *counts.x, *counts.n)
+    outputs = _Outputs(_crude_kernel(comparison), *counts.x, *counts.n)
     return Crude(outputs[0], outputs[1])
 
 
-@partial(jax.jit, static_argnums=0)
-def _moments(comparison: RateComparison, block: Array) -> list[Array]:
-    contrast, family = comparison.contrast, comparison.family
-    theta, (x, n) = block[0], jnp.split(block[1:], 2)
-    rates = contrast._restricted(family, theta, x, n)
-    residuals = [_residual(family.observed(x[arm], n[arm]), rate) for arm, rate in enumerate(rates)]
-    score, pull_back = jax.vjp(lambda d: contrast._score(theta, d, rates), residuals)
-    (slopes,) = pull_back(jnp.ones_like(score))
-
-    variance = third = step = jnp.zeros_like(score)
-    for slope, rate, size in zip(slopes, rates, n, strict=True):
-        unit_variance, unit_third = family.central_moments(rate)
-        per_event = slope / size
-        variance += per_event * (slope * unit_variance)
-        third += per_event**2 * (slope * unit_third)
-        step += jnp.abs(per_event)
-    return [score, variance, third, step, *(part for rate in rates for part in rate)]
+@cache
+def _moments_kernel(comparison: RateComparison) -> Kernel[list[Array]]:
+    return Kernel(lambda block: comparison.score_moments(block[0], *jnp.split(block[1:], 2)))
 
 
-def _residual(observed: Rate, fitted: Rate) -> Array:
-    near_one = fitted.q < 0.5
-    return jnp.where(near_one, fitted.q - observed.q, observed.p - fitted.p)
-
-
-@partial(jax.jit, static_argnums=0)
-def _crude(comparison: RateComparison, block: Array) -> list[Array]:
-    contrast, family = comparison.contrast, comparison.family
-    x, n = jnp.split(block, 2)
-    rates = [family.observed(*arm) for arm in zip(x, n, strict=True)]
-    estimate, pull_back = jax.vjp(contrast._evaluate, rates)
-    (slopes,) = pull_back(1 / estimate if comparison.is_ratio else jnp.ones_like(estimate))
-    variance: Any = sum(
-        (slope.p - slope.q) ** 2 * family.central_moments(rate)[0] / size
-        for slope, rate, size in zip(slopes, rates, n, strict=True)
-    )
-    # Division by a zero of either sign gives an infinity of either sign.
-    return [jnp.abs(estimate) if comparison.is_ratio else estimate, variance]
+@cache
+def _crude_kernel(comparison: RateComparison) -> Kernel[list[Array]]:
+    return Kernel(lambda block: comparison.crude(*jnp.split(block, 2)))
 
 
 class _Outputs:

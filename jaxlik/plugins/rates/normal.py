@@ -1,6 +1,6 @@
 """The approximate normal methods: Wald, inverse variance (AN, DL, HKSJ) and Mantel–Haenszel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,18 @@ def inverse_variance(
     return NormalFit(comparison, estimate, se, df), fit.weights
 
 
+def sato(comparison: RateComparison, counts: CountTables) -> tuple[NormalFit, np.ndarray]:
+    """The Mantel–Haenszel difference with Sato's (1989) variance, which suits small strata too."""
+    fit, share = mantel_haenszel(comparison, counts)
+    (x1, x2), (n1, n2), total = counts.x, counts.n, counts.units
+    p = (n1**2 * x2 - n2**2 * x1 + n1 * n2 * (n2 - n1) / 2) / total**2
+    q = (x1 * (n2 - x2) + x2 * (n1 - x1)) / (2 * total)
+    spread = fit.estimate * p.sum(-1) + q.sum(-1)
+    # The two terms cancel where every stratum's difference is 1, or −1.
+    spread = np.where(spread > 1e-14 * q.sum(-1), spread, 0.0)
+    return replace(fit, se=np.sqrt(spread) / counts.size_weights().sum(-1)), share
+
+
 def mantel_haenszel(
     comparison: RateComparison, counts: CountTables
 ) -> tuple[NormalFit, np.ndarray]:
@@ -71,7 +83,7 @@ def mantel_haenszel(
     """
     weights = counts.size_weights()
     if not comparison.is_ratio:
-        share = weights / weights.sum(-1, keepdims=True)
+        share = counts.size_shares()
         estimates, variances = crude(comparison, counts)
         se = np.sqrt((share**2 * variances).sum(-1))
         return NormalFit(comparison, (share * estimates).sum(-1), se), share

@@ -1,7 +1,7 @@
 """The options of an analysis, checked against what the chosen method has."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,20 +10,25 @@ import numpy as np
 from jaxlik import InputError
 from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.mover import checked_prior
-from jaxlik.toolkit import check_alternative, check_choice, check_level
+from jaxlik.toolkit import DEFAULT_METHOD, check_alternative, check_choice, check_level
 from jaxlik.toolkit.columns import finite_array, refuse
 
-SINGLE_METHODS = ("scas", "mn", "mover-j", "mover-b", "an", "rstar")
-STRATIFIED_METHODS = ("scas", "mn", "tdas", "an", "dl", "hksj")
+ENGINE_METHODS = (DEFAULT_METHOD, "rstar")
+SINGLE_METHODS = ("scas", "mn", "mover-j", "mover-b", "newcombe", "an", *ENGINE_METHODS)
+STRATIFIED_METHODS = ("scas", "mn", "tdas", "an", "dl", "hksj", "sato", "newcombe")
+PAIRED_METHODS = ("scas", "mn")
 SCORE_METHODS = ("scas", "mn", "tdas")
 
+_TITLES = {"rstar": "r*", "rstar_guarded": "guarded r*", "sato": "Sato", "newcombe": "Newcombe"}
 _WEIGHTS = {
     "scas": ("mh", "ivs", "inv", "mn"),
     "mn": ("mh", "ivs", "inv", "mn"),
-    "tdas": ("ivs",),
+    "tdas": ("ivs", "mh"),
     "an": ("iv", "mh"),
     "dl": ("iv",),
     "hksj": ("iv",),
+    "sato": ("mh",),
+    "newcombe": ("mh",),
 }
 
 
@@ -37,16 +42,36 @@ class AnalysisPlan:
     cc: float = 0.0
     or_bias: bool = False
     alternative: str = "two-sided"
-    prior: np.ndarray | None = None
+    prior: Any = None
+    variance_factor: bool = True
+    tang: bool = False
+
+    @property
+    def method_title(self) -> str:
+        """The method's name in print."""
+        return _TITLES.get(self.method, self.method.upper())
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the contrast may vary between strata."""
+        return self.method in ("tdas", "dl", "hksj")
+
+    def degrees_of_freedom(self, strata: int) -> float:
+        """Of the statistic's t distribution; infinite where it is normal."""
+        return strata - 1.0 if self.method in ("tdas", "hksj") else np.inf
 
     @property
     def title(self) -> str:
         """One line that names the contrast, the method and its options."""
-        parts = [self.comparison.title, self.method.upper().replace("RSTAR", "r*")]
+        parts = [self.comparison.title, self.method_title]
         if self.cc:
             parts.append(f"continuity correction {self.cc:g}")
         if self.or_bias:
             parts.append("bias-corrected")
+        if self.tang:
+            parts.append("Tang's score")
+        if not self.variance_factor:
+            parts.append("without the factor N/(N − 1)")
         if self.prior is not None and self.method == "mover-b":
             law = "Beta" if self.comparison.family.has_trials else "Gamma"
             parts.append("prior " + " and ".join(f"{law}({a:g}, {b:g})" for a, b in self.prior))
@@ -55,7 +80,8 @@ class AnalysisPlan:
     @property
     def pointers(self) -> tuple[str, ...]:
         """Pointers to an option that the reader may want."""
-        if self.comparison.kind == "or" and self.method in SCORE_METHODS and not self.or_bias:
+        is_odds_ratio = self.comparison.kind == "or" and not self.comparison.is_paired
+        if is_odds_ratio and self.method in SCORE_METHODS and not self.or_bias:
             return (
                 "This is the odds ratio interval as published in 2017. For the author's later"
                 " bias correction use or_bias=True (--or-bias).",
@@ -72,51 +98,60 @@ class AnalysisPlan:
             "alternative": self.alternative,
             "cc": self.cc,
             "or_bias": self.or_bias,
+            "variance_factor": self.variance_factor,
+            "tang": self.tang,
+            "paired": self.comparison.is_paired,
             "prior": None if self.prior is None else self.prior.tolist(),
         }
 
 
-def checked_analysis(
-    comparison: RateComparison,
-    method: str,
-    methods: Sequence[str],
-    level: float,
-    cc: float = 0.0,
-    or_bias: bool = False,
-    alternative: str = "two-sided",
-    prior: Any = None,
-) -> AnalysisPlan:
-    """The analysis, or an `InputError` for an option that is wrong or that the method lacks."""
+def checked_analysis(plan: AnalysisPlan, methods: Sequence[str]) -> AnalysisPlan:
+    """A user's plan, or an `InputError` for an option that is wrong or that the method lacks."""
+    comparison, method, cc, prior = plan.comparison, plan.method, plan.cc, plan.prior
     if method in STRATIFIED_METHODS and method not in methods:
         raise InputError(f"method {method!r} pools strata: use rates.stratified (--stratified)")
     check_choice("method", method, methods)
-    check_level(level)
-    check_alternative(alternative)
+    check_level(plan.level)
+    check_alternative(plan.alternative)
     if isinstance(cc, bool) or not isinstance(cc, Real) or not 0 <= float(cc) <= 1:
         raise InputError(f"cc must be a number from 0 to 1 (0.5 is conventional); got {cc!r}")
-    if not isinstance(or_bias, bool | np.bool_):
-        raise InputError(f"or_bias must be True or False; got {or_bias!r}")
-    for name, value in (("cc", cc), ("or_bias", or_bias)):
-        if value and method not in SCORE_METHODS:
-            raise InputError(f"method {method!r} has no option {name}; the score methods have")
-    if or_bias and comparison.kind != "or":
-        raise InputError(f"or_bias is for contrast 'or', not {comparison.contrast.name!r}")
+    if cc and method not in (*SCORE_METHODS, "newcombe"):
+        raise InputError(f"method {method!r} has no option cc; the score methods have")
+    switches = _checked_switches(plan)
     if prior is not None and method != "mover-b":
         raise InputError(f"method {method!r} has no option prior; 'mover-b' has")
+    if method in ("newcombe", "sato") and (comparison.kind, comparison.family.name) != (
+        "rd",
+        "binomial",
+    ):
+        raise InputError(f"method {method!r} is for contrast 'rd' in family 'binomial'")
     if method.startswith("mover"):
         if comparison.kind == "custom":
             raise InputError(f"method {method!r} has no formula for a contrast of your own")
         prior = checked_prior(comparison, prior)
-    return AnalysisPlan(
-        comparison, method, float(level), float(cc), bool(or_bias), alternative, prior
-    )
+    return replace(plan, level=float(plan.level), cc=float(cc), prior=prior, **switches)
+
+
+def _checked_switches(plan: AnalysisPlan) -> dict[str, Any]:
+    """The score methods' switches, each with its default and the contrast that it is for."""
+    switches = {"or_bias": (False, "or"), "tang": (False, "rr"), "variance_factor": (True, None)}
+    for name, (default, kind) in switches.items():
+        value = getattr(plan, name)
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False; got {value!r}")
+        if value != default and plan.method not in SCORE_METHODS:
+            raise InputError(f"method {plan.method!r} has no option {name}; the score methods have")
+        if value and kind not in (None, plan.comparison.kind):
+            given = plan.comparison.contrast.name
+            raise InputError(f"{name} is for contrast {kind!r}, not {given!r}")
+    return {name: bool(getattr(plan, name)) for name in switches}
 
 
 def checked_null(analysis: AnalysisPlan, null: Any) -> np.ndarray | None:
     """The values to test; None where there is no test."""
     contrast = analysis.comparison.contrast
     one_sided = analysis.alternative != "two-sided"
-    if analysis.method.startswith("mover"):
+    if analysis.method in ("mover-j", "mover-b", "newcombe"):
         if null is not None or one_sided:
             raise InputError(
                 f"method {analysis.method!r} gives an interval and no test, so it has no option"
@@ -139,6 +174,10 @@ def checked_null(analysis: AnalysisPlan, null: Any) -> np.ndarray | None:
 def checked_weights(analysis: AnalysisPlan, weights: Any, strata: int) -> str | np.ndarray:
     """The name of the weights, or the user's own."""
     method, kind = analysis.method, analysis.comparison.kind
+    if analysis.tang:
+        if weights is not None and not (isinstance(weights, str) and weights in ("ivs", "inv")):
+            raise InputError("tang is for the inverse-variance weights 'ivs' and 'inv'")
+        weights = weights or "ivs"
     if weights is None:
         return "inv" if method in ("scas", "mn") and kind == "or" else _WEIGHTS[method][0]
     if isinstance(weights, str):

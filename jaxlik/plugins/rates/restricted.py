@@ -21,16 +21,16 @@ def binomial_difference(theta: Array, x: Array, n: Array) -> Rates:
     """p₁ − p₂ = θ."""
     swap = theta < 0
     shift = jnp.abs(theta)
-    x1, x2 = _swapped(swap, x[0], x[1])
-    y1, y2 = _swapped(swap, n[0] - x[0], n[1] - x[1])
+    x1, x2 = swapped(swap, x[0], x[1])
+    y1, y2 = swapped(swap, n[0] - x[0], n[1] - x[1])
 
     # p₂ and q₁ share what θ leaves of the unit interval. Solve for the smaller of the two;
     # exchanging events with non-events, and the arms, turns one problem into the other.
     room = 1 - shift
     half = room / 2
     flip = (x1 - y2) * half + (x2 - y1) * (half + shift) > 0
-    x1, y2 = _swapped(flip, x1, y2)
-    x2, y1 = _swapped(flip, x2, y1)
+    x1, y2 = swapped(flip, x1, y2)
+    x2, y1 = swapped(flip, x2, y1)
 
     # The score equation is x₁/(p+θ) + x₂/p = 1/H(p). Its trigonometric solution loses half the
     # digits where roots crowd, at rare events. H is nearly linear on this half, and with its
@@ -42,22 +42,22 @@ def binomial_difference(theta: Array, x: Array, n: Array) -> Rates:
         scale = (failures * rest + y1 * shift) ** 2
         slope = y1 * (rest + shift) ** 2 + y2 * rest**2
         intercept = y1 * (rest + shift) ** 2 * room + y2 * rest**2
-        smaller = _positive_root(
+        smaller = positive_root(
             scale + events * slope,
             shift * (scale + x2 * slope) - events * intercept,
             x2 * shift * intercept,
         )
-    p2, q1 = _swapped(flip, smaller, room - smaller)
-    return _swapped(swap, Rate(p2 + shift, q1), Rate(p2, q1 + shift))
+    p2, q1 = swapped(flip, smaller, room - smaller)
+    return swapped(swap, Rate(p2 + shift, q1), Rate(p2, q1 + shift))
 
 
 def poisson_difference(theta: Array, x: Array, n: Array) -> Rates:
     """p₁ − p₂ = θ."""
     swap = theta < 0
     shift, total = jnp.abs(theta), n[0] + n[1]
-    lesser = _positive_root(total, total * shift - x[0] - x[1], jnp.where(swap, x[0], x[1]) * shift)
+    lesser = positive_root(total, total * shift - x[0] - x[1], jnp.where(swap, x[0], x[1]) * shift)
     one = jnp.ones_like(theta)
-    return _swapped(swap, Rate(lesser + shift, one), Rate(lesser, one))
+    return swapped(swap, Rate(lesser + shift, one), Rate(lesser, one))
 
 
 def binomial_ratio(theta: Array, x: Array, n: Array) -> Rates:
@@ -65,13 +65,13 @@ def binomial_ratio(theta: Array, x: Array, n: Array) -> Rates:
     swap = theta > 1
     ratio = jnp.where(swap, 1 / theta, theta)
     gap = jnp.where(swap, (theta - 1) * ratio, 1 - theta)
-    x1, x2 = _swapped(swap, x[0], x[1])
-    n1, n2 = _swapped(swap, n[0], n[1])
+    x1, x2 = swapped(swap, x[0], x[1])
+    n1, n2 = swapped(swap, n[0], n[1])
     y1, y2 = n1 - x1, n2 - x2
     a, b, c = (n1 + n2) * ratio, (n2 + x1) * gap - ratio * (y1 + y2), gap * y2
-    q2 = _positive_root(a, b, c)
+    q2 = positive_root(a, b, c)
     p2 = 2 * (x1 + x2) / (ratio * (n1 + x2) + n2 + x1 + jnp.sqrt(b * b + 4 * a * c))
-    return _swapped(swap, Rate(ratio * p2, gap + ratio * q2), Rate(p2, q2))
+    return swapped(swap, Rate(ratio * p2, gap + ratio * q2), Rate(p2, q2))
 
 
 def poisson_ratio(theta: Array, x: Array, n: Array) -> Rates:
@@ -123,14 +123,16 @@ def by_bisection(
     return family.rate(jnp.clip(constraint(theta, p2), 0, family.max_rate)), family.rate(p2)
 
 
-def _positive_root(a: Array, b: Array, c: Array) -> Array:
+def positive_root(a: Any, b: Array, c: Array) -> Array:
     """The larger root of a·p² + b·p = c, for a, c ≥ 0; 0 where all three vanish."""
     root = jnp.sqrt(b * b + 4 * a * c)
     denominator = jnp.where(b > 0, b + root, 2 * a)
     return jnp.where(b > 0, 2 * c, root - b) / jnp.where(denominator > 0, denominator, 1.0)
 
 
-def _swapped(swap: Array, first: Any, second: Any) -> tuple[Any, Any]:
+def swapped(swap: Array, first: Any, second: Any) -> tuple[Any, Any]:
+    """The pair, exchanged where `swap` holds."""
+
     def pick(this: Any, other: Any) -> Any:
         return jax.tree.map(lambda a, b: jnp.where(swap, b, a), this, other)
 

@@ -78,12 +78,14 @@ class RateResult(NotedResult):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateInterval(RateResult):
-    """The result of `interval`: floats for one table, else arrays of the tables' shape.
+    """The result of `interval` or `paired`: floats for one table, else arrays of the tables' shape.
 
     Attributes:
         estimate: The method's own estimate. That of SCAS differs from the crude one.
-        lower, upper: The confidence limits.
-        statistic, pvalue: The test of `null`; NaN where there is none.
+        lower: The lower confidence limit.
+        upper: The upper confidence limit.
+        statistic: The normal statistic of the test of `null`; NaN where there is no test.
+        pvalue: Its p-value.
         crude: The contrast of the observed rates.
         flags: For each condition that needs care and occurs, which tables have it.
         notes: The same as `jaxlik.Note` values, whose codes are the flags.
@@ -106,7 +108,7 @@ class RateInterval(RateResult):
         analysis, size = self._analysis, np.size(self.lower)
         shown = size if self.labels else min(size, _UNLABELLED_ROWS)
         columns: dict[str, Sequence[Any]] = {"": self.labels} if self.labels else {}
-        columns |= arm_columns(self._counts.reshape(size).take(np.arange(shown)))
+        columns |= self._counts.reshape(size).take(np.arange(shown)).printed_columns()
         for name, values in self._numbers().items():
             if self.null is not None or name not in ("null", "statistic", "pvalue"):
                 columns["p" if name == "pvalue" else name] = np.ravel(values)[:shown].tolist()
@@ -137,14 +139,6 @@ class RateInterval(RateResult):
         names = "crude", "estimate", "lower", "upper", "null", "statistic", "pvalue"
         numbers = {name: getattr(self, name) for name in names}
         return numbers | ({"null": self.lower * np.nan} if self.null is None else {})
-
-
-def arm_columns(counts: CountTables) -> dict[str, Sequence[Any]]:
-    """Columns of "12/16", one for each arm of a flat array of tables."""
-    return {
-        f"x{arm}/n{arm}": [f"{x:.12g}/{n:.12g}" for x, n in zip(events, sizes, strict=True)]
-        for arm, (events, sizes) in enumerate(zip(counts.x, counts.n, strict=True), 1)
-    }
 
 
 def percent(level: float) -> str:

@@ -18,14 +18,18 @@ from jaxlik.plugins.rates.results import RateSolution
 
 
 def solve_rstar(
-    comparison: RateComparison, counts: CountTables, level: float, nulls: np.ndarray | None
+    comparison: RateComparison,
+    method: str,
+    counts: CountTables,
+    level: float,
+    nulls: np.ndarray | None,
 ) -> RateSolution:
     """r* for a flat array of tables. At a zero cell a rate's estimate is on its bound: no r*."""
     estimate = crude(comparison, counts).estimate
     line = ContrastLine(*comparison.contrast.range)
     blank, zero_cell = np.isnan(estimate), counts.smallest_cell(comparison.family) == 0
     limits, z = np.tile([-np.inf, np.inf], (len(estimate), 1)), np.full(len(estimate), np.nan)
-    warned = np.full(len(estimate), False)
+    warned, guarded = np.full((2, len(estimate)), False)
 
     # On the line no value of the interest is out of reach, and r* does not depend on the scale.
     interest = _interest(comparison, line)
@@ -33,10 +37,12 @@ def solve_rstar(
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # they return as one flag
         for i in np.flatnonzero(~zero_cell):
             fit = _fit(comparison.family, counts.x[:, i], counts.n[:, i])
-            found = fit.interval(interest, level, "rstar")
-            limits[i], warned[i] = tuple(found), bool(found.warnings)
+            found = fit.interval(interest, level, method)
+            limits[i], codes = tuple(found), {note.code for note in found.notes}
+            warned[i], guarded[i] = bool(codes - {"guarded"}), "guarded" in codes
             if nulls is not None:
-                z[i] = fit.test(interest, float(line.position(nulls[i]))).rstar.statistic
+                test = fit.test(interest, float(line.position(nulls[i]))).statistics[method]
+                z[i], guarded[i] = test.statistic, guarded[i] or "guarded" in test.flags
 
     lower, upper = line.value(limits).T
     flags = {
@@ -45,6 +51,7 @@ def solve_rstar(
         "undefined_test": np.isnan(z) & ~zero_cell & (nulls is not None),
         "undefined_limit": np.isnan(lower) | np.isnan(upper),
         "unreliable": warned,
+        "guarded": guarded,
     }
     return RateSolution(estimate, lower, upper, z, estimate, flags)
 

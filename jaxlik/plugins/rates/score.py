@@ -8,6 +8,7 @@ import numpy as np
 from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.moments import ScoreMoments, moments
+from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.toolkit.pooling import pool
 
 
@@ -19,6 +20,10 @@ class StratumScores(NamedTuple):
     share: np.ndarray
     moments: ScoreMoments
 
+    def tau2(self) -> np.ndarray:
+        """The moment estimate of the scores' variance between strata."""
+        return pool(self.score, np.where(self.variance > 0, self.variance, np.inf)).tau2
+
 
 @dataclass(frozen=True, eq=False)
 class ScoreMethod:
@@ -29,7 +34,24 @@ class ScoreMethod:
     weights: str | np.ndarray = "mh"
     cc: float = 0.0
     or_bias: bool = False
+    variance_factor: bool = True
+    tang: bool = False
     predicts: bool = False  # TDAS for the contrast in a new stratum
+
+    @classmethod
+    def of(cls, plan: AnalysisPlan, weights: str | np.ndarray = "mh") -> "ScoreMethod":
+        """The statistic that a plan names."""
+        switches = plan.or_bias, plan.variance_factor, plan.tang
+        return cls(plan.comparison, plan.method, weights, plan.cc, *switches)
+
+    @property
+    def stops_at_first_crossing(self) -> bool:
+        """Whether the limits are the crossings nearest the estimate, and not the outermost.
+
+        With fixed weights t falls back far from the estimate, and would accept a ratio of 0 on
+        data that plainly exclude it. ratesci, which defines this variant, stops there too.
+        """
+        return self.name == "tdas" and self.weights == "mh"
 
     def degrees_of_freedom(self, strata: int) -> float:
         """Of the statistic's t distribution; infinite where it is normal."""
@@ -66,17 +88,18 @@ class ScoreMethod:
         """The strata's scores at `theta`, which has one value for each data set."""
         theta = theta[..., None]
         found = moments(self.comparison, theta, counts)
+        if self.tang:
+            found = found.divided_by(found.rates[1].p)
         score, variance = found.score, found.variance
-        if self.comparison.family.has_trials and self.comparison.arms == 2:
-            total = counts.n[0] + counts.n[1]
-            variance = variance * (total / (total - 1))
+        if self.variance_factor and self.comparison.family.has_trials and self.comparison.arms == 2:
+            variance = variance * (counts.units / (counts.units - 1))
         if self.or_bias:
             (p1, q1), (p2, q2) = found.rates
             score = score - (p1 * q2 - p2 * q1) / (counts.n[0] * p1 * q1 + counts.n[1] * p2 * q2)
 
         if counts.shape[-1] == 1:
             share = np.ones(1)
-        elif self.name == "tdas":
+        elif self.name == "tdas" and self.weights == "ivs":
             share = pool(score, variance, method="dl").weights
         else:
             share = _shares(self._weights(theta, counts, found, variance))
@@ -98,8 +121,8 @@ class ScoreMethod:
         if self.name == "scas":
             gamma = _standardise(pooled(strata.moments.third, 3), variance, cubed=True) / 6
         if self.name == "tdas":
-            fit = pool(strata.score, strata.variance, method="hksj")
-            variance = fit.se**2 + self.predicts * fit.tau2
+            scatter = pooled((strata.score - score[..., None]) ** 2, 1)
+            variance = scatter / (counts.shape[-1] - 1) + (strata.tau2() if self.predicts else 0)
         if cc:
             step = cc * self._continuity_step(counts, pooled(strata.moments.step, 2))
             # A score that equals the step must not fall to either side by rounding.
@@ -107,9 +130,9 @@ class ScoreMethod:
             score = np.sign(score) * np.maximum(np.abs(score) - step, 0)
         return _standardise(score, variance), gamma
 
-    def _continuity_step(self, counts: CountTables, of_ratio: np.ndarray) -> np.ndarray:
-        if self.comparison.kind not in ("rd", "rate"):
-            return of_ratio
+    def _continuity_step(self, counts: CountTables, own_step: np.ndarray) -> np.ndarray:
+        if self.comparison.is_paired or self.comparison.kind not in ("rd", "rate"):
+            return own_step
         if counts.shape[-1] == 1:
             return 1 / counts.n.min(0)[..., 0]
         return 1 / counts.size_weights().sum(-1)

@@ -28,6 +28,8 @@ METHODS = {
     "dl": ("dl", "iv"),
     "hksj": ("hksj", "iv"),
     "tdas": ("tdas", "ivs"),
+    "tdas-mh": ("tdas", "mh"),
+    "tdas-tang": ("tdas", "ivs"),
 }
 _CHUNK = 2500
 _MAX_STRATA = 1000
@@ -61,12 +63,27 @@ def simulate(
         allocation: n1/n2 in every stratum.
         pattern: 1 for strata of equal size; 2 for one stratum ten times the size of the others.
         i2: The true I², as a percentage. The strata's contrasts (logs, for a ratio) are normal.
-        methods: Of "an-iv", "an-mh", "dl", "hksj", "tdas", and "scas-" or "mn-" with the name of
-            the weights.
-        p1, p2: The central rates, whose contrast is the truth.
+        contrast: "rd", "rr" or "or".
+        family: "binomial" or "poisson".
+        methods: Of "an-iv", "an-mh", "dl", "hksj", "tdas", "tdas-mh", "tdas-tang", and "scas-" or
+            "mn-" with the name of the weights.
+        p1: The central rate in arm 1. Its contrast with `p2` is the truth.
+        p2: The central rate in arm 2.
         spread: The strata's rates in arm 2 are uniform on p2 × (1 ± spread).
         size: The mean size of a stratum, over both arms.
-        reps, seed, out, client, workers, progress: As in `jaxlik.toolkit.run_chunks`.
+        level: The confidence level.
+        reps: The data sets in each cell.
+        seed: The same seed gives the same counts wherever the study runs.
+        out: A folder that keeps finished chunks, so that the study can resume.
+        client: A Dask client, or the address of a scheduler.
+        workers: The chunks to run at once on this machine.
+        progress: Whether to show progress; by default only on a terminal.
+
+    Example:
+        >>> from jaxlik.plugins import rates
+        >>> study = rates.simulate(strata=5, allocation=1, pattern=1, i2=0, methods="dl", reps=500)
+        >>> 0.9 < study.cells[0]["coverage"]["dl"] < 1
+        True
     """
     check_choice("contrast", contrast, ("rd", "rr", "or"))
     comparison = comparison_of(contrast, family)
@@ -75,6 +92,8 @@ def simulate(
     methods = tuple(dict.fromkeys(_listed("methods", methods)))
     for name in methods:
         check_choice("methods", name, METHODS)
+    if "tdas-tang" in methods and contrast != "rr":
+        raise InputError(f"method 'tdas-tang' is for contrast 'rr', not {contrast!r}")
     top = comparison.family.max_rate
     for name, rate in (("p1", p1), ("p2", p2)):
         _check_number(name, rate, f"above 0 and below {top:g}", lambda p: 0 < p < top)
@@ -101,6 +120,7 @@ def simulate(
         client=client,
         workers=workers,
         progress=progress,
+        on_host=True,
     )
     return StratifiedStudy.from_counts(counts, {**asdict(study), "seed": seed}, comparison.title)
 
@@ -175,7 +195,8 @@ class _StrataTask:
             tally["on_boundary"] += int((tau2 == 0).sum())
             for name in self.methods:
                 method, weights = METHODS[name]
-                pooling = StratifiedMethod(AnalysisPlan(comparison, method, self.level), weights)
+                plan = AnalysisPlan(comparison, method, self.level, tang=name == "tdas-tang")
+                pooling = StratifiedMethod(plan, weights)
                 lower, upper = _limits_that_may_miss(pooling, group, truth)
                 undefined = np.isnan(lower) | np.isnan(upper)
                 tally[f"{name}:left"] += int(((lower > truth) & ~undefined).sum())
@@ -191,11 +212,15 @@ def _limits_that_may_miss(
     level, (data_sets, strata) = pooling.analysis.level, counts.shape
     if strata == 1 and pooling.analysis.method in ("tdas", "hksj"):
         return np.full((2, data_sets), np.nan)
+    # An interval that is withheld is the whole range.
+    counts = counts.take(np.flatnonzero(~np.any([*pooling.without_interval(counts).values()], 0)))
     if not pooling.is_score:
         fit = pooling.normal_fit(counts)[0]
         return np.stack([fit.limit(side, level) for side in (-1, 1)])
     # A rejected truth may still lie inside the outermost crossings, so those are solved for.
     inversion = pooling.inversion(counts)
+    if inversion.method.stops_at_first_crossing:
+        return inversion.limits(level)
     accepted = np.abs(inversion.statistic(np.array([truth]))) <= inversion.critical_value(level)
     doubtful = inversion.counts.take(np.flatnonzero(~accepted))
     return Inversion(inversion.method, doubtful).limits(level)

@@ -10,18 +10,13 @@ from jaxlik.plugins.rates import options
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, raised
-from jaxlik.plugins.rates.inversion import Inversion
-from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.mover import mover
-from jaxlik.plugins.rates.normal import NormalFit, wald
 from jaxlik.plugins.rates.options import AnalysisPlan
-from jaxlik.plugins.rates.results import RateInterval, RateSolution
-from jaxlik.plugins.rates.rstar import solve_rstar
-from jaxlik.plugins.rates.score import ScoreMethod
-from jaxlik.toolkit.columns import check_same_rows, common_shape
+from jaxlik.plugins.rates.pairs import CELLS, PairedTables, paired_comparison
+from jaxlik.plugins.rates.results import RateInterval
+from jaxlik.plugins.rates.solving import solve_tables
+from jaxlik.toolkit import check_choice
+from jaxlik.toolkit.columns import check_events, check_same_rows, common_shape, finite_array, refuse
 from jaxlik.toolkit.pooling import pvalue
-
-_CHUNK = 8192  # tables solved together; this bounds the memory
 
 
 def interval(
@@ -40,31 +35,108 @@ def interval(
     alternative: str = "two-sided",
     prior: Any = None,
     labels: Sequence[Any] | None = None,
+    variance_factor: bool = True,
 ) -> RateInterval:
     """Estimate, confidence interval and test for a contrast of two rates, or for one rate.
 
     Args:
-        x1, n1, x2, n2: Events and trials, or exposure, in each arm. Arrays broadcast.
+        x1: The events in arm 1. The four counts may be arrays, which broadcast.
+        n1: The trials, or the exposure, in arm 1.
+        x2: The events in arm 2; left out for one rate.
+        n2: The trials, or the exposure, in arm 2.
         contrast: "rd" (arm 1 less arm 2), "rr", "or", "rate" (one arm), or a `Contrast`.
         family: "binomial" or "poisson".
-        method: "scas", "mn", "mover-j", "mover-b", "an" or "rstar".
+        method: "scas", "mn", "mover-j", "mover-b", "newcombe", "an", or the engine's
+            "rstar_guarded" or "rstar".
         level: The confidence level. The interval is two-sided whatever the `alternative`.
-        cc: The continuity correction of scas and mn; 0.5 is the conventional one.
+        cc: The continuity correction of scas, mn and newcombe; 0.5 is the conventional one.
         or_bias: Laud's later bias correction to the odds ratio, for scas and mn.
         null: The value to test, or an array of them. The default is no effect; a single rate
-            has no default. MOVER has no test.
+            has no default. MOVER and newcombe have no test.
         alternative: "two-sided", "less" or "greater".
         prior: For mover-b, `(a, b)` or one such pair for each arm: Beta(a, b) for binomial
             rates, and for Poisson rates a gamma prior worth `a` events in exposure `b`. The
             default is Jeffreys' prior.
         labels: A name for each table, for the print-out and the warnings.
+        variance_factor: Whether scas and mn multiply the variance by N/(N − 1), as published.
+            Without it, mn is the interval of Mee, of Koopman or of Cornfield.
+
+    Example:
+        >>> from jaxlik.plugins import rates
+        >>> result = rates.interval(5, 56, 0, 29, contrast="rr")
+        >>> round(result.lower, 3), result.upper
+        (0.77, inf)
     """
     comparison = comparison_of(contrast, family)
     analysis = options.checked_analysis(
-        comparison, method, options.SINGLE_METHODS, level, cc, or_bias, alternative, prior
+        AnalysisPlan(comparison, method, level, cc, or_bias, alternative, prior, variance_factor),
+        options.SINGLE_METHODS,
     )
     check_same_rows(x1=x1, n1=n1, x2=x2, n2=n2, null=null, labels=labels)
-    counts = checked_counts(comparison, x1, n1, x2, n2)
+    return _analyse(analysis, checked_counts(comparison, x1, n1, x2, n2), null, labels)
+
+
+def paired(
+    both: ArrayLike,
+    first: ArrayLike,
+    second: ArrayLike,
+    neither: ArrayLike,
+    *,
+    contrast: str = "rd",
+    method: str = "scas",
+    level: float = 0.95,
+    cc: float = 0.0,
+    null: ArrayLike | None = None,
+    alternative: str = "two-sided",
+    labels: Sequence[Any] | None = None,
+    variance_factor: bool = True,
+) -> RateInterval:
+    """Estimate, confidence interval and test for two proportions measured on the same pairs.
+
+    Args:
+        both: The pairs with an event on both occasions. The four counts may be arrays.
+        first: The pairs with an event on the first occasion only.
+        second: The pairs with an event on the second occasion only.
+        neither: The pairs with no event.
+        contrast: "rd" (the first proportion less the second), "rr" (their ratio), or "or" (the
+            conditional odds ratio, first / second).
+        method: "scas", or "mn" for the score interval with no skewness correction.
+        level: The confidence level.
+        cc: The continuity correction; 0.5 is McNemar's.
+        null: The value to test, or an array of them. The default is no effect.
+        alternative: "two-sided", "less" or "greater".
+        labels: A name for each table.
+        variance_factor: Whether the variance is multiplied by N/(N − 1). Without it, mn is
+            Tango's interval for the difference, and its test of no effect is McNemar's.
+
+    Example:
+        >>> from jaxlik.plugins import rates
+        >>> result = rates.paired(1, 1, 7, 12)
+        >>> round(result.lower, 3), round(result.upper, 3)
+        (-0.528, -0.018)
+    """
+    check_choice("a paired method", method, options.PAIRED_METHODS)
+    plan = AnalysisPlan(
+        paired_comparison(contrast),
+        method,
+        level,
+        cc,
+        alternative=alternative,
+        variance_factor=variance_factor,
+    )
+    analysis = options.checked_analysis(plan, options.PAIRED_METHODS)
+    given = dict(zip(CELLS, (both, first, second, neither), strict=True))
+    check_same_rows(**given, null=null, labels=labels)
+    cells = {name: finite_array(name, values) for name, values in given.items()}
+    for name, values in cells.items():
+        check_events(name, values, None, whole=True)
+    shape = common_shape(cells)
+    counts = PairedTables.from_cells(np.stack([np.broadcast_to(c, shape) for c in cells.values()]))
+    refuse(counts.units == 0, None, "the number of pairs", counts.units, "the table is empty")
+    return _analyse(analysis, counts, null, labels)
+
+
+def _analyse(analysis: AnalysisPlan, counts: CountTables, null: Any, labels: Any) -> RateInterval:
     nulls = options.checked_null(analysis, null)
     if nulls is not None:
         shape = common_shape({"the counts": counts.x[0], "null": nulls})
@@ -80,81 +152,15 @@ def interval(
         lower=_plain(found.lower),
         upper=_plain(found.upper),
         statistic=_plain(found.statistic),
-        pvalue=_plain(pvalue(found.statistic, alternative)),
+        pvalue=_plain(pvalue(found.statistic, analysis.alternative)),
         crude=_plain(found.crude),
         null=None if nulls is None else _plain(nulls),
         flags=flags,
-        notes=announce(describe(flags, names), method),
+        notes=announce(describe(flags, names), analysis.method),
         labels=names,
         _analysis=analysis,
         _counts=counts,
     )
-
-
-def solve_tables(
-    analysis: AnalysisPlan, counts: CountTables, nulls: np.ndarray | None = None
-) -> RateSolution:
-    """Solve checked tables of any shape, without warnings."""
-    size = counts.size
-    flat, flat_nulls = counts.reshape(size), None if nulls is None else nulls.ravel()
-    parts = []
-    with np.errstate(all="ignore"):
-        for start in range(0, max(size, 1), _CHUNK):
-            rows = np.arange(start, min(start + _CHUNK, size))
-            chosen = None if flat_nulls is None else flat_nulls[rows]
-            parts.append(_solve(analysis, flat.take(rows), chosen))
-
-    def joined(arrays: Sequence[Any]) -> np.ndarray:
-        return np.concatenate(arrays).reshape(counts.shape)
-
-    estimate, lower, upper, z, observed = (joined([part[i] for part in parts]) for i in range(5))
-    flags = {name: joined([part.flags[name] for part in parts]) for name in parts[0].flags}
-    return RateSolution(estimate, lower, upper, z, observed, flags)
-
-
-def solve_score(inversion: Inversion, level: float, nulls: np.ndarray | None) -> RateSolution:
-    """A score method's solution."""
-    estimate, blank = inversion.estimate(), np.isnan(inversion.crude)
-    lower, upper = inversion.limits(level)
-    z = np.full_like(lower, np.nan) if nulls is None else inversion.statistic(nulls)
-    inside = np.full(len(z), False) if nulls is None else (lower < nulls) & (nulls < upper)
-    flags = {
-        "no_information": blank,
-        "not_monotone": inside & (np.abs(z) > inversion.critical_value(level) + 1e-3),
-        "undefined_test": np.isnan(z) & (nulls is not None),
-        "undefined_limit": np.isnan(lower) | np.isnan(upper) | (np.isnan(estimate) & ~blank),
-    }
-    return RateSolution(estimate, lower, upper, z, inversion.crude, flags)
-
-
-def solve_normal(fit: NormalFit, level: float, nulls: np.ndarray | None) -> RateSolution:
-    """A normal approximation's solution."""
-    lower, upper = (fit.limit(side, level) for side in (-1, 1))
-    low, high = fit.comparison.contrast.range
-    z = np.full_like(lower, np.nan) if nulls is None else fit.statistic(nulls)
-    blank = np.isnan(fit.estimate)
-    flags = {
-        "no_information": blank,
-        "zero_cell": fit.is_unbounded & ~blank,
-        "zero_width": (fit.se == 0) & ~fit.is_unbounded,
-        "outside_range": (lower < low) | (upper > high),
-    }
-    return RateSolution(fit.estimate, lower, upper, z, fit.estimate, flags)
-
-
-def _solve(analysis: AnalysisPlan, counts: CountTables, nulls: np.ndarray | None) -> RateSolution:
-    comparison, level = analysis.comparison, analysis.level
-    if analysis.method == "an":
-        return solve_normal(wald(comparison, counts), level, nulls)
-    if analysis.method == "rstar":
-        return solve_rstar(comparison, counts, level, nulls)
-    if analysis.prior is not None:
-        estimate, lower, upper = mover(comparison, counts, level, analysis.prior)
-        flags = {"undefined_limit": np.isnan(estimate) | np.isnan(lower) | np.isnan(upper)}
-        observed = crude(comparison, counts).estimate
-        return RateSolution(estimate, lower, upper, np.full_like(lower, np.nan), observed, flags)
-    method = ScoreMethod(comparison, analysis.method, cc=analysis.cc, or_bias=analysis.or_bias)
-    return solve_score(Inversion(method, counts.reshape(*counts.shape, 1)), level, nulls)
 
 
 def _plain(values: np.ndarray) -> Any:

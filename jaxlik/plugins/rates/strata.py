@@ -1,6 +1,6 @@
 """A stratified method with its weights, applied to batches of informative strata."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,11 @@ from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.options import SCORE_METHODS, AnalysisPlan
+from jaxlik.plugins.rates.newcombe import solve_newcombe
+from jaxlik.plugins.rates.options import SCORE_METHODS, AnalysisPlan, checked_weights
+from jaxlik.plugins.rates.results import RateSolution
 from jaxlik.plugins.rates.score import ScoreMethod
+from jaxlik.plugins.rates.solving import solve_normal, solve_score
 from jaxlik.toolkit.pooling import pool
 
 
@@ -42,22 +45,66 @@ class StratifiedMethod:
                 return needs_half_for_wald(comparison, counts)
         return np.full(counts.shape, self.half_to_all)
 
-    def score_method(self) -> ScoreMethod:
-        """The statistic of scas, mn or tdas."""
-        analysis = self.analysis
-        return ScoreMethod(
-            analysis.comparison, analysis.method, self.weights, analysis.cc, analysis.or_bias
-        )
+    def without_interval(self, counts: CountTables) -> dict[str, np.ndarray]:
+        """The data sets on which the formula has nothing to work with, by the flag's name."""
+        comparison = self.analysis.comparison
+        silent = (counts.x == 0).all((0, 2))
+        silent |= (counts.x == counts.n).all((0, 2)) & comparison.family.has_trials
+        at_an_end = np.full(len(silent), False)
+        if self.analysis.method == "tdas" and comparison.is_ratio:
+            each = crude(comparison, counts).estimate
+            at_an_end = (each == 0).all(-1) | (each == np.inf).all(-1)
+        made_up = silent & self.adjusted(counts).any(-1)
+        return {"no_events": made_up, "no_events_in_arm": at_an_end}
+
+    def fixed_effect(self) -> "StratifiedMethod":
+        """A random-effects method's counterpart, with the same weights and options."""
+        method = "scas" if self.is_score else "an"
+        return replace(self, analysis=replace(self.analysis, method=method))
+
+    def default_scas(self) -> "StratifiedMethod":
+        """SCAS with its default weights, which never add 0.5 to a built-in contrast's counts."""
+        plan = replace(self.analysis, method="scas", tang=False)
+        return StratifiedMethod(plan, checked_weights(plan, None, 0))
+
+    def solve(self, counts: CountTables, nulls: np.ndarray | None) -> RateSolution:
+        """The pooled estimate, limits and test."""
+        plan = self.analysis
+        if plan.method == "newcombe":
+            return solve_newcombe(counts, plan.level, plan.cc)
+        if not self.is_score:
+            return solve_normal(self.normal_fit(counts)[0], plan.level, nulls)
+        inversion = self.inversion(counts)
+        found = solve_score(inversion, plan.level, nulls)
+        if plan.method == "tdas":
+            lower, upper = (inversion.line.position(limit) for limit in (found.lower, found.upper))
+            flat = (lower == upper) | (upper - lower < 1e-8 * inversion.marks.se)
+            found.flags["zero_width"] = flat
+        if inversion.method.stops_at_first_crossing:
+            outermost = inversion.line.position(inversion.limits(plan.level, outermost=True))
+            beyond = np.abs(outermost - [lower, upper]) > 1e-6 * inversion.marks.se
+            found.flags["disconnected"] = beyond.any(0)
+        return found
+
+    def model_based_statistic(self, counts: CountTables, nulls: np.ndarray) -> np.ndarray:
+        """A random-effects test with the variance that the strata's own variances imply."""
+        if self.is_score:
+            inversion = self.inversion(counts)
+            return inversion.method.estimating_function(nulls, inversion.counts)
+        dl = replace(self, analysis=replace(self.analysis, method="dl"))
+        return dl.normal_fit(counts)[0].statistic(nulls)
 
     def inversion(self, counts: CountTables) -> Inversion:
         """The solver of scas, mn or tdas."""
-        return Inversion(self.score_method(), self._adjust(counts))
+        return Inversion(ScoreMethod.of(self.analysis, self.weights), self._adjust(counts))
 
     def normal_fit(self, counts: CountTables) -> tuple[normal.NormalFit, np.ndarray]:
-        """The fit of an, dl or hksj, and the strata's shares of the weight."""
+        """The fit of a normal approximation, and the strata's shares of the weight."""
         comparison, counts = self.analysis.comparison, self._adjust(counts)
         if counts.shape[-1] == 1:
             return normal.wald(comparison, counts.reshape(counts.shape[0])), np.ones(counts.shape)
+        if self.analysis.method == "sato":
+            return normal.sato(comparison, counts)
         if self.weights_name == "mh":
             return normal.mantel_haenszel(comparison, counts)
         return normal.inverse_variance(comparison, counts, self.analysis.method)

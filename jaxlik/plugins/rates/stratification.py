@@ -8,27 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik import InputError
-from jaxlik.plugins.rates import options
+from jaxlik.plugins.rates import artefacts, options
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, listed, raised
 from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.plugins.rates.results import RateSolution
-from jaxlik.plugins.rates.single import solve_normal, solve_score, solve_tables
+from jaxlik.plugins.rates.solving import solve_tables
 from jaxlik.plugins.rates.strata import StratifiedMethod, informative, needs_half_for_wald
 from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
 from jaxlik.toolkit import check_choice
 from jaxlik.toolkit.columns import check_same_rows
-from jaxlik.toolkit.pooling import i_squared, pool, pvalue
+from jaxlik.toolkit.pooling import i_squared, pvalue
 
 
-class _PooledStrata(NamedTuple):
-    solution: RateSolution
+class _Spread(NamedTuple):
+    """How the strata share the weight, and how they differ."""
+
     shares: np.ndarray
     cochran_q: float
     tau2: float
-    prediction: tuple[float, float] | None = None
 
 
 def stratified(
@@ -48,27 +48,47 @@ def stratified(
     alternative: str = "two-sided",
     add_half: str | None = None,
     labels: Sequence[Any] | None = None,
+    tang: bool = False,
+    variance_factor: bool = True,
 ) -> StratifiedInterval:
     """One estimate, interval and test across strata or studies, with their heterogeneity.
 
     Args:
-        x1, n1, x2, n2: Events and trials, or exposure, with one element for each stratum.
-        method: Fixed effects "scas", "mn" or "an"; random effects "tdas", "dl" or "hksj".
+        x1: The events in arm 1, with one element for each stratum.
+        n1: The trials, or the exposure, in arm 1. A stratum with an empty arm is dropped.
+        x2: The events in arm 2; left out for one rate.
+        n2: The trials, or the exposure, in arm 2.
+        contrast: As in `interval`.
+        family: "binomial" or "poisson".
+        method: Fixed effects "scas", "mn", "an", "sato" or "newcombe"; random effects "tdas",
+            "dl" or "hksj".
         weights: For scas and mn "mh" (the default), "ivs", "inv" (the default for the odds
-            ratio), "mn", or a number for each stratum. For an, "iv" (the default) or "mh".
-            tdas has "ivs" alone; dl and hksj have "iv".
+            ratio), "mn", or a number for each stratum. For tdas "ivs" (the default) or "mh", and
+            for an "iv" (the default) or "mh". dl and hksj have "iv"; sato and newcombe "mh".
+        level: The confidence level.
+        cc: The continuity correction of the score methods and newcombe; 0.5 is conventional.
+        or_bias: Laud's later bias correction to the odds ratio.
+        null: The value to test. The default is no effect.
+        alternative: "two-sided", "less" or "greater".
         add_half: Under "iv" weights, which strata get 0.5 added to each cell: those that need
             it, "zeros" (the default), or "all".
         labels: A name for each stratum.
+        tang: Use Tang's score for the ratio "rr", with "ivs" (then the default) or "inv" weights.
+        variance_factor: Whether the score methods multiply each variance by N/(N − 1).
 
-    The other options are those of `interval`.
+    Example:
+        >>> from jaxlik.plugins import rates
+        >>> result = rates.stratified([3, 7, 12], [41, 60, 90], [1, 3, 5], [19, 58, 45])
+        >>> result.k, round(result.estimate, 2)
+        (3, 0.04)
     """
     comparison = comparison_of(contrast, family)
-    analysis = options.checked_analysis(
-        comparison, method, options.STRATIFIED_METHODS, level, cc, or_bias, alternative
+    plan = AnalysisPlan(
+        comparison, method, level, cc, or_bias, alternative, None, variance_factor, tang
     )
+    analysis = options.checked_analysis(plan, options.STRATIFIED_METHODS)
     check_same_rows(x1=x1, n1=n1, x2=x2, n2=n2, weights=weights, labels=labels)
-    counts = checked_counts(comparison, x1, n1, x2, n2)
+    counts = checked_counts(comparison, x1, n1, x2, n2, allow_empty=True)
     total = counts.size
     if len(counts.shape) > 1 or total == 0:
         raise InputError(f"the counts must list one or more strata; got the shape {counts.shape}")
@@ -80,44 +100,45 @@ def stratified(
     chosen = options.checked_weights(analysis, weights, total)
 
     weighted = np.full(total, True) if isinstance(chosen, str) else chosen > 0
-    kept = np.flatnonzero(weighted & informative(comparison, counts))
-    k = len(kept)
-    if method in ("tdas", "hksj") and k < 2:
+    filled = counts.n.min(0) > 0
+    if not (weighted & filled).any():
+        raise InputError("every stratum has an empty arm or no weight, so nothing can be pooled")
+    kept = np.flatnonzero(weighted & filled & informative(comparison, counts))
+    k, df = len(kept), analysis.degrees_of_freedom(len(kept))
+    if df < 1:
         raise InputError(
             f"method {method!r} needs two or more strata that inform on the contrast;"
             f" got {k} of {total}"
         )
-    pooling = StratifiedMethod(
-        analysis, chosen if isinstance(chosen, str) else chosen[kept], _to_all(add_half, chosen)
-    )
+    own_weights = chosen if isinstance(chosen, str) else chosen[kept]
+    pooling = StratifiedMethod(analysis, own_weights, _to_all(add_half, chosen) and k > 0)
     # With nothing to pool, any one of the blank tables gives the answer.
-    used = counts.take(kept if k else np.flatnonzero(weighted)[:1]).reshape(1, max(k, 1))
-    if not k:
-        pooling = replace(pooling, half_to_all=False)
+    used = counts.take(kept if k else np.flatnonzero(weighted & filled)[:1]).reshape(1, max(k, 1))
+    nulls = None if nulls is None else nulls.reshape(1)
     with np.errstate(all="ignore"):
-        solve = _pool_scores if pooling.is_score else _pool_normal
-        pooled = solve(pooling, used, None if nulls is None else nulls.reshape(1))
+        formula = pooling.solve(used, nulls)
+        spread = _spread(pooling, used, formula.estimate)
+        found = artefacts.reviewed(pooling, used, nulls, formula)
+        flags = raised({name: mask[0] for name, mask in found.flags.items()})
+        mark = artefacts.mark_of(flags)
+        prediction = None if mark in artefacts.UNUSABLE else _prediction(pooling, used)
+        fixed = _row(pooling.default_scas().solve(used, nulls), alternative) if mark else None
 
     shares, status = np.zeros(total), np.full(total, "dropped", object)
-    shares[kept] = pooled.shares[:k]
+    shares[kept] = spread.shares[:k]
     status[kept] = np.where(pooling.adjusted(used)[0, :k], "adjusted", "kept")
-    each = _each_stratum(analysis, counts)
-    strata = Strata(names, each.crude, each.estimate, each.lower, each.upper, shares, tuple(status))
-
-    found = pooled.solution
-    flags = raised({name: mask[0] for name, mask in found.flags.items()})
-    sentences = _sparse_strata(pooling, strata, weighted, used) | describe(flags)
-    cochran_q, tau2 = (pooled.cochran_q, pooled.tau2) if k > 1 else (0.0, 0.0)
-    df = k - 1.0 if method in ("tdas", "hksj") else np.inf
+    observed, estimates, lower, upper = _each_stratum(analysis, counts, filled)
+    strata = Strata(names, observed, estimates, lower, upper, shares, tuple(status))
+    row = _row(found, alternative, df)
+    limits = None if mark in artefacts.UNUSABLE else (row["lower"], row["upper"])
+    endless = artefacts.endless_limits(analysis, limits, prediction)
+    sentences = _sparse_strata(pooling, strata, weighted, filled, used) | describe(flags) | endless
+    cochran_q, tau2 = (spread.cochran_q, spread.tau2) if k > 1 else (0.0, 0.0)
     return StratifiedInterval(
-        estimate=float(found.estimate[0]),
-        lower=float(found.lower[0]),
-        upper=float(found.upper[0]),
-        statistic=float(found.statistic[0]),
-        pvalue=float(pvalue(found.statistic[0], alternative, df)),
+        **row,
         df=df,
-        null=None if nulls is None else float(nulls),
-        prediction=pooled.prediction,
+        null=None if nulls is None else float(nulls[0]),
+        prediction=prediction,
         k=k,
         Q=cochran_q,
         Q_pvalue=_chi_squared_tail(cochran_q, k - 1),
@@ -125,11 +146,19 @@ def stratified(
         tau2=tau2,
         weights=pooling.weights_name,
         strata=strata,
-        flags=tuple(flags),
+        mark=mark,
+        fixed_effect=fixed,
+        flags=(*flags, *endless),
         notes=announce(sentences, method),
         _analysis=analysis,
         _counts=counts,
     )
+
+
+def _row(found: RateSolution, alternative: str, df: float = np.inf) -> dict[str, Any]:
+    names = "estimate", "lower", "upper", "statistic"
+    row = {name: float(getattr(found, name)[0]) for name in names}
+    return row | {"pvalue": float(pvalue(row["statistic"], alternative, df))}
 
 
 def _to_all(add_half: str | None, weights: str | np.ndarray) -> bool:
@@ -141,51 +170,46 @@ def _to_all(add_half: str | None, weights: str | np.ndarray) -> bool:
     return add_half == "all"
 
 
-def _pool_normal(
-    pooling: StratifiedMethod, counts: CountTables, nulls: np.ndarray | None
-) -> _PooledStrata:
-    fit, shares = pooling.normal_fit(counts)
-    cochran_q, tau2 = pooling.wald_heterogeneity(counts, fit)
-    solution = solve_normal(fit, pooling.analysis.level, nulls)
-    return _PooledStrata(solution, shares[0], float(cochran_q[0]), float(tau2[0]))
-
-
-def _pool_scores(
-    pooling: StratifiedMethod, counts: CountTables, nulls: np.ndarray | None
-) -> _PooledStrata:
-    inversion, level = pooling.inversion(counts), pooling.analysis.level
-    method, counts = inversion.method, inversion.counts
-    found = solve_score(inversion, level, nulls)
-    own = fixed = method.by_stratum(inversion.inside(found.estimate), counts)
-
-    prediction = None
-    if method.name == "tdas":
-        scas = Inversion(replace(method, name="scas"), counts)
-        fixed = scas.method.by_stratum(scas.inside(scas.estimate()), counts)
-        if inversion.strata > 2:
-            wider = Inversion(replace(method, predicts=True), counts)
-            low, high = wider.limits(level)[:, 0].tolist()
-            prediction = low, high
-        lower, upper = (inversion.line.position(limit) for limit in (found.lower, found.upper))
-        flat = (lower == upper) | (upper - lower < 1e-8 * inversion.marks.se)
-        found = found._replace(
-            statistic=np.where(flat, np.nan, found.statistic),
-            flags=found.flags | {"zero_width": flat},
-        )
-
+def _spread(pooling: StratifiedMethod, counts: CountTables, estimate: np.ndarray) -> _Spread:
+    if not pooling.is_score:
+        fit, shares = pooling.normal_fit(counts)
+        cochran_q, tau2 = pooling.wald_heterogeneity(counts, fit)
+        return _Spread(shares[0], float(cochran_q[0]), float(tau2[0]))
+    inversion = pooling.inversion(counts)
+    own = fixed = inversion.method.by_stratum(inversion.inside(estimate), inversion.counts)
+    if pooling.analysis.is_random:
+        scas = pooling.fixed_effect().inversion(counts)
+        fixed = scas.method.by_stratum(scas.inside(scas.estimate()), scas.counts)
     cochran_q = np.where(fixed.score == 0, 0.0, fixed.score**2 / fixed.variance).sum()
-    tau2 = pool(own.score, np.where(own.variance > 0, own.variance, np.inf)).tau2[0]
     shares = np.broadcast_to(own.share, own.score.shape)[0]
-    return _PooledStrata(found, shares, float(cochran_q), float(tau2), prediction)
+    return _Spread(shares, float(cochran_q), float(own.tau2()[0]))
 
 
-def _each_stratum(analysis: AnalysisPlan, counts: CountTables) -> RateSolution:
-    method = {"tdas": "scas", "dl": "an", "hksj": "an"}.get(analysis.method, analysis.method)
-    return solve_tables(replace(analysis, method=method), counts)
+def _prediction(pooling: StratifiedMethod, counts: CountTables) -> tuple[float, float] | None:
+    if pooling.analysis.method != "tdas" or counts.shape[-1] < 3:
+        return None
+    inversion = pooling.inversion(counts)
+    wider = Inversion(replace(inversion.method, predicts=True), inversion.counts)
+    low, high = wider.limits(pooling.analysis.level)[:, 0].tolist()
+    return low, high
+
+
+def _each_stratum(analysis: AnalysisPlan, counts: CountTables, filled: np.ndarray) -> np.ndarray:
+    """Rows of crude estimates, estimates, and lower and upper limits; NaN at an empty arm."""
+    counterparts = {"tdas": "scas", "dl": "an", "hksj": "an", "sato": "an"}
+    plan = replace(analysis, method=counterparts.get(analysis.method, analysis.method), tang=False)
+    each = solve_tables(plan, counts.take(np.flatnonzero(filled)))
+    rows = np.full((4, counts.size), np.nan)
+    rows[:, filled] = each.crude, each.estimate, each.lower, each.upper
+    return rows
 
 
 def _sparse_strata(
-    pooling: StratifiedMethod, strata: Strata, weighted: np.ndarray, used: CountTables
+    pooling: StratifiedMethod,
+    strata: Strata,
+    weighted: np.ndarray,
+    filled: np.ndarray,
+    used: CountTables,
 ) -> dict[str, str]:
     """A sentence for each way in which strata were dropped or changed."""
     status = np.array(strata.status)
@@ -193,8 +217,9 @@ def _sparse_strata(
     if not pooling.is_score and pooling.weights_name == "mh" and used.shape[-1] > 1:
         for_q[~dropped] = needs_half_for_wald(pooling.analysis.comparison, used)[0]
     reasons = {
-        "dropped": ("Dropped, as they say nothing on this contrast", dropped & weighted),
-        "zero_weight": ("Dropped, as their weight is zero", ~weighted),
+        "dropped": ("Dropped, as they say nothing on this contrast", dropped & weighted & filled),
+        "empty_arm": ("Dropped, as they have an empty arm", ~filled),
+        "zero_weight": ("Dropped, as their weight is zero", ~weighted & filled),
         "adjusted": ("Adjusted, by adding 0.5 to each cell", status == "adjusted"),
         "adjusted_q": ("Adjusted for Q, I² and τ² alone, by adding 0.5 to each cell", for_q),
     }

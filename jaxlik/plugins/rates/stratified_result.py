@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlik.plugins.rates.artefacts import UNUSABLE
 from jaxlik.plugins.rates.counts import CountTables
-from jaxlik.plugins.rates.results import RateResult, alternative_title, arm_columns, percent
+from jaxlik.plugins.rates.results import RateResult, alternative_title, percent
 from jaxlik.plugins.rates.vocabulary import alias
 from jaxlik.toolkit import Table
 
@@ -21,7 +22,7 @@ class Strata:
     """Each stratum on its own, from its counts as given.
 
     The intervals are those of the pooling method's single-table counterpart: SCAS for TDAS,
-    and AN for DL and HKSJ. `weight` is the share of the weight at the pooled estimate, and
+    and AN for DL, HKSJ and Sato. `weight` is the share of the weight at the pooled estimate, and
     `status` is "kept", "adjusted" or "dropped".
     """
 
@@ -39,15 +40,23 @@ class StratifiedInterval(RateResult):
     """The result of `stratified`.
 
     Attributes:
-        estimate, lower, upper: The pooled contrast and its confidence limits.
-        statistic, pvalue, df: The test of `null`. For TDAS and HKSJ it is a t test on `df`
-            degrees of freedom; otherwise `df` is infinite.
+        estimate: The pooled contrast.
+        lower: Its lower confidence limit.
+        upper: Its upper confidence limit.
+        statistic: Of the test of `null`; NaN where there is no test or it is withheld.
+        pvalue: Its p-value.
+        df: For TDAS and HKSJ, the degrees of freedom of the t statistic; otherwise infinite.
         prediction: For TDAS on three or more strata, limits for the contrast in a new stratum.
         k: The number of strata kept.
-        Q, Q_pvalue, I2: Heterogeneity about the fixed-effect estimate; `I2` is a percentage.
+        Q: The statistic of heterogeneity about the fixed-effect estimate.
+        Q_pvalue: Its p-value.
+        I2: The percentage of `Q` in excess of its degrees of freedom.
         tau2: The moment estimate of the variance between strata: of their scores at the
             estimate for the score methods, else of their crude estimates (logs, for a ratio).
         strata: The per-stratum table, which `to_frame()` gives too.
+        mark: Empty for a sound result. Otherwise "withheld", "artefact", "narrower than fixed" or
+            "stronger than fixed", as the pooled row shows it.
+        fixed_effect: For a marked result, the estimate, limits and test by SCAS to use instead.
         flags: The names of the conditions that the pooled result has.
         notes: Those, and the strata that were dropped or adjusted, as `jaxlik.Note` values.
     """
@@ -67,6 +76,8 @@ class StratifiedInterval(RateResult):
     tau2: float
     weights: str
     strata: Strata
+    mark: str
+    fixed_effect: dict[str, float] | None
     flags: tuple[str, ...]
     _counts: CountTables
 
@@ -74,30 +85,25 @@ class StratifiedInterval(RateResult):
 
     def blocks(self) -> Sequence[Table | str]:
         analysis, strata = self._analysis, self.strata
-        each: dict[str, Sequence[Any]] = {"stratum": strata.labels, **arm_columns(self._counts)}
+        each: dict[str, Sequence[Any]] = {
+            "stratum": strata.labels,
+            **self._counts.printed_columns(),
+        }
         for name in ("crude", "estimate", "lower", "upper"):
             each[name] = getattr(strata, name).tolist()
         each["weight %"] = (100 * strata.weight).tolist()
         if set(strata.status) != {"kept"}:
             each[""] = ["" if status == "kept" else status for status in strata.status]
 
-        pooled: dict[str, Any] = {"": "pooled", "estimate": self.estimate}
-        pooled |= {"lower": self.lower, "upper": self.upper}
         title = f"{percent(analysis.level)} interval"
         if self.null is not None:
-            statistic = "z" if math.isinf(self.df) else f"t({self.df:g})"
-            pooled |= {"null": self.null, statistic: self.statistic, "p": self.pvalue}
             title += f", {alternative_title(analysis.alternative)}"
-        rows = [list(pooled.values())]
-        if self.prediction:
-            rows.append(["new stratum", None, *self.prediction, *[None] * (len(pooled) - 4)])
-
         spread = [self.Q, self.k - 1, self.Q_pvalue, self.I2, self.tau2]
         kept = "1 stratum" if self.k == 1 else f"{self.k} strata"
         heading = f"{analysis.title}, {self.weights} weights, {kept}"
         return [
             Table(list(each), list(zip(*each.values(), strict=True)), heading),
-            Table(list(pooled), rows, title),
+            self._pooled_table(title),
             *([Table(["Q", "df", "p", "I² %", "τ²"], [spread], "Heterogeneity")] * (self.k > 1)),
             *self._remarks(),
         ]
@@ -116,12 +122,35 @@ class StratifiedInterval(RateResult):
         import pandas as pd
 
         pooled = {name: getattr(self, name) for name in ("estimate", "lower", "upper")}
-        pooled |= {"weight": 1.0, "status": "pooled"}
+        pooled |= {"weight": 1.0, "status": "pooled" + f" ({self.mark})" * (self.mark in UNUSABLE)}
         columns = {
             name: [*values, pooled.get(name, np.nan)]
             for name, values in self._stratum_columns().items()
         }
         return pd.DataFrame(columns, index=[*self.strata.labels, "pooled"])
+
+    def _pooled_table(self, title: str) -> Table:
+        headings = {"": "", "estimate": "estimate", "lower": "lower", "upper": "upper"}
+        if self.null is not None:
+            headings |= {"null": "null", "statistic": "statistic"}
+            headings |= {"df": "df"} if math.isfinite(self.df) else {}
+            headings |= {"pvalue": "p"}
+        rows: list[dict[str, Any]] = [vars(self) | {"": "pooled", "df": f"{self.df:g}"}]
+        if self.mark in UNUSABLE:
+            rows[0] |= dict.fromkeys(["null", "statistic", "df", "pvalue"])
+        if self.mark == "withheld":
+            rows[0] |= dict.fromkeys(["estimate", "lower", "upper"])
+        if self.prediction:
+            rows.append(
+                {"": "new stratum", "lower": self.prediction[0], "upper": self.prediction[1]}
+            )
+        if self.fixed_effect:
+            headings["mark"] = ""
+            rows[0]["mark"] = self.mark.upper() if self.mark in UNUSABLE else self.mark
+            instead = {"": "SCAS, fixed effect", "null": self.null, "mark": "use this"}
+            rows.append(self.fixed_effect | instead)
+        cells = [[row.get(key, "" if key == "mark" else None) for key in headings] for row in rows]
+        return Table(list(headings.values()), cells, title)
 
     def _stratum_columns(self) -> dict[str, list[Any]]:
         names = ("crude", "estimate", "lower", "upper", "weight", "status")

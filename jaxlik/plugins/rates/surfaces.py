@@ -15,9 +15,9 @@ from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.families import RateFamily
 from jaxlik.plugins.rates.flags import MEANINGS, announce
 from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.options import SINGLE_METHODS, checked_analysis
+from jaxlik.plugins.rates.options import SINGLE_METHODS, AnalysisPlan, checked_analysis
 from jaxlik.plugins.rates.results import RateResult, percent
-from jaxlik.plugins.rates.single import solve_tables
+from jaxlik.plugins.rates.solving import solve_tables
 from jaxlik.plugins.rates.vocabulary import alias, with_released_names
 from jaxlik.toolkit import Table, check_count
 
@@ -35,11 +35,12 @@ class CoverageSurface(RateResult):
 
     Attributes:
         rates: The true rates at each point: (p1, p2), or (p,) for a single rate.
-        error_lower, error_upper: The probabilities that the lower limit is above the true
-            contrast, and that the upper limit is below it.
-        error_lower_average, error_upper_average: Their moving averages, from cell `window // 2`
-            on. A margin that a whole window does not cover is dropped; Poisson rates have no
-            upper one, as they go on beyond `max_rate`.
+        error_lower: The probability that the lower limit is above the true contrast.
+        error_upper: The probability that the upper limit is below it.
+        error_lower_average: The moving average of `error_lower`, from cell `window // 2` on. A
+            margin that a whole window does not cover is dropped; Poisson rates have no upper
+            one, as they go on beyond `max_rate`.
+        error_upper_average: The same for `error_upper`.
     """
 
     rates: tuple[np.ndarray, ...]
@@ -132,22 +133,39 @@ def coverage(
     grid: int = 200,
     window: int | None = None,
     seed: int = 1,
+    variance_factor: bool = True,
 ) -> CoverageSurface:
     """The exact one-sided non-coverage of an interval method, for all true rates.
 
     Args:
-        n1, n2: The arms' trials or exposures; n1 alone for a single rate.
+        n1: The trials, or the exposure, in arm 1.
+        n2: The same in arm 2; left out for a single rate.
+        contrast: As in `interval`.
+        family: "binomial" or "poisson".
+        method: Any method of `interval`.
+        level: The confidence level.
+        cc: The continuity correction.
+        or_bias: Laud's later bias correction to the odds ratio.
+        prior: For mover-b, as in `interval`.
         max_rate: The true rates run from 0 to this. A small value zooms in on rare events.
         grid: The number of cells along each axis. Each has one point, at a random place in it,
             so that the grid cannot fall into step with the discrete outcomes.
         window: The width of the moving average in cells, an odd number: 17 for the default grid,
             and in proportion for others.
         seed: Of the points' places.
+        variance_factor: Whether scas and mn multiply the variance by N/(N − 1).
 
-    The other options are those of `interval`.
+    Example:
+        >>> from jaxlik.plugins import rates
+        >>> surface = rates.coverage(30, 30, contrast="rr")
+        >>> round(float(surface.error_upper.mean()), 2), surface.percent_proximate > 85
+        (0.02, True)
     """
     comparison = comparison_of(contrast, family)
-    analysis = checked_analysis(comparison, method, SINGLE_METHODS, level, cc, or_bias, prior=prior)
+    plan = AnalysisPlan(
+        comparison, method, level, cc, or_bias, prior=prior, variance_factor=variance_factor
+    )
+    analysis = checked_analysis(plan, SINGLE_METHODS)
     if (n2 is None) != (comparison.arms == 1):
         raise InputError("give n1 and n2 for a contrast, and n1 alone for contrast 'rate'")
     sizes = checked_counts(comparison, 0, n1, None if n2 is None else 0, n2).n

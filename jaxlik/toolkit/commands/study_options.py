@@ -14,7 +14,10 @@ SeedOption = Annotated[
 ]
 OutOption = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Keep finished chunks in DIR; the same command resumes."),
+    typer.Option(
+        metavar="DIR",
+        help="Keep finished chunks in DIR; the same command resumes, and more --reps extend it.",
+    ),
 ]
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask scheduler at ADDRESS.")
@@ -34,21 +37,50 @@ ProgressOption = Annotated[
 
 
 def list_option(description: str, *names: str) -> Any:
-    """An option given as `5,10,20` or by repeating it: `Annotated[list[str] | None, here]`."""
+    """An option given as `5,10,20` or by repeating it: `Annotated[list[str] | None, here]`.
+
+    Args:
+        description: The option's help.
+        *names: Its flags, if they are not made from the parameter's name.
+
+    Example:
+        >>> list_option("Numbers of studies.").metavar
+        'LIST'
+    """
     return typer.Option(*names, metavar="LIST", help=description, show_default=False)
 
 
 def parse_integers(
     flag: str, given: Sequence[str] | None, default: Sequence[int] = ()
 ) -> list[int]:
-    """The whole numbers given to a list option, in order and without repeats."""
+    """The whole numbers given to a list option, in order and without repeats.
+
+    Args:
+        flag: The option, as an error should name it.
+        given: The option's value.
+        default: What to return if the option was not given.
+
+    Example:
+        >>> parse_integers("--studies", ["5,10", "5"])
+        [5, 10]
+    """
     return _parsed(flag, given, default, int, "whole numbers")
 
 
 def parse_floats(
     flag: str, given: Sequence[str] | None, default: Sequence[float] = ()
 ) -> list[float]:
-    """The finite numbers given to a list option, in order and without repeats."""
+    """The finite numbers given to a list option, in order and without repeats.
+
+    Args:
+        flag: The option, as an error should name it.
+        given: The option's value.
+        default: What to return if the option was not given.
+
+    Example:
+        >>> parse_floats("--tau", None, default=[0.3])
+        [0.3]
+    """
     return _parsed(
         flag, given, default, lambda item: check_number(flag, float(item)), "finite numbers"
     )
@@ -57,7 +89,18 @@ def parse_floats(
 def parse_choices(
     flag: str, given: Sequence[str] | None, choices: Collection[str], default: Sequence[str] = ()
 ) -> list[str]:
-    """The names given to a list option, each one of `choices`, in order and without repeats."""
+    """The names given to a list option, each one of `choices`, in order and without repeats.
+
+    Args:
+        flag: The option, as an error should name it.
+        given: The option's value.
+        choices: The names that are allowed.
+        default: What to return if the option was not given.
+
+    Example:
+        >>> parse_choices("--method", ["r"], ["wald", "r"])
+        ['r']
+    """
     values = _parsed(flag, given, default, str, "names")
     for value in values:
         check_choice(flag, value, choices)

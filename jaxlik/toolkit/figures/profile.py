@@ -72,9 +72,9 @@ def profile_plot(
 
 def _values(fit: Fit, interest: Any, intervals: list[Any]) -> np.ndarray:
     """The default profile's range, widened to show every limit at which a curve crosses."""
-    low, high = fit.profile(interest).values[[0, -1]]
+    default = fit.profile(interest)
+    (low, high), (lower, upper) = default.values[[0, -1]], default.range
     margin = 0.08 * (high - low)
-    lower, upper = fit._curve(interest)[0].range
     for limit in (limit for interval in intervals for limit in interval if lower < limit < upper):
         low = min(low, max(limit - margin, (limit + lower) / 2))
         high = max(high, min(limit + margin, (limit + upper) / 2))

@@ -78,7 +78,14 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def paper_style() -> Iterator[None]:
-    """Draw in the package's style inside the block; the user's rcParams return after it."""
+    """Draw in the package's style inside the block; the user's rcParams return after it.
+
+    Example:
+        >>> from matplotlib import pyplot
+        >>> with paper_style():
+        ...     pyplot.rcParams["savefig.dpi"]
+        300.0
+    """
     from matplotlib import pyplot
     from matplotlib.rcsetup import cycler
 
@@ -95,6 +102,16 @@ def styled_axes(
     """`paper_style` with axes to draw on: `ax`, or those of a new figure of `size` inches.
 
     A new figure belongs to pyplot, so that notebooks and `plt.show()` display it.
+
+    Args:
+        ax: The caller's axes, or None.
+        size: The width and height of a new figure.
+
+    Example:
+        >>> with styled_axes(size=(4, 3)) as ax:
+        ...     (line,) = ax.plot([0, 1], [0, 1])
+        >>> line.get_color()
+        '#0072B2'
     """
     from matplotlib import pyplot
 
@@ -103,7 +120,15 @@ def styled_axes(
 
 
 def plain_label(label: object) -> str:
-    """`label` as matplotlib text that shows as it is: on one line, cut at 60 characters."""
+    """`label` as matplotlib text that shows as it is: on one line, cut at 60 characters.
+
+    Args:
+        label: Anything that has a text form.
+
+    Example:
+        >>> print(plain_label("$5 dose"))
+        \\$5 dose
+    """
     text = printable(str(label))
     if len(text) > _LABEL_LENGTH:
         text = text[: _LABEL_LENGTH - 1] + "…"
@@ -112,7 +137,14 @@ def plain_label(label: object) -> str:
 
 
 def check_figure_path(path: str | os.PathLike[str] | None) -> None:
-    """Raise `InputError` if a figure could not be saved to `path`. None passes."""
+    """Raise `InputError` if a figure could not be saved to `path`. None passes.
+
+    Args:
+        path: The file that a command is going to write.
+
+    Example:
+        >>> check_figure_path("forest.png")
+    """
     if path is None:
         return
     file = Path(path).expanduser()
@@ -130,7 +162,16 @@ def check_figure_path(path: str | os.PathLike[str] | None) -> None:
 
 
 def save_figure(figure: "Axes | Figure", path: str | os.PathLike[str]) -> None:
-    """Save a figure, or the one that holds the given axes, at print quality, and close it."""
+    """Save a figure, or the one that holds the given axes, at print quality, and close it.
+
+    Args:
+        figure: A figure, or axes.
+        path: The file. Its ending decides the format.
+
+    Example:
+        >>> with styled_axes() as ax:
+        ...     save_figure(ax, "empty.png")
+    """
     from matplotlib import pyplot
 
     check_figure_path(path)
