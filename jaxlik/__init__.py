@@ -14,6 +14,7 @@ from jaxlik.inference.profile import Profile
 from jaxlik.models.parameters import bounded, nonnegative, positive, real
 from jaxlik.notes import Note
 from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
+from jaxlik.simulation.calibration import Calibration, calibrate
 from jaxlik.simulation.coverage import Study
 from jaxlik.simulation.study import simulate
 
@@ -24,6 +25,7 @@ __all__ = [
     "BatchFit",
     "BinomialModel",
     "Bootstrap",
+    "Calibration",
     "CheckEntry",
     "CheckReport",
     "CustomModel",
@@ -42,6 +44,7 @@ __all__ = [
     "Test",
     "bootstrap",
     "bounded",
+    "calibrate",
     "check",
     "nonnegative",
     "positive",

@@ -11,17 +11,15 @@ from jax import Array
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError, JaxlikWarning, check_count, warn
-from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size
-from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.chunk import chunk_size
+from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.likelihood.objective import Data
+from jaxlik.simulation.resampling import Resampler, TailCounts
 from jaxlik.simulation.runner import run_chunks
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# With counts a replicate can repeat the data, and must then fall in both tails.
-_TIE = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +70,27 @@ def bootstrap(
     """Test interest = `null` against r on `reps` data sets drawn at the constrained fit.
 
     A tail's p-value is (count + 1) / (reps + 1), and the two-sided one is twice the smaller tail's.
-    `thorough`, `client`, `workers` and `progress` are as in `simulate`.
+    For an interval, and for a statistic nearer to a pivot than r, see `calibrate`.
+
+    Args:
+        fit: The fit, from `model.fit`.
+        interest: A parameter's name, an element such as "beta[1]", or a smooth function of `p`.
+        null: The value to test.
+        alternative: "two-sided", "less" or "greater".
+        reps: The number of replicates.
+        seed: The same seed gives the same result, wherever the replicates run.
+        thorough: Search for each replicate's maximum as widely as `model.fit` does.
+        client: A Dask client or a scheduler's address.
+        workers: The number of local threads.
+        progress: Whether to show progress; by default only on a terminal.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> from jaxlik.plugins import meta
+        >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+        >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+        >>> jl.bootstrap(fit, "beta[0]", null=0.0, reps=999).pvalue < 0.05
+        True
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit must come from model.fit; got {type(fit).__name__}")
@@ -88,7 +106,9 @@ def bootstrap(
     theta = np.asarray(engine.space.pack(test.constrained, xp=np))
     template = jax.tree.map(np.asarray, fit._data)
     (counts,) = run_chunks(
-        _Tails(engine, interest, test.null, observed, theta, template, thorough),
+        _CountTails(
+            Resampler(engine, interest, None, thorough), theta, template, test.null, observed
+        ),
         [{"study": "bootstrap"}],
         reps=reps,
         seed=seed,
@@ -99,35 +119,18 @@ def bootstrap(
     ).counts
     if counts["failed"]:
         warn(f"{counts['failed']:,} of {reps:,} bootstrap replicates gave no r and are left out.")
-    used = reps - counts["failed"]
-    tails = 2 if alternative == "two-sided" else 1
-    count = min(counts["less"], counts["greater"]) if tails == 2 else counts[alternative]
-    tail = (count + 1) / (used + 1) if used else math.nan
-    pvalue, mc_se = (
-        np.minimum(1.0, tails * tail),
-        tails * math.sqrt(tail * (1 - tail) / (used or 1)),
-    )
-    return Bootstrap(observed, float(pvalue), mc_se, reps, counts["failed"], alternative, seed)
+    pvalue, mc_se = TailCounts(**counts).pvalue(reps, alternative)
+    return Bootstrap(observed, pvalue, mc_se, reps, counts["failed"], alternative, seed)
 
 
 @dataclass(frozen=True)
-class _Tails:
-    engine: Engine
-    interest: InterestLike
-    null: float
-    observed: float
+class _CountTails:
+    resampler: Resampler
     theta: np.ndarray
     template: Data
-    thorough: bool
+    null: float
+    observed: float
 
     def __call__(self, cell: Any, key: Array, count: int) -> dict[str, int]:
-        engine = self.engine
-        size = chunk_size(engine, self.template.y.shape)
-        data = engine.sample_chunk(key, self.theta, self.template, size)
-        hypothesis = Hypothesis(*engine.interest(self.interest)[:2], self.null)
-        r = analyse_chunk(engine, data, count, hypothesis, self.thorough).statistics["r"]
-        return {
-            "less": int(np.sum(r <= self.observed + _TIE)),
-            "greater": int(np.sum(r >= self.observed - _TIE)),
-            "failed": int(np.sum(np.isnan(r))),
-        }
+        replicates = self.resampler.of_one(key, self.theta, self.template, self.null, count)
+        return TailCounts.of(replicates["r"], self.observed)._asdict()

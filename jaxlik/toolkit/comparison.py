@@ -33,6 +33,7 @@ class MethodRow(dict[str, Any]):
         flags = list(dict.fromkeys(test.flags + interval.flags))
         row = cls(statistic=test.statistic, pvalue=test.pvalue, lower=interval.lower)
         row.update(upper=interval.upper, flags=flags, **more)
+        row.update(median_unbiased=interval.median_unbiased)
         if test.mc_se != 0:
             row.update(mc_se=test.mc_se, mc_error=test.mc_se)
         return row
@@ -54,10 +55,10 @@ class MethodTable(dict[str, MethodRow]):
     """The rows of all methods, by name."""
 
     def table(self, interest: str, null: float, alternative: str, level: float) -> Table:
-        """The rows as a block of a print-out. A resampled test has no limits to show."""
+        """The rows as a block of a print-out. The bootstrap has no limits to show."""
         rows = [
             [method, row.statistic, row.pvalue]
-            + ([None, None] if "reps" in row else [row.lower, row.upper])
+            + ([None, None] if method == "bootstrap" else [row.lower, row.upper])
             for method, row in self.items()
         ]
         title = (

@@ -31,7 +31,7 @@ def test_json(cli):
     result = cli("control-rate", "example:bcg", "--json", "--alternative", "less").json
     case = CASES["bcg"]
     assert list(result["estimates"].values()) == pytest.approx(case["mle"])
-    assert list(result["tests"]) == ["wls", "wald", "r", "rstar", "rstar_boundary"]
+    assert list(result["tests"]) == ["wls", "wald", "r", "rstar", "rstar_boundary", "rstar_guarded"]
     assert (result["converged"], result["on_boundary"], result["warnings"]) == (True, [], [])
     rstar = result["tests"]["rstar"]
     assert rstar["pvalue"] == pytest.approx(0.004979, abs=1e-6)
@@ -75,6 +75,15 @@ def test_bad_input_exits_2_with_one_line(cli, tmp_path, rows, options, message):
     outcome = cli("control-rate", write(tmp_path / "data.csv", "x1,n1,x2,n2", rows), *options)
     assert (outcome.code, outcome.out, outcome.err.count("\n")) == (2, "", 1)
     assert message in outcome.err
+
+
+def test_rows_can_be_chosen_and_incomplete_ones_dropped(cli, tmp_path):
+    rows = [*((*row, "a") for row in ROWS), (9, 90, 1, 80, "b"), (3, 50, "", 40, "a")]
+    file = write(tmp_path / "data.csv", "x1,n1,x2,n2,group", rows)
+    options = ["control-rate", file, "--family", "poisson", "--where", "group=a", "--json"]
+    assert cli(*options).code == 2
+    outcome = cli(*options, "--drop-missing")
+    assert outcome.json["tests"]["rstar"]["statistic"] == pytest.approx(HOES["rstar"])
 
 
 def test_the_plot(cli, tmp_path):

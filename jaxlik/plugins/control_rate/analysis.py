@@ -1,6 +1,5 @@
 """The analysis of the slope, by every method side by side."""
 
-import math
 import warnings
 
 import numpy as np
@@ -8,17 +7,20 @@ import numpy as np
 import jaxlik as jl
 from jaxlik.plugins.control_rate import normal
 from jaxlik.plugins.control_rate.exact import exact_model
-from jaxlik.plugins.control_rate.report import Analysis
+from jaxlik.plugins.control_rate.generation import count_generator
+from jaxlik.plugins.control_rate.remarks import remarks
+from jaxlik.plugins.control_rate.report import Analysis, slope_answer
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.plugins.control_rate.wls import Line, weighted_least_squares
 from jaxlik.toolkit import (
     check_alternative,
     check_choice,
-    check_count,
     check_level,
     check_number,
     issue,
+    warn,
 )
+from jaxlik.toolkit.answer import check_resampling, resampled_rows
 from jaxlik.toolkit.columns import refuse
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
@@ -31,13 +33,31 @@ def analyse(
     level: float = 0.95,
     likelihood: str = "normal",
     bootstrap: int | None = None,
+    calibrate: int | None = None,
     seed: int = 0,
 ) -> Analysis:
     """Fit the regression, test its slope beta1, and give a two-sided interval by each method.
 
-    `null` defaults to a constant treatment effect: 1, or 0 where the outcome is the log ratio.
-    `likelihood="exact"` models the counts themselves, with no normal approximation. `bootstrap`
-    adds a parametric bootstrap of r with that many replicates, drawn with `seed`.
+    Args:
+        studies: The data, from `from_counts` or `from_estimates`.
+        null: The slope to test. By default a constant treatment effect: 1, or 0 where the outcome
+            is the log ratio.
+        alternative: "two-sided", "less" or "greater".
+        level: The level of the intervals.
+        likelihood: "normal", or "exact" to model the counts with no normal approximation.
+        bootstrap: Adds a parametric bootstrap of r with this many replicates.
+        calibrate: Adds the calibrated test and interval, from this many replicates at each slope,
+            and recommends them. If the studies are counts, the replicates are counts too.
+        seed: The seed of both kinds of resampling.
+
+    Example:
+        >>> from jaxlik import tables
+        >>> from jaxlik.plugins import control_rate
+        >>> bcg = tables.read_table("example:bcg").counts()
+        >>> studies = control_rate.from_counts(bcg.x1, bcg.n1, bcg.x2, bcg.n2, family="binomial")
+        >>> analysis = control_rate.analyse(studies, null=1)
+        >>> round(analysis.tests[analysis.recommended].pvalue, 3)
+        0.01
     """
     if not isinstance(studies, Studies):
         raise jl.InputError("studies must come from from_counts or from_estimates")
@@ -45,9 +65,7 @@ def analyse(
     check_level(level)
     null = float(studies.outcome != "ratio") if null is None else check_number("null", null)
     check_choice("likelihood", likelihood, ("normal", "exact"))
-    if bootstrap is not None:
-        check_count("bootstrap", bootstrap)
-    check_count("seed", seed, minimum=0)
+    check_resampling(calibrate, bootstrap, seed, level)
     _check_design(studies)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # gathered below, and issued once
@@ -60,12 +78,24 @@ def analyse(
     tests = MethodTable(wls=MethodRow.from_estimate(line.slope, line.se, null, alternative, level))
     for method, interval in intervals.items():
         tests[method] = MethodRow.from_fit(test.statistics[method], interval)
-    notes = _notes(fit, test, intervals) + _correction_notes(studies, likelihood)
+    if calibrate and likelihood == "exact":
+        warn(f"Calibrating the exact likelihood takes about {15 * calibrate:,} of its slow fits.")
+    # The exact model draws counts itself.
+    generate = count_generator(studies) if studies.counts and likelihood == "normal" else None
+    resampled, on_resampling = resampled_rows(
+        *(fit, "beta1", null, alternative, level),
+        calibrate=calibrate,
+        bootstrap=bootstrap,
+        seed=seed,
+        generate=generate,
+    )
+    tests.update(resampled)
+    on_intervals = [note for interval in intervals.values() for note in interval.notes]
+    answer = slope_answer(fit, tests, null, alternative, level)
+    of_engine = [*test.notes, *on_intervals, *on_resampling]
+    notes, details = remarks(answer, fit, of_engine, studies, likelihood)
     issue(notes)
-    if bootstrap is not None:
-        resampled = jl.bootstrap(fit, "beta1", null, alternative, reps=bootstrap, seed=seed)
-        tests["bootstrap"] = MethodRow(resampled.to_dict(), lower=math.nan, upper=math.nan)
-    return Analysis(studies, fit, line, likelihood, null, alternative, level, tests, notes)
+    return Analysis(studies, fit, line, likelihood, null, alternative, level, tests, notes, details)
 
 
 def _fit(studies: Studies, likelihood: str) -> jl.Fit:
@@ -91,38 +121,3 @@ def _check_design(studies: Studies) -> None:
             raise jl.InputError(
                 f"the covariate {name!r} is constant, or collinear with the covariates before it"
             )
-
-
-def _notes(fit: jl.Fit, test: jl.Test, intervals: dict[str, jl.Interval]) -> list[jl.Note]:
-    if "beta1" in fit.unidentified:
-        text = (
-            f"The slope is not identified: sigma2 is estimated at {fit.params['sigma2']:.3g}. The "
-            "control rates vary no more than their own errors explain, so the data cannot tell "
-            "one slope from another."
-        )
-        return [jl.Note("unidentified", (), text)]
-    notes = list(test.notes)
-    if fit.on_boundary and not math.isnan(test.rstar_boundary.statistic):
-        notes.append(jl.Note("advice", (), _advice(test, intervals["rstar_boundary"])))
-    return list(dict.fromkeys(notes + [note for each in intervals.values() for note in each.notes]))
-
-
-def _correction_notes(studies: Studies, likelihood: str) -> list[jl.Note]:
-    if not (studies.counts and studies.corrected):
-        return []
-    place = "each zero count" if studies.counts.family == "poisson" else "all four cells"
-    scope = ", for wls alone" if likelihood == "exact" else ""
-    text = (
-        f"Zero-count correction{scope}: {studies.correction:g} was added to {place} of study "
-        f"{', '.join(studies.corrected)}."
-    )
-    return [jl.Note("zero_counts", (), text)]
-
-
-def _advice(test: jl.Test, interval: jl.Interval) -> str:
-    statistic, pvalue = test.rstar_boundary.statistic, test.rstar_boundary.pvalue
-    return (
-        f"Here rstar_boundary gives {statistic:.3f} (p = {pvalue:.3g}) and the interval "
-        f"({interval.lower:.3f}, {interval.upper:.3f}). Its support is simulation, not "
-        "theory; a bootstrap gives a second opinion."
-    )

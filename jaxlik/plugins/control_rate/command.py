@@ -8,6 +8,8 @@ from jaxlik import InputError
 from jaxlik.plugins.control_rate.command_simulate import simulate
 from jaxlik.toolkit import DataTable
 from jaxlik.toolkit import commands as shared
+from jaxlik.toolkit.commands import output
+from jaxlik.toolkit.commands.data import DropMissingOption, WhereOption, offer, read_studies
 from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 if TYPE_CHECKING:
@@ -22,6 +24,8 @@ def register(commands: shared.Commands) -> None:
         "control-rate",
         epilog="Example: jaxlik simulate control-rate --scenario 1,4 --studies 10 --reps 100000",
     )(simulate)
+    offer("counts", "jaxlik control-rate")
+    offer("arm_estimates", "jaxlik control-rate")
 
 
 def control_rate(
@@ -47,11 +51,13 @@ def control_rate(
     likelihood: Annotated[
         str, typer.Option(help="normal, or exact: the counts' own distribution (slower).")
     ] = "normal",
-    bootstrap: Annotated[
-        int | None, typer.Option(metavar="N", help="Add a bootstrap of r with N replicates.")
-    ] = None,
-    seed: Annotated[int | None, typer.Option(help="The bootstrap's seed. Default: 0.")] = None,
+    calibrate: output.CalibrateOption = None,
+    bootstrap: output.BootstrapOption = None,
+    seed: output.ResamplingSeedOption = None,
+    details: output.DetailsOption = False,
     plot: shared.PlotOption = None,
+    where: WhereOption = None,
+    drop_missing: DropMissingOption = False,
     columns: shared.ColumnsOption = None,
     sheet: shared.SheetOption = None,
     encoding: shared.EncodingOption = None,
@@ -65,13 +71,19 @@ def control_rate(
     """
     from jaxlik.plugins.control_rate import analyse
 
-    if seed is not None and bootstrap is None:
-        raise InputError("--seed is for --bootstrap")
+    if seed is not None and bootstrap is None and calibrate is None:
+        raise InputError("--seed is for --bootstrap and --calibrate")
     check_figure_path(plot)
-    with shared.read_data(
-        data, columns=columns, sheet=sheet, encoding=encoding, decimal=decimal
-    ) as table:
-        studies = _studies(table, family, correction, outcome, covariate or [])
+    with read_studies(
+        data,
+        lambda table: _studies(table, family, correction, outcome, covariate or []),
+        columns=columns,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        where=where,
+        drop_missing=drop_missing,
+    ) as studies:
         analysis = analyse(
             studies,
             null=null,
@@ -79,9 +91,10 @@ def control_rate(
             level=level,
             likelihood=likelihood,
             bootstrap=bootstrap,
+            calibrate=calibrate,
             seed=seed or 0,
         )
-    shared.show(analysis, as_json)
+    shared.show(analysis, as_json, analysis.details if details else ())
     if plot is not None:
         from jaxlik.plugins.control_rate.figures import analysis_figure
 

@@ -31,9 +31,16 @@ def exact_model(
 ) -> jl.CustomModel:
     """The model for y = events with the covariate "sizes", both (n, 2): treated, then control.
 
-    `family` is "poisson" (sizes are exposures) or "binomial" (trials). Each name in `covariates`
-    is a further column in the regression of eta. With `outcome="ratio"` that regression is of
-    eta - xi, so beta1 is smaller by 1. `draws` and `seed` are those of `CustomModel`.
+    Args:
+        family: "poisson", whose sizes are exposures, or "binomial", whose sizes are trials.
+        covariates: Further columns in the regression of eta.
+        outcome: With "ratio" that regression is of eta - xi, so beta1 is smaller by 1.
+        draws: The outcomes drawn for each study, as in `CustomModel`.
+        seed: The seed of those draws.
+
+    Example:
+        >>> exact_model("poisson").names
+        ['beta0', 'beta1', 'mu', 'tau2', 'sigma2']
     """
     check_choice("family", family, FAMILIES)
     check_choice("outcome", outcome, OUTCOMES)

@@ -19,8 +19,13 @@ PARAMETERS = ("beta0", "beta1", "mu", "tau2", "sigma2")
 def model(covariates: Sequence[str] = ()) -> jl.GaussianModel:
     """The model for y = (eta, xi) with the covariate "gamma", of shape (n, 2, 2).
 
-    Each name in `covariates` is a further column that enters the regression of eta, with a
-    coefficient of the same name.
+    Args:
+        covariates: Further columns that enter the regression of eta, each with a coefficient of
+            the same name.
+
+    Example:
+        >>> model(["year"]).names
+        ['beta0', 'beta1', 'mu', 'tau2', 'sigma2', 'year']
     """
     return _model(tuple(covariates))
 

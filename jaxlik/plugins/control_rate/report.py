@@ -8,18 +8,33 @@ import jaxlik as jl
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.plugins.control_rate.wls import Line
 from jaxlik.toolkit import Noted, Result, Table
+from jaxlik.toolkit.answer import Answer
 from jaxlik.toolkit.comparison import MethodTable
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+def slope_answer(
+    fit: jl.Fit, tests: MethodTable, null: float, alternative: str, level: float
+) -> Answer:
+    known = fit.converged and "beta1" not in fit.unidentified
+    estimate = fit.params["beta1"] if known else math.nan
+    cautions = {"wls": "ignores error in control rates"}
+    return Answer("beta1", estimate, tests, null, alternative, level, cautions=cautions)
+
+
 @dataclass(frozen=True, repr=False)
 class Analysis(Result, Noted):
     """A control rate regression; from `analyse`.
 
-    `tests` maps each method to its "statistic", "pvalue", "lower" and "upper", NaN where
-    undefined. `fit` is the engine's fit, for further tests. `wls` is the comparator's line.
+    Attributes:
+        tests: Each method's `statistic`, `pvalue`, `lower` and `upper`, NaN where undefined.
+            The row to report is `tests[recommended]`.
+        fit: The engine's fit, for further tests.
+        wls: The comparator's line.
+        notes: The few remarks on the recommended answer; `warnings` has their texts.
+        details: The remarks on the other methods.
     """
 
     studies: Studies
@@ -31,6 +46,16 @@ class Analysis(Result, Noted):
     level: float
     tests: MethodTable
     notes: list[jl.Note]
+    details: list[jl.Note]
+
+    @property
+    def recommended(self) -> str:
+        """The name of the method to report."""
+        return self._answer.recommended
+
+    @property
+    def _answer(self) -> Answer:
+        return slope_answer(self.fit, self.tests, self.null, self.alternative, self.level)
 
     def blocks(self) -> list[Table | str]:
         summary, fit = self.to_dict(), self.fit
@@ -44,6 +69,8 @@ class Analysis(Result, Noted):
         estimates.append(["beta1 by WLS", self.wls.slope, self.wls.se, ""])
         outcome = "log ratio" if self.studies.outcome == "ratio" else "treated arm"
         return [
+            self._answer.headline(),
+            self._answer.comparison(),
             Table(
                 ["parameter", "estimate", "s.e.", ""],
                 estimates,
@@ -51,23 +78,9 @@ class Analysis(Result, Noted):
                 f"{len(self.studies.y)} studies, {self.likelihood} log-likelihood "
                 f"{fit.loglik:.4f}{health}",
             ),
-            self.tests.table("beta1", self.null, self.alternative, self.level),
-            *self._monte_carlo_notes(),
+            *self._answer.monte_carlo(),
             *self.warnings,
         ]
-
-    def _monte_carlo_notes(self) -> list[str]:
-        notes = [
-            f"{method} has a Monte Carlo error of {each['mc_se']:.2g}."
-            for method, each in self.tests.items()
-            if each.get("mc_se", 0) > 0 and "reps" not in each
-        ]
-        if resampled := self.tests.get("bootstrap"):
-            notes.append(
-                f"The bootstrap p-value has a Monte Carlo error of {resampled['mc_se']:.2g}, from "
-                f"{resampled['reps']:,} replicates of which {resampled['failed']:,} failed."
-            )
-        return [" ".join(notes)] if notes else []
 
     def to_dict(self) -> dict[str, Any]:
         """The analysis as plain values. An estimate that the data do not identify is NaN."""
@@ -81,9 +94,11 @@ class Analysis(Result, Noted):
             "null": self.null,
             "alternative": self.alternative,
             "level": self.level,
+            **self._answer.to_dict(),
             "tests": self.tests.to_dict(),
             "warnings": self.warnings,
             "notes": [note.to_dict() for note in self.notes],
+            "details": [note.to_dict() for note in self.details],
         }
 
     def to_frame(self) -> "pd.DataFrame":

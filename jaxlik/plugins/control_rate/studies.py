@@ -65,9 +65,21 @@ def from_counts(
 ) -> Studies:
     """Studies from events `x` and exposures or trials `n`; arm 1 is treated, arm 2 is control.
 
-    "poisson" gives log rates, and a zero count becomes `correction`. "binomial" gives log odds,
-    and a study with a zero cell gets `correction` added to all four. `outcome="ratio"` regresses
-    the log ratio of the arms, not the treated arm, on the control arm.
+    Args:
+        x1: The treated arm's events.
+        n1: Its exposures or trials.
+        x2: The control arm's events.
+        n2: Its exposures or trials.
+        family: "poisson" gives log rates, and "binomial" log odds.
+        outcome: "treated", or "ratio" to regress the arms' log ratio on the control arm.
+        correction: It replaces a Poisson count of zero. A binomial study with a zero cell gets it
+            added to all four.
+        covariates: Study-level columns by name, or a data frame.
+        labels: The studies' names, for messages.
+
+    Example:
+        >>> from_counts([3, 0], [50, 40], [7, 4], [50, 40], family="binomial").corrected
+        ('2',)
     """
     check_choice("family", family, FAMILIES)
     check_choice("outcome", outcome, OUTCOMES)
@@ -98,8 +110,17 @@ def from_estimates(
 ) -> Studies:
     """Studies from the treated arm's estimate `eta`, the control arm's `xi`, and their covariance.
 
-    `gamma` has shape (n, 2, 2), or (n, 4) by row. `outcome="ratio"` regresses eta - xi on xi;
-    leave it out if `eta` is already a contrast.
+    Args:
+        eta: The treated arm's estimates.
+        xi: The control arm's estimates.
+        gamma: Their covariance matrices, of shape (n, 2, 2), or (n, 4) by row.
+        outcome: "ratio" regresses eta - xi on xi. Leave it out if `eta` is already a contrast.
+        covariates: Study-level columns by name, or a data frame.
+        labels: The studies' names, for messages.
+
+    Example:
+        >>> from_estimates([-3.0], [-2.5], [[0.2, 0, 0, 0.1]], outcome="ratio").y
+        array([[-0.5, -2.5]])
     """
     check_choice("outcome", outcome, OUTCOMES)
     check_same_rows(covariates, eta=eta, xi=xi, gamma=gamma, labels=labels)

@@ -1,19 +1,35 @@
 """What a plugin's commands share: where they attach, the common options, and the output."""
 
 import json
+import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from jaxlik.display import Result, strict_json
+from jaxlik.display import Result, printable, strict_json
+from jaxlik.notes import Note
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print strict JSON in place of text.")]
 LevelOption = Annotated[float, typer.Option(help="Confidence level, between 0 and 1.")]
 AlternativeOption = Annotated[str, typer.Option(help="two-sided, less or greater.")]
 PlotOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Draw the figure to FILE (.png, .pdf, .svg).")
+]
+CalibrateOption = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Calibrate the answer on N resampled data sets, such as 3999."),
+]
+BootstrapOption = Annotated[
+    int | None, typer.Option(metavar="N", help="Add a bootstrap of r with N replicates.")
+]
+ResamplingSeedOption = Annotated[
+    int | None, typer.Option("--seed", help="The seed of --calibrate and --bootstrap. Default: 0.")
+]
+DetailsOption = Annotated[
+    bool, typer.Option("--details", help="Also print the notes on every method.")
 ]
 
 # What the running command has printed as part of its result.
@@ -28,10 +44,22 @@ class Commands:
     simulate: typer.Typer
 
 
-def show(result: Result, as_json: bool = False) -> None:
-    """Print a result to standard output, as text or as strict JSON."""
+def show(result: Result, as_json: bool = False, details: Sequence[Note] = ()) -> None:
+    """Print a result to standard output, as text or as strict JSON.
+
+    Args:
+        result: The result.
+        as_json: Print its `to_dict()` as JSON.
+        details: Further notes to print after the text.
+    """
     if as_json:
         print(json.dumps(strict_json(result.to_dict()), indent=2, allow_nan=False))
     else:
         print(result)
+        if details:
+            print("\nDetails")
+        for note in details:
+            print(
+                textwrap.fill(printable(note.text), 88, initial_indent="- ", subsequent_indent="  ")
+            )
         shown_paragraphs.update(block for block in result.blocks() if isinstance(block, str))

@@ -1,0 +1,202 @@
+"""A p-value and an interval from the distribution that the statistic has under resampling."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxlik.display import Result, Table
+from jaxlik.errors import RELATIONS, InputError, JaxlikWarning, check_count, check_level
+from jaxlik.inference.chunk import chunk_size
+from jaxlik.inference.engine import InterestLike
+from jaxlik.inference.fit import Fit
+from jaxlik.notes import Note, Noted, issue, worded
+from jaxlik.simulation.calibrated_test import STATISTIC, CalibratedTest
+from jaxlik.simulation.generation import Generate
+from jaxlik.simulation.resampling import Resampler, TailCounts, check_replicates
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHOD = "calibrated"
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration(Result, Noted):
+    """A calibrated test and interval; from `calibrate`.
+
+    Attributes:
+        statistic: The observed `rstar_guarded`.
+        pvalue: The p-value to report. For an irregular test it is the larger of
+            `resampled_pvalue` and the statistic's own.
+        mc_se: The Monte Carlo standard error of `resampled_pvalue`.
+        lower: The lower limit of the two-sided interval; NaN if `level` is None.
+        upper: The upper limit.
+        resampled_pvalue: The p-value from the replicates alone.
+        failed: How many of the `reps` replicates at the null value gave no statistic.
+        flags: The observed test's flags, and the codes of the `notes`.
+    """
+
+    interest: str
+    null: float
+    alternative: str
+    level: float | None
+    estimate: float
+    statistic: float
+    pvalue: float
+    mc_se: float
+    lower: float
+    upper: float
+    resampled_pvalue: float
+    reps: int
+    failed: int
+    seed: int
+    flags: tuple[str, ...]
+    notes: list[Note]
+
+    def blocks(self) -> list[Table | str]:
+        shown = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
+        title = (
+            f"Calibrated test of {self.interest} = {self.null:g} against {self.interest} "
+            f"{RELATIONS[self.alternative]} {self.null:g}"
+        )
+        if self.level is None:
+            del shown["lower"], shown["upper"]
+        else:
+            title += f", with a two-sided {100 * self.level:.12g}% interval"
+        shown |= {"p-value": self.pvalue, "MC s.e.": self.mc_se}
+        shown |= {"replicates": self.reps, "failed": self.failed}
+        return [Table(list(shown), [list(shown.values())], title), *self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values."""
+        return vars(self) | {"flags": list(self.flags)} | self._remarks()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The result as one row."""
+        import pandas as pd
+
+        return pd.DataFrame([self.to_dict()])
+
+
+def calibrate(
+    fit: Fit,
+    interest: InterestLike,
+    null: float = 0.0,
+    alternative: str = "two-sided",
+    *,
+    level: float | None = 0.95,
+    reps: int = 3999,
+    seed: int = 0,
+    generate: Generate | None = None,
+    thorough: bool = False,
+) -> Calibration:
+    """Refer `rstar_guarded` to its distribution over data drawn at the constrained fit.
+
+    A tail's p-value is (count + 1) / (reps + 1), and the two-sided one is twice the smaller
+    tail's. Resampling never strengthens the evidence of an irregular test. The interval holds the
+    values that the two-sided test does not reject, all tested with the same random numbers.
+
+    Args:
+        fit: The fit, from `model.fit`.
+        interest: A parameter's name, an element such as "beta[1]", or a smooth function of `p`.
+        null: The value to test.
+        alternative: "two-sided", "less" or "greater". It does not affect the interval.
+        level: The interval's level. None leaves the interval out, which is most of the work.
+        reps: The number of replicates at each value; at least 39 for a 95% interval.
+        seed: The same seed gives the same result.
+        generate: The process that made the data, if the model only approximates it. As in
+            `simulate`, `generate(key, p, settings)` returns one `(y, covariates)` in JAX. The
+            settings are "units" and "observed", the fit's own `(y, covariates)`. A covariate that
+            it does not return keeps its observed values. By default the model draws y.
+        thorough: Search for each replicate's maximum as widely as `model.fit` does.
+
+    Example:
+        For a normal mean it gives Student's test, whose p-value here is 0.014.
+
+        >>> import jaxlik as jl
+        >>> model = jl.GaussianModel(
+        ...     {"mu": jl.real(0.0), "var": jl.positive(1.0)},
+        ...     mean=lambda p, x: p["mu"],
+        ...     cov=lambda p, x: p["var"],
+        ... )
+        >>> fit = model.fit([1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1])
+        >>> result = jl.calibrate(fit, "mu", null=0.0, reps=3999, seed=1)
+        >>> abs(result.pvalue - 0.014) < 3 * result.mc_se, round(result.upper, 1)
+        (True, 2.2)
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must come from model.fit; got {type(fit).__name__}")
+    check_count("reps", reps)
+    check_count("seed", seed, minimum=0)
+    if level is not None:
+        check_level(level)
+        check_replicates("reps", reps, level)
+    resampler = Resampler(fit._engine, interest, generate, thorough)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxlikWarning)  # most concern the other methods
+        test = fit.test(interest, null, alternative)
+    own, curve = test.statistics[STATISTIC], fit._curve(interest)[0]
+    observed = jax.tree.map(np.asarray, fit._data)
+    size, key = chunk_size(fit._engine, observed.y.shape), jax.random.key(seed)
+
+    def resample(theta: np.ndarray, value: float) -> np.ndarray:
+        chunks = [
+            resampler.of_one(jax.random.fold_in(key, index), theta, observed, value, count)
+            for index, count in enumerate(np.diff([*range(0, reps, size), reps]).tolist())
+        ]
+        return np.concatenate([chunk[STATISTIC] for chunk in chunks])
+
+    calibrated, texts = CalibratedTest(curve, resample, level or 0.95), {}
+    resampled = mc_se = lower = upper = math.nan
+    failed, unidentified = 0, "unidentified" in own.flags
+    if math.isnan(own.statistic):
+        texts["test_undefined"] = f"gives no p-value, because r has none: {', '.join(own.flags)}."
+    else:
+        counts = TailCounts.of(calibrated.replicates(test.null), own.statistic)
+        (resampled, mc_se), failed = counts.pvalue(reps, alternative), counts.failed
+    if failed:
+        texts["replicates_failed"] = (
+            f"leaves out {failed:,} of {reps:,} replicates, which gave no statistic."
+        )
+    if level is not None and fit.converged and failed < reps:
+        lower, upper = curve.range if unidentified else map(calibrated.limit, (-1, 1))
+        texts |= _of_limits(lower, upper)
+        if not unidentified and calibrated.rejects_between(lower, upper):
+            texts["holds_rejected"] = "rejects some values of {name} between its own limits."
+
+    notes = [worded(code, [METHOD], f"{METHOD} {t}", test.interest) for code, t in texts.items()]
+    notes += [note for note in test.notes if note.code == "null_on_bound"]
+    issue(notes)
+    floor = own.pvalue if "irregular" in own.flags else 0.0
+    return Calibration(
+        interest=test.interest,
+        null=test.null,
+        alternative=alternative,
+        level=level,
+        estimate=test.estimate,
+        statistic=own.statistic,
+        pvalue=float(np.maximum(resampled, floor)),
+        mc_se=mc_se,
+        lower=float(lower),
+        upper=float(upper),
+        resampled_pvalue=resampled,
+        reps=reps,
+        failed=failed,
+        seed=seed,
+        flags=(*own.flags, *texts),
+        notes=notes,
+    )
+
+
+def _of_limits(lower: float, upper: float) -> dict[str, str]:
+    texts = {}
+    for which, limit in (("lower", lower), ("upper", upper)):
+        if math.isinf(limit):
+            texts[f"{which}_unbounded"] = f"sets no {which} limit to {{name}}: it is infinite."
+        elif math.isnan(limit):
+            texts[f"{which}_undefined"] = f"gives no {which} limit, because the fits there failed."
+    return texts

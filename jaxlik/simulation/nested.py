@@ -1,0 +1,71 @@
+"""The calibrated test on every data set of a coverage study."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlik.inference.chunk import ChunkResults
+from jaxlik.inference.flags import Flag
+from jaxlik.likelihood.objective import Data
+from jaxlik.numerics.normal import critical_value
+from jaxlik.simulation.calibrated_test import STATISTIC
+from jaxlik.simulation.resampling import TIE, Resampler, rejecting_ranks
+
+# Folding in a small number would repeat the key of one of the chunk's own data sets.
+_INNER_STREAM = 2**31
+
+
+def calibrated_verdicts(
+    resampler: Resampler,
+    key: Array,
+    data: Data,
+    results: ChunkResults,
+    null: float,
+    *,
+    draws: int,
+    level: float,
+    settings: Mapping[str, Any],
+) -> np.ndarray:
+    """For each data set: inf or -inf if that tail rejects `null`, 0 if neither, NaN if undefined.
+
+    A data set gets no more replicates once both tails hold too many for a rejection. That changes
+    no verdict, and saves about four fifths of the work.
+    """
+    observed, size = results.statistics[STATISTIC], len(data.y)
+    data = jax.tree.map(np.asarray, data)
+    # An irregular test rejects only where the guarded statistic itself does.
+    irregular, z = Flag.IRREGULAR.among(results.flags[STATISTIC]), critical_value(level)
+    possible = np.stack([~irregular | (observed < -z), ~irregular | (observed > z)])
+    possible &= ~np.isnan(observed)
+
+    as_extreme = np.zeros(possible.shape, int)  # in the lower tail, and in the upper
+    drawn, used = np.zeros((2, len(observed)), int)
+    for turn in itertools.count():
+        undecided = (possible & (as_extreme < rejecting_ranks(draws, level))).any(axis=0)
+        waiting = np.flatnonzero(undecided & (drawn < draws))
+        if not waiting.size:
+            break
+        # Twice as many as so far, since most data sets are settled by their first few.
+        share = np.minimum(2 * drawn[waiting] + 2, size // waiting.size)
+        parents = np.repeat(waiting, np.minimum(share, draws - drawn[waiting]))
+        filled = np.resize(parents, size)
+        replicates = resampler.of_each(
+            jax.random.fold_in(key, _INNER_STREAM + turn),
+            results.constrained[filled],
+            jax.tree.map(lambda array, rows=filled: array[rows], data),
+            null,
+            len(parents),
+            settings,
+        )[STATISTIC]
+        np.add.at(as_extreme[0], parents, replicates <= observed[parents] + TIE)
+        np.add.at(as_extreme[1], parents, replicates >= observed[parents] - TIE)
+        np.add.at(used, parents, ~np.isnan(replicates))
+        np.add.at(drawn, parents, 1)
+
+    too_low, too_high = possible & (as_extreme < rejecting_ranks(used, level))
+    undefined = np.isnan(observed) | ((drawn > 0) & (used == 0))
+    return np.select([undefined, too_high, too_low], [np.nan, np.inf, -np.inf], 0.0)

@@ -1,0 +1,152 @@
+"""The one answer to report, and how the other methods stand beside it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxlik import Note
+from jaxlik.display import Table
+from jaxlik.errors import RELATIONS
+from jaxlik.inference.methods import DEFAULT_METHOD
+from jaxlik.toolkit import advice
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
+from jaxlik.toolkit.resampled import check_resampling, resampled_rows
+
+__all__ = ["Answer", "check_resampling", "resampled_rows"]
+
+_ERRATIC = {"not_monotone", "ratio_not_positive", "partly_undefined"}
+
+# Wald's statistic approximates r. This far apart, they cannot both be standard normal.
+_FAR_FROM_R = 1.0
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The blocks and notes with which a plugin reports one parameter.
+
+    Args:
+        interest: The parameter's name, as the user knows it.
+        estimate: Its maximum likelihood estimate.
+        tests: A row for each method, with the default among them.
+        null: The value tested, or NaN if the rows hold only intervals.
+        alternative: "two-sided", "less" or "greater".
+        level: The level of the intervals, which are two-sided.
+        ratio: What the parameter is called on its own scale, if it is analysed on another.
+        cautions: A few words against any method, which go before the usual marks.
+        back: The increasing function that takes the parameter to that scale.
+
+    Example:
+        >>> row = MethodRow(statistic=-2.0, pvalue=0.046, lower=-1.0, upper=-0.01, flags=[])
+        >>> answer = Answer("mean", -0.5, MethodTable(rstar_guarded=row), 0, "two-sided", 0.95)
+        >>> answer.recommended, answer.headline().rows[0][:3]
+        ('rstar_guarded', ['mean', -0.5, -1.0])
+    """
+
+    interest: str
+    estimate: float
+    tests: MethodTable
+    null: float
+    alternative: str
+    level: float
+    ratio: str | None = None
+    cautions: Mapping[str, str] = field(default_factory=dict)
+    back: Callable[[Any], Any] = np.exp
+
+    @property
+    def recommended(self) -> str:
+        """The method to report: "calibrated" if it gave an answer, or else the default."""
+        row = self.tests.get("calibrated")
+        usable = row is not None and not np.isnan([row.pvalue, row.lower, row.upper]).any()
+        return "calibrated" if usable else DEFAULT_METHOD
+
+    @property
+    def row(self) -> MethodRow:
+        """The recommended method's row."""
+        return self.tests[self.recommended]
+
+    @property
+    def median_unbiased(self) -> float:
+        """The value at which the default statistic is 0."""
+        return self.tests[DEFAULT_METHOD].get("median_unbiased", math.nan)
+
+    def headline(self) -> Table:
+        """The first block of a print-out: estimate, interval, p-value and method."""
+        row, method = self.row, self.recommended
+        values = [self.estimate, row.lower, row.upper, self.median_unbiased]
+        pvalue = "<1e-300" if row.pvalue == 0 else row.pvalue
+        rows: list[list[Any]] = [[self.interest, *values[:3], pvalue, method, values[3]]]
+        if self.ratio:
+            with np.errstate(over="ignore"):
+                ratios = self.back(np.array(values)).tolist()
+            rows.append([self.ratio, *ratios[:3], None, "", ratios[3]])
+        title = (
+            f"The answer, with a {100 * self.level:.12g}% interval and the test of {self.interest} "
+            f"= {self.null:g} against {self.interest} {RELATIONS[self.alternative]} {self.null:g}"
+        )
+        columns = ["", "estimate", "lower", "upper", "p-value", "method", "median-unbiased"]
+        return Table(columns, rows, title)
+
+    def comparison(self) -> Table:
+        """Every method, each with a mark in its own row if its numbers are not to be trusted."""
+        plain = self.tests.table(self.interest, self.null, self.alternative, self.level)
+        marks = {method: f"! {words}" for method, words in self.marks().items()}
+        legend = " (! marks numbers not to be trusted)" if marks else ""
+        marks.setdefault(self.recommended, "the answer")
+        rows = [[*row, marks.get(row[0], "")] for row in plain.rows]
+        return Table([*plain.columns, ""], rows, f"{self.interest} by every method{legend}")
+
+    def monte_carlo(self) -> list[str]:
+        """A paragraph on the Monte Carlo errors, or none if no method has any."""
+        sentences, simulated = [], dict[str, list[str]]()
+        for method, row in self.tests.items():
+            if row.get("reps"):
+                sentences.append(
+                    f"The {method} p-value has a Monte Carlo error of {row.mc_se:.2g}, from "
+                    f"{row.reps:,} replicates of which {row.failed:,} failed."
+                )
+            elif row.get("mc_se", 0) > 0:
+                simulated.setdefault(f"{row.mc_se:.2g}", []).append(method)
+        if errors := [f"{error} for {', '.join(names)}" for error, names in simulated.items()]:
+            sentences.insert(0, f"The statistic has a Monte Carlo error of {'; '.join(errors)}.")
+        return [" ".join(sentences)] if sentences else []
+
+    def marks(self) -> dict[str, str]:
+        """Why each method's numbers are not to be trusted here, for those that are not."""
+        return {method: words for method in self.tests if (words := self._mark(method))}
+
+    def sort_notes(self, notes: Iterable[Note]) -> tuple[list[Note], list[Note]]:
+        """The few notes that a reader of this answer needs, and the rest of `notes`."""
+        return advice.sort_notes(self, notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the answer adds to a result's plain values."""
+        return {
+            "recommended": self.recommended,
+            "median_unbiased": self.median_unbiased,
+            "cautions": self.marks(),
+        }
+
+    def _mark(self, method: str) -> str | None:
+        row, default = self.tests[method], self.tests[DEFAULT_METHOD]
+        flags = set(row.get("flags", ()))
+        if method in self.cautions or np.isnan([row.pvalue, row.lower, row.upper]).all():
+            return self.cautions.get(method)
+        if method == "wald":
+            return "likelihood far from quadratic" if self._wald_misleads() else None
+        if method not in ("rstar", "rstar_boundary"):
+            return None
+        if method == "rstar" and "estimate_on_bound" in flags:
+            return "estimate on a bound"
+        if "large_adjustment" in flags:
+            return "correction too large"
+        if "guarded" in default["flags"] or "expected_information" in flags:
+            return "irregular correction"
+        return "erratic correction" if flags & _ERRATIC else None
+
+    def _wald_misleads(self) -> bool:
+        wald, r = self.tests["wald"], self.tests["r"]
+        unbounded = math.isinf(r.upper - r.lower) and math.isfinite(wald.upper - wald.lower)
+        return unbounded or abs(wald.statistic - r.statistic) > _FAR_FROM_R
