@@ -91,7 +91,7 @@ class DataSource:
             likelihood = objective.loglik(theta, data) + objective.expected_loglik(
                 theta, theta, data
             )
-            return likelihood + resolved.value(theta, selected)
+            return likelihood + resolved.value(theta, jnp.asarray(selected))
 
         parts = (
             fingerprint(drawn, jax.random.key(0), space.start),

@@ -1,6 +1,7 @@
 """A coverage study of any model over a grid of settings."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import os
@@ -24,6 +25,8 @@ from jaxlik.simulation.chunks import Chunk, GridCell, Plan, digest, plain
 from jaxlik.simulation.coverage import Study, count_errors, reserved_among, summarise_cell
 from jaxlik.simulation.folder import Folder
 from jaxlik.simulation.generation import DataSource, Generate
+from jaxlik.simulation.nested import calibrated_verdicts
+from jaxlik.simulation.resampling import Resampler, check_replicates
 from jaxlik.simulation.runner import checked_plan, run_plan
 from jaxlik.simulation.tasks import GridTask, Provenance
 
@@ -43,6 +46,7 @@ def simulate(
     level: float = 0.95,
     seed: int = 0,
     thorough: bool = False,
+    calibrate: int | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     workers: int | None = None,
@@ -56,7 +60,8 @@ def simulate(
     Or they come from `generate(key, p, settings)`, which returns one `(y, covariates)` in JAX.
 
     `comparators` adds methods: `f(y, covariates, null)` takes NumPy arrays with the data sets first
-    and returns their standard normal statistics. `thorough` is as in `fit_batch`.
+    and returns their standard normal statistics. `thorough` is as in `fit_batch`. `calibrate` adds
+    the method "calibrated", with that many replicates of each data set.
 
     `out` is a folder that keeps finished chunks, from which the same call resumes. `client` is a
     Dask client or a scheduler's address, and `workers` a number of local threads. The same `seed`
@@ -70,7 +75,10 @@ def simulate(
         raise InputError("truth must map the parameters' names to their values")
     check_level(level)
     engine, cells, comparators = model._engine, _cells(grid), dict(comparators or {})
-    if taken := [name for name in comparators if name in METHOD_NAMES]:
+    nested = [] if calibrate is None else ["calibrated"]
+    if calibrate is not None:
+        check_replicates("calibrate", calibrate, level)
+    if taken := [name for name in comparators if name in (*METHOD_NAMES, *nested)]:
         raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
     source = DataSource(engine, covariates, generate)
     name = engine.interest(interest)[2]
@@ -97,10 +105,15 @@ def simulate(
         "truth": {name: np.asarray(value, float).tolist() for name, value in truth.items()},
         "interest": name,
         "level": level,
-        "methods": [*comparators, *METHOD_NAMES],
+        "methods": [*comparators, *METHOD_NAMES, *nested],
         "thorough": bool(thorough),
         "design": design.hexdigest(),
     }
+    if calibrate is not None:
+        settings["calibrate"] = calibrate
+        resampler = Resampler(engine, interest, generate, thorough)
+        verdicts = functools.partial(calibrated_verdicts, resampler, draws=calibrate, level=level)
+        task = dataclasses.replace(task, calibrated=verdicts)
     plan = checked_plan(cells, reps, seed, min(sizes), settings)
     own = {digest(c): size for c, size in zip(cells, sizes, strict=True) if size != plan.chunk_size}
     plan = _as_begun(dataclasses.replace(plan, chunk_sizes=own), Folder.plan_in(out))
@@ -139,12 +152,15 @@ class _Coverage(GridTask):
     thorough: bool
     methods: Sequence[str] = ()
     traced: bool = False
+    calibrated: Callable[..., np.ndarray] | None = None
 
     def provenance(self, cell: GridCell) -> Provenance | None:
         if not self.traced:
             return None
         found = self.source.fingerprint(self.split(cell)[1], self.interest)
-        return Provenance(found.digest, found.complete and not self.comparators)
+        return Provenance(
+            found.digest, found.complete and not (self.comparators or self.calibrated)
+        )
 
     def run(self, chunks: Sequence[Chunk]) -> Sequence[Mapping[str, Any]]:
         return [self(chunk.cell, chunk.key(), chunk.count) for chunk in chunks]
@@ -175,6 +191,8 @@ class _Coverage(GridTask):
                     f"the comparator {name!r} returned shape {statistics[name].shape} "
                     f"for {count} data sets"
                 )
+        if self.calibrated:
+            statistics["calibrated"] = self.calibrated(key, data, rows, null, settings=settings)
         fitted = ~rows.failed
         return count_errors(statistics, rows.failed, self.z) | {
             "failed": int(rows.failed.sum()),
