@@ -71,14 +71,18 @@ _RATIO = re.compile(r"(?!.*\b(?:log|ln))(?:.*\b(?:ratio|relative risk|OR|RR|HR|I
 
 
 def find_export(columns: Columns) -> _Export | None:
-    found = (
-        each for each in (_REVMAN_WEB, _REVMAN_5) if _has(columns, each.analysis[1], each.title)
-    )
-    return next(found, None)
+    for export in (_REVMAN_WEB, _REVMAN_5):
+        group, number = export.analysis
+        if _has(columns, number, group) or _has(columns, number, export.title):
+            return export
+    return None
 
 
 def one_analysis(columns: Columns, export: _Export, where: Sequence[str]) -> tuple[Columns, str]:
     """The studies of the one analysis that `where` leaves, and a description of it."""
+    for name in filter(lambda name: _has(columns, name), export.analysis):
+        numbered = np.array(_texts(columns, name)) != ""
+        columns.require(_index(columns, name), numbered, "does not number an analysis")
     numbers = list(zip(*(_texts(columns, name) for name in export.analysis), strict=True))
     is_outcome, is_summary = _summary_rows(columns, numbers)
     described = np.flatnonzero(is_outcome | (export is _REVMAN_WEB)).tolist()
@@ -118,7 +122,8 @@ def _texts(columns: Columns, name: str) -> list[str]:
     if not _has(columns, name):
         return [""] * len(columns.positions)
     column = columns.grid.columns[_index(columns, name)]
-    return ["" if cells.is_missing(cell) else cells.text(cell) for cell in column]
+    texts = ("" if cells.is_missing(cell) else cells.text(cell) for cell in column)
+    return [re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in texts]
 
 
 def _filled(columns: Columns, name: str) -> bool:

@@ -48,10 +48,11 @@ def arms(table):
         (WEB, "Analysis name=Deaths"),
         (WEB.replace(",", ";").replace(".", ","), "Analysis number=1"),
         (REVMAN, None),
+        (REVMAN.replace("\n1,1,0,", "\n1.0,1.0,0.0,"), None),
         (REVMAN + MORE_OUTCOMES, ["Comparison Number=1", "Outcome Number=1"]),
         ("\n".join(np.delete(REVMAN.splitlines(), [1, 2])), None),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_an_export_gives_its_studies_counts(read, content, where):
     table = read(content, where=where)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_ROWS = 300
-_PANEL_INCHES = 3.6
+_PANEL_INCHES, _LABEL_INCHES = 3.8, 2.5
 _MARKER = "#B8B8B8"  # pale, so that an interval shorter than its marker shows on top of it
 
 
@@ -45,7 +45,7 @@ def forest_plot(
         null: Where to draw a line of no effect.
         log_scale: Whether the axis is logarithmic, as suits ratios.
         xlabel: The axis's title.
-        ax: Axes to draw on, whose labels are then cut to fit. A new figure is made wide enough.
+        ax: Axes to draw on, instead of a new figure. Either way, long labels are cut to fit.
 
     Example:
         >>> ax = forest_plot(["A", "B"], [0.2, 0.5], [0.0, 0.1], [0.4, 0.9], null=0)
@@ -62,10 +62,12 @@ def forest_plot(
     heights = [-(i + 0.6 * (i >= len(labels))) for i in range(len(rows))]
     edges = _edges([null, *(value for row in rows for value in row[1:])], log_scale)
 
-    names, results = [plain_label(row[0]) for row in rows], [_in_words(*row[1:]) for row in rows]
+    room = _LABEL_INCHES
     if ax is not None:
-        room = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
-        names = [_cut_to(name, max(0.35 * room, 1.0)) for name in names]
+        whole = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+        room = min(max(0.3 * whole, 1.0), room)
+    names = [_cut_to(str(row[0]), room) for row in rows]
+    results = [_in_words(*row[1:]) for row in rows]
     width = max(map(_inches, names)) + _PANEL_INCHES + max(map(_inches, results)) + 0.4
 
     with styled_axes(ax, size=(width, 1.0 + 0.26 * len(rows))) as ax:
@@ -111,10 +113,10 @@ def _inches(text: str) -> float:
 
 def _cut_to(text: str, inches: float) -> str:
     """The cut is in the middle, since a label's end often has the year that tells it apart."""
-    head, tail, shown = text[:-6], text[-6:], text
-    while head and _inches(shown) > inches:
+    head, tail, shown = text[:-5][:50], text[-5:], plain_label(text)
+    while head and (shown.endswith("…") != text.endswith("…") or _inches(shown) > inches):
         head = head[:-1]
-        shown = f"{head}…{tail}"
+        shown = plain_label(f"{head}…{tail}")
     return shown
 
 
