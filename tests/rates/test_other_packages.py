@@ -92,6 +92,13 @@ def test_stratified_newcombe_with_no_events_in_an_arm(quiet):
     assert result.upper == pytest.approx(z * np.sqrt(wilson * (1 - wilson) / 50))
 
 
+@pytest.mark.parametrize("contrast", ["rd", "rr", "or"])
+def test_the_corrected_test_is_that_of_mantelhaen_test_in_r(contrast):
+    strata = [3, 7, 12], [41, 60, 90], [1, 3, 5], [19, 58, 45]
+    result = rates.stratified(*strata, contrast=contrast, method="mn", cc=0.5)
+    assert result.pvalue == pytest.approx(0.3552897276)
+
+
 def test_sato_agrees_with_metafor():
     """metafor 3.8-1: rma.mh(ai, n1i, ci, n2i, measure = "RD")."""
     result = rates.stratified(*STRATA, method="sato")

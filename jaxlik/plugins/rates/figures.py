@@ -46,9 +46,11 @@ def rates_forest_plot(
         (f"Pooled (I² = {result.I2:.0f}%)", result.estimate, result.lower, result.upper)
     ]
     if fixed := result.fixed_effect:
-        pooled[0] = f"Pooled ({result.mark})", *pooled[0][1:]
-        pooled = pooled[result.mark == "withheld" :]
-        pooled.append(("SCAS, fixed effect", fixed["estimate"], fixed["lower"], fixed["upper"]))
+        instead = fixed["estimate"], fixed["lower"], fixed["upper"]
+        if result.mark == "withheld":
+            pooled = [(f"SCAS ({result.method.upper()} withheld)", *instead)]
+        else:
+            pooled = [(f"Pooled ({result.mark})", *pooled[0][1:]), ("SCAS, fixed effect", *instead)]
     if result.prediction:
         pooled.append(("New stratum", None, *result.prediction))
     labels = [
