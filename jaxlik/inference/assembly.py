@@ -11,7 +11,7 @@ from jaxlik.inference.flags import FAILED, Flag
 from jaxlik.inference.methods import METHODS, Evidence, Flagged
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.search import Peak
-from jaxlik.likelihood.statistics import Comparison, Correction, Diagnostics
+from jaxlik.likelihood.statistics import Comparison, Correction
 from jaxlik.numerics.shapes import Number, Truth, Vector, namespace
 
 # Log-likelihoods closer than the first are equal to rounding error; the second allows for a fit's.
@@ -32,6 +32,7 @@ class InterestEstimate(NamedTuple):
     estimate: Number
     se: Number
     scale: Number  # the standard error, or a rough stand-in where there is none
+    follow: Vector  # how the unbounded parameters follow the interest, to first order
     loglik: Number
     unidentified: Truth
     on_bound: Truth
@@ -44,7 +45,6 @@ class ConstrainedFit(NamedTuple):
     peak: Peak
     newly_on_bound: Truth
     comparison: Comparison
-    diagnostics: Diagnostics | None
 
 
 class ProfilePoint(NamedTuple):
@@ -98,7 +98,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     )
     swap = (Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO).where(zero_over_zero)
     published = published._replace(flags=published.flags ^ swap)
-    modification, log_nuisance = held.diagnostics or (np.nan, np.nan)
+    modification, log_nuisance = comparison.diagnostics or (np.nan, np.nan)
     return ProfilePoint(
         Evidence(
             Flagged(wald, common | Flag.SINGULAR_INFORMATION.where(no_error)),

@@ -94,7 +94,7 @@ def _alone(
     engine: Engine, data: Data, index: Any, start: Any, hypothesis: Hypothesis | None
 ) -> ChunkResults:
     """One data set of the chunk, fitted from `start(data set)`."""
-    alone = jax.device_put(jax.tree.map(lambda array: np.asarray(array)[index], data))
+    alone = jax.tree.map(lambda array: np.asarray(array)[index], data)
     if hypothesis:
         hypothesis = hypothesis._replace(null=np.broadcast_to(hypothesis.null, len(data.y))[index])
     return _analyse(engine, None, alone, start(alone), np.True_, hypothesis, thorough=True)
@@ -110,7 +110,7 @@ def _analyse(
     thorough: bool,
 ) -> ChunkResults:
     fitted = procedure.fit(engine.kernels(None, run), data, start, wanted, thorough)
-    summary, converged = fitted.summary, fitted.converged
+    summary, converged = fitted.summary, np.asarray(fitted.converged)
     estimate = np.full(converged.shape, np.nan)
     statistics: dict[str, Any] = dict.fromkeys(METHOD_NAMES, estimate)
     flags: dict[str, Any] = dict.fromkeys(METHOD_NAMES, np.zeros(converged.shape, int))
@@ -119,7 +119,7 @@ def _analyse(
         kernels = engine.kernels(hypothesis.interest, run)
         profile = ProfileLikelihood(kernels, fitted, hypothesis.selected, data, thorough)
         point = profile.at(hypothesis.null)
-        estimate, constrained = profile.estimate, point.theta
+        estimate, constrained = np.asarray(profile.estimate), point.theta
         for method, each in point.statistics().items():
             statistics[method], flags[method] = each
     unfinished = (fitted.status == Status.STALLED) | (fitted.status == Status.EXHAUSTED)
@@ -136,7 +136,7 @@ def _analyse(
         statistics=statistics,
         flags=flags,
         constrained=constrained,
-        worth_retrying=unfinished,
+        worth_retrying=np.asarray(unfinished),
     )
 
 

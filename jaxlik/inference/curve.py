@@ -34,7 +34,7 @@ class Curve:
 
     def __init__(self, profile: ProfileLikelihood, lower: float, upper: float) -> None:
         self.profile, self.range = profile, (lower, upper)
-        self.estimate, self.scale = float(profile.estimate), float(profile.scale)
+        self.estimate, self.scale = float(profile.estimate), float(profile.free.scale)
         self._points: dict[float, ProfilePoint] = {}
         self._statistics: dict[float, dict[str, Flagged]] = {}
 

@@ -11,14 +11,17 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxlik.compiler.batching import Batch, Single
+from jaxlik.compiler.batching import Batch
 from jaxlik.compiler.fingerprint import with_derivatives
+from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
 from jaxlik.inference.intake import Intake, StartFunction
+from jaxlik.likelihood.batch_kernels import BatchKernels
+from jaxlik.likelihood.compiled_model import CompiledModel
+from jaxlik.likelihood.covariances import covariances_of
 from jaxlik.likelihood.interest import Coordinate, Function, Interest
 from jaxlik.likelihood.kernels import Kernels
 from jaxlik.likelihood.objective import Data, Objective
-from jaxlik.likelihood.simulated import SimulatedKernels
 from jaxlik.models.family import evaluate
 from jaxlik.models.parameters import Named
 
@@ -31,7 +34,9 @@ class Engine:
     def __init__(self, objective: Objective, start: StartFunction | None) -> None:
         self.objective, self.space, self._start = objective, objective.space, start
         self.expectations = objective.family.expectations
-        self._kernels: dict[tuple[Interest, Single | Batch], Kernels] = {}
+        self._kernels: dict[tuple[Interest, Batch | None], Any] = {}
+        self.model = CompiledModel(objective)
+        self._covariances = covariances_of(self.model)
         self._functions: dict[object, Function] = {}
         self._lock = threading.Lock()
         self.sample_chunk = jax.jit(self._sample_chunk, static_argnums=3)
@@ -42,28 +47,29 @@ class Engine:
 
     @functools.cached_property
     def compiled(self) -> dict[str, Any]:
-        """The objective's methods under `jax.jit`."""
+        """The objective's methods on whole arrays, which a caller can trace and differentiate."""
         objective = self.objective
-        return {
-            "loglik": jax.jit(lambda *at: objective.loglik(*at) + objective.constant(*at)),
-            "score": jax.jit(jax.grad(objective.loglik)),
-            "observed": jax.jit(lambda *at: objective.expand(*at).information),
-            "expected": jax.jit(objective.expected_information),
-            "skovgaard": jax.jit(objective.skovgaard),
-            "sample": jax.jit(objective.sample),
+        functions: dict[str, Callable[..., Any]] = {
+            "loglik": lambda *at: objective.loglik(*at) + objective.constant(*at),
+            "score": jax.grad(objective.loglik),
+            "observed": lambda *at: objective.expand(*at).information,
+            "expected": objective.expected_information,
+            "skovgaard": objective.skovgaard,
+            "sample": objective.sample,
         }
+        return {name: Kernel(jax.jit(function)) for name, function in functions.items()}
 
-    def kernels(
-        self, interest: Interest | None = None, run: Single | Batch | None = None
-    ) -> Kernels:
-        key = (interest or Coordinate(), run or Single())
+    def kernels(self, interest: Interest | None = None, run: Batch | None = None) -> Kernels:
+        """The kernels for any number of units, or with `run` the tuned ones of a batch."""
+        interest, start = interest or Coordinate(), self._starting_point
         with self._lock:
-            if key not in self._kernels:
-                parts = (self.objective, key[0], self._starting_point)
-                self._kernels[key] = (
-                    SimulatedKernels(*parts) if self.expectations.draws else Kernels(*parts, key[1])
+            if (interest, run) not in self._kernels:
+                self._kernels[interest, run] = (
+                    Kernels(self.model, self._covariances, interest, start)
+                    if run is None
+                    else BatchKernels(self.objective, interest, start, run)
                 )
-            return self._kernels[key]
+            return self._kernels[interest, run]
 
     def interest(self, interest: InterestLike) -> tuple[Interest, np.ndarray, str]:
         """The interest as the kernels take it, the coordinate that it selects, and its name."""

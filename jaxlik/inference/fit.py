@@ -13,13 +13,13 @@ from jaxlik.errors import (
     check_level,
     check_number,
 )
-from jaxlik.inference import messages, procedure
+from jaxlik.inference import messages
 from jaxlik.inference.curve import Curve
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.flags import flag_names
 from jaxlik.inference.hypothesis import Statistic, Test
 from jaxlik.inference.interval import Interval, invert
-from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES, METHODS
+from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.inference.procedure import FreeFit, ProfileLikelihood
 from jaxlik.inference.profile import Profile
 from jaxlik.likelihood.newton import Status
@@ -31,7 +31,6 @@ from jaxlik.numerics.shapes import Vector
 if TYPE_CHECKING:
     import pandas as pd
 
-_MONTE_CARLO_REPEATS = 30
 _PROFILE_POINTS = 101
 
 
@@ -75,7 +74,7 @@ class Fit(Result, Noted):
         check_alternative(alternative)
         curve, name = self._curve(interest)
         null = self._check_value(curve, "the null value", null)
-        point = curve.profile.at(null)
+        point = curve.profile.at(null, diagnose=True)
         statistics = point.statistics()
         flags = {method: each.flags for method, each in statistics.items()}
         notes = messages.explain(flags, name, f"at {{name}} = {null:g}")
@@ -86,7 +85,7 @@ class Fit(Result, Noted):
             )
             notes.append(worded("null_on_bound", (), text, name))
         issue(notes)
-        errors = self._monte_carlo_errors(curve.profile, null)
+        errors = curve.profile.monte_carlo_errors(null) if self.converged else {}
         values = {method: float(each.value) for method, each in statistics.items()}
         return Test(
             interest=name,
@@ -137,8 +136,8 @@ class Fit(Result, Noted):
         if not values:
             raise InputError("values is empty")
         values = [self._check_value(curve, "the value", value) for value in values]
-        points = [curve.at(value) for value in values]
-        rows = [curve.statistics(value) for value in values]
+        points = [curve.profile.at(value, diagnose=True) for value in values]
+        rows = [point.statistics() for point in points]
         flags = {m: np.array([row[m].flags for row in rows]) for m in METHOD_NAMES}
         raised = {method: np.bitwise_or.reduce(each) for method, each in flags.items()}
         notes = messages.explain(raised, name, "at some values")
@@ -200,7 +199,7 @@ class Fit(Result, Noted):
             profile = ProfileLikelihood(
                 engine.kernels(resolved), self._fitted, selected, self._data
             )
-            smooth = np.isfinite(profile.estimate) and 0 < profile.scale < math.inf
+            smooth = np.isfinite(profile.estimate) and 0 < profile.free.scale < math.inf
             if self.converged and not smooth:
                 raise InputError(
                     f"the interest must be finite at the estimate, with a finite derivative that "
@@ -227,18 +226,3 @@ class Fit(Result, Noted):
         room = 0.999 * (np.array(curve.range) - curve.estimate)
         low, high = curve.estimate + np.clip(reach, room[0], room[1])
         return np.linspace(low, high, _PROFILE_POINTS).tolist()
-
-    def _monte_carlo_errors(self, profile: ProfileLikelihood, null: float) -> dict[str, float]:
-        """The spread of each statistic over fresh sets of draws."""
-        if not (self._engine.expectations.draws and self.converged):
-            return {}
-        units, theta, repeats = len(self._data.y), self._fitted.summary.theta, []
-        for repeat in range(1, _MONTE_CARLO_REPEATS + 1):
-            data = self._data._replace(streams=self._data.streams + repeat * units)
-            summary = procedure.summarise(self._engine.kernels(), data, theta)
-            refit = ProfileLikelihood(
-                profile.kernels, self._fitted._replace(summary=summary), profile.selected, data
-            )
-            repeats.append(refit.at(null).statistics())
-        uncertain = [method.name for method in METHODS if method.uses_expectations]
-        return {m: float(np.std([each[m].value for each in repeats], ddof=1)) for m in uncertain}

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
 from jaxlik.inference import data as checked
 from jaxlik.inference import ragged
 from jaxlik.inference.missing import LeakCheck, fill, with_types
 from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.unit_sums import pad
 from jaxlik.models.family import Unit
 from jaxlik.models.parameters import Named
 from jaxlik.numerics.shapes import Vector
@@ -26,7 +28,7 @@ class Intake:
         self.objective, self.space, self._start = objective, objective.space, start
         self._needs: dict[Any, dict[str, type]] = {}
         self._leak_check = LeakCheck(objective)
-        self._describe = jax.jit(
+        self._describe = Kernel(
             lambda theta, data: objective.each_unit(objective.family.describe, data, theta)
         )
 
@@ -114,14 +116,15 @@ class Intake:
 
     def check(self, theta: Vector, data: Data, where: str) -> None:
         """Raise `InputError` if the model gives no distribution for `data` at `theta`."""
-        described = jax.tree.map(np.asarray, self._describe(theta, data))
+        described = self._describe(theta, pad(data).data)
+        described = jax.tree.map(lambda values: np.asarray(values)[: len(data.y)], described)
         y = np.asarray(data.y) if data.observed is None else np.where(data.observed, data.y, 0.0)
         self.objective.family.check(described, y, where)
 
     def check_indices(self, data: Data) -> None:
         """JAX clamps an index that is out of range, which would fit another model silently."""
         if any(column.dtype.kind == "i" for column in data.x.values()):
-            fault = self._index_check(self.space.start, data)[0].get()
+            fault = self._index_check(self.space.start, pad(data).data)[0].get()
             if fault:
                 raise InputError(f"an integer covariate is no valid index: {fault}")
 

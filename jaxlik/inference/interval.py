@@ -206,8 +206,8 @@ class _Inversion:
             )
         if rejected := [v for v in values if lower < v < upper and abs(self._side(v)) == 1]:
             self.notes["holds_rejected"] = (
-                f"The interval by {self.method} holds values that the test rejects, such as "
-                f"{{name}} = {rejected[len(rejected) // 2]:.4g}."
+                f"{self.method} is not monotone in {{name}}: its interval holds values that the "
+                f"test rejects, such as {rejected[len(rejected) // 2]:.4g}."
             )
         # Where a fit failed, the nearest that did not tell whether the value is plausible.
         r = np.array([self.curve.statistic("r", value) for value in values])

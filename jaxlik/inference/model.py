@@ -57,7 +57,6 @@ class Model:
         engine = self._engine
         data = engine.intake.data(y, covariates, observed=observed)
         engine.intake.check_size(data)
-        data = jax.device_put(data)
         engine.intake.check_indices(data)
         theta = np.asarray(engine.kernels().start(data))
         if start is not None:
@@ -92,12 +91,12 @@ class Model:
     def likelihood(self, y: Any, covariates: Any = None, observed: Any = None) -> Likelihood:
         """The log-likelihood of these data and all that derives from it, without fitting."""
         engine = self._engine
-        data = jax.device_put(engine.intake.data(y, covariates, observed=observed))
+        data = engine.intake.data(y, covariates, observed=observed)
         engine.intake.check_indices(data)
         engine.intake.check(
             np.asarray(engine.kernels().start(data)), data, "at the starting values"
         )
-        return Likelihood(engine, data)
+        return Likelihood(engine, jax.device_put(data))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.names)})"

@@ -1,52 +1,163 @@
-"""The compiled functions behind every fit and test, for one data set or for a batch."""
+"""What a fit and a test ask of a model, for one data set or for a few, with NumPy's arrays.
+
+Arguments may have a leading axis of data sets, which then go through the kernels one by one. That
+is slower than `BatchKernels`, but needs nothing compiled beyond what a lone fit does.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlik.compiler.batching import Batch, Single
+from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood import quasi_newton, statistics
-from jaxlik.likelihood.interest import Constraint, Interest
-from jaxlik.likelihood.objective import Data, Objective
-from jaxlik.likelihood.search import Maximiser
+from jaxlik.likelihood.compiled_model import CompiledModel, on_host, place
+from jaxlik.likelihood.covariances import Derived
+from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
+from jaxlik.likelihood.lone_search import LoneSearch
+from jaxlik.likelihood.objective import Data, Expansion
+from jaxlik.likelihood.search import Effort, Peak
+from jaxlik.likelihood.statistics import Comparison, FitSummary, InChart
+from jaxlik.likelihood.unit_sums import Padded, pad
+from jaxlik.numerics.shapes import Mask, Matrix, Number, Truth, Vector
 
-Start = Callable[[Data], Array]
+T = TypeVar("T")
+
+Placed = Data | Padded
 
 
 class Kernels:
-    """Pure functions of fixed shapes. In a batch, only the `wanted` data sets cost any time."""
-
     def __init__(
-        self, objective: Objective, interest: Interest, start: Start, run: Single | Batch
+        self,
+        model: CompiledModel,
+        covariances: Derived,
+        interest: Interest,
+        start: Callable[[Data], Array],
     ) -> None:
-        self.objective, self.interest, self.run = objective, interest, run
-        maximiser = Maximiser(objective, interest)
-        self.systematic_climbs = maximiser.systematic_climbs
-        self.maximise = Kernel(functools.partial(maximiser.maximise, run))
-        self.start = Kernel(functools.partial(run.map, start))
-        self.ascend = jax.jit(functools.partial(quasi_newton.ascend, objective))
-        self.summarise = Kernel(self._summarise)
-        self.compare = Kernel(self._compare)
-        self.linearise = Kernel(functools.partial(run.map, self._linearise))
+        self.model, self.covariances, self.interest = model, covariances, interest
+        self.objective = model.objective
+        self._search = LoneSearch(model, interest, by_steps=not isinstance(interest, Coordinate))
+        self._data_sets = 0
+        # A user's starting values see the whole data set, so they cannot be padded.
+        self.start, self.start_each = _interpreted(start)
+        self._linearise = _interpreted(self._value_and_gradient)
+        self._in_chart = _interpreted(self._derivatives_in_chart)
+        self._basis = _interpreted(self._nuisance_basis)
+        self._ascend = Kernel(functools.partial(quasi_newton.ascend, self.objective))
 
-    def _summarise(self, wanted: Array, theta: Array, data: Data) -> statistics.FitSummary:
-        summarise = functools.partial(statistics.summarise, self.objective)
-        return self.run.apply(summarise, wanted, theta, data)
+    def place(self, data: Placed, batched: bool = False) -> Placed:
+        """The data as the other methods take them fastest."""
+        self._data_sets += 1 + batched
+        if self._data_sets > 1:  # an interest that meets a second data set will meet more
+            self._search.use_loop()
+        return data if batched else place(data)
 
-    def _compare(self, wanted: Array, given: tuple[Any, Array, Constraint], data: Data) -> Any:
-        def compare(given: tuple[Any, Array, Constraint], data: Data) -> Any:
-            comparison, diagnostics = statistics.compare(
-                self.objective, self.interest, *given, data
+    def prepare(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> None:
+        """Compile all that a fit needs, side by side, the slowest first."""
+        padded = place(data)
+        self._search.prepare(start, constraint, effort, padded)
+        self.covariances.prepare(start, padded)
+        self.model.expansion.prepare((start, np.False_), padded)
+
+    def maximise(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> Peak:
+        """The highest point found under `constraint`. With no effort asked, nothing is run."""
+        return _each(self._search, effort.least > 0, data, start, constraint, effort)
+
+    def ascend(self, start: Vector, held: Mask, scale: Vector, data: Placed) -> Vector:
+        """A point nearer a maximum, by L-BFGS."""
+        padded = place(data)
+        present = np.arange(len(padded.data.y)) < int(padded.units)
+        return np.asarray(self._ascend(start, held, scale, padded.data._replace(present=present)))
+
+    def summarise(
+        self, wanted: Truth, theta: Vector, data: Placed, draws: Any = None
+    ) -> FitSummary:
+        def sums(theta: Vector, padded: Padded) -> tuple[Expansion, Number, Matrix, Any]:
+            own = draws or self.covariances.draw(theta, padded)
+            expected = self.covariances.information(theta, padded, own, is_hat=True)
+            return *self.model.expand(theta, padded), expected, own
+
+        at, constant, expected, own = _each(sums, wanted, data, theta)
+        bounds = self.objective.space.bounds
+        return statistics.summarise(bounds, theta, at, expected, constant)._replace(draws=own)
+
+    def compare(
+        self,
+        wanted: Truth,
+        given: tuple[FitSummary, Vector, Constraint],
+        data: Placed,
+        diagnose: bool = False,
+    ) -> Comparison:
+        (fit, tilde, constraint), covariances = given, self.covariances
+        in_chart = functools.partial(
+            self._in_chart[np.ndim(wanted)], tilde, constraint, fit.left_out
+        )
+
+        def sums(hat: Vector, tilde: Vector, draws: Any, padded: Padded) -> tuple[Any, ...]:
+            return self.model.expand(tilde, padded)[0], *covariances.skovgaard(
+                hat, tilde, padded, draws
             )
-            return comparison, diagnostics if isinstance(self.run, Single) else None
 
-        return self.run.apply(compare, wanted, given, data)
+        def information(tilde: Vector, draws: Any, padded: Padded) -> Matrix:
+            return covariances.information(tilde, padded, draws, is_hat=False)
 
-    def _linearise(self, theta: Array, selected: Array) -> tuple[Array, Array]:
+        def expected(needed: Truth) -> Matrix | None:
+            if not np.any(needed & wanted):
+                return None
+            there = _each(information, needed & wanted, data, tilde, fit.draws)
+            return in_chart(
+                at._replace(score=np.zeros_like(q), information=there), S, q
+            ).information
+
+        # At the estimate there is nothing new to compute for a fit that failed.
+        point = np.where(wanted[..., None], tilde, fit.theta)
+        at: Any
+        at, S, q = _each(sums, wanted, data, fit.theta, point, fit.draws)
+        basis = self._basis[0](fit.theta, constraint, fit.left_out) if diagnose else None
+        return statistics.compare(fit, in_chart(at, S, q), expected, basis)
+
+    def linearise(self, theta: Vector, selected: Mask) -> tuple[Number, Vector]:
+        """The interest and its gradient."""
+        return self._linearise[np.ndim(theta) - 1](theta, selected)
+
+    def _value_and_gradient(self, theta: Array, selected: Array) -> tuple[Array, Array]:
         value = self.interest.value(theta, selected)
         return value, jnp.asarray(self.interest.gradient(theta, selected), float)
+
+    def _derivatives_in_chart(
+        self, theta: Array, constraint: Constraint, avoid: Array, *sums: Any
+    ) -> InChart:
+        return statistics.in_chart(self.interest.chart(theta, constraint, avoid), *sums)
+
+    def _nuisance_basis(
+        self, theta: Array, constraint: Constraint, avoid: Array
+    ) -> statistics.Basis:
+        return statistics.basis_of(self.interest.chart(theta, constraint, avoid))
+
+
+def _interpreted(function: Callable[..., T]) -> tuple[Interpreted[T], Interpreted[T]]:
+    """For one data set, and for a leading axis of them."""
+    return Interpreted(function), Interpreted(jax.vmap(function))
+
+
+def _each(function: Callable[..., T], wanted: Truth, data: Placed, *arguments: Any) -> T:
+    """`function(*arguments, padded)` where `wanted`; the other results mean nothing."""
+    if np.ndim(wanted) == 0:
+        return function(*arguments, place(data))
+    leaves, tree = jax.tree.flatten(arguments)
+    columns, layout = jax.tree.flatten(on_host(data))
+
+    def of(row: int) -> T:
+        alone = jax.tree.unflatten(layout, [column[row] for column in columns])
+        return function(*jax.tree.unflatten(tree, [leaf[row] for leaf in leaves]), pad(alone))
+
+    # One that is not wanted stands for all such, so that a search that was not run reads as one.
+    rows = [*np.flatnonzero(wanted), *np.flatnonzero(~wanted)[:1]]
+    results = [of(row) for row in rows]
+    place_of = np.where(wanted, np.cumsum(wanted) - 1, len(rows) - 1)
+    return jax.tree.map(lambda *each: np.array(each)[place_of], *results)

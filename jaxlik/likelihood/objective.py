@@ -5,23 +5,26 @@ covariance with the score at a. That gives Skovgaard's S and q and the expected 
 """
 
 import functools
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar, cast
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlik.compiler.unrolling import across_units
+from jaxlik.likelihood.directions import (
+    Theta,
+    jacobian,
+    reaching_matrices,
+    unpack,
+    value_and_gradient,
+)
 from jaxlik.models.family import Family, Unit
 from jaxlik.models.parameters import Named, ParameterSpace
-from jaxlik.numerics.linalg import symmetric
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-# An information this large comes from a distribution that has collapsed to a point.
-_DEGENERATE = 1e120
+from jaxlik.numerics.linalg import LARGEST_SMALL, symmetric
 
 
 class Data(NamedTuple):
@@ -31,6 +34,7 @@ class Data(NamedTuple):
     x: Mapping[str, Any]
     streams: Any = None  # each unit's random stream; its position by default
     observed: Any = None  # true where y was seen; None if all of it was
+    present: Any = None  # false for a unit that is padding; None if there is none
 
 
 class Expansion(NamedTuple):
@@ -41,79 +45,81 @@ class Expansion(NamedTuple):
     information: Array
 
 
-def _traced_once(method: Method) -> Method:
-    """`jax.jit` for each objective, so that the kernels share one trace and its derivatives."""
-
-    @functools.wraps(method)
-    def call(objective: "Objective", *arguments: Any) -> Any:
-        if method not in objective.traces:
-            objective.traces[method] = jax.jit(functools.partial(method, objective))
-        return objective.traces[method](*arguments)
-
-    return cast(Method, call)
-
-
 @dataclass(frozen=True, eq=False)
 class Objective:
     """A family on a parameter space. Every method is pure, and takes theta as a vector."""
 
     family: Family
     space: ParameterSpace
-    traces: dict[Any, Any] = field(default_factory=dict, repr=False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Objective, (self.family, self.space)
-
-    @_traced_once
-    def loglik(self, theta: Array, data: Data) -> Array:
+    def loglik(self, theta: Theta, data: Data) -> Array:
         """The log-likelihood less `constant`."""
         return self._sum(self.family.loglik, data, theta)
 
     def constant(self, theta: Array, data: Data) -> Array:
         return across_units(self._sum(self.family.constant, data, theta))
 
-    @_traced_once
-    def expected_loglik(self, truth: Array, theta: Array, data: Data) -> Array:
+    def expected_loglik(self, truth: Array, theta: Theta, data: Data) -> Array:
         return self._sum(self.family.expected_loglik, data, truth, theta)
 
-    @_traced_once
     def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
-        if not self.family.expectations.cheap:  # one pass, as the log-density may be costly
-
-            def slope(moved: Array) -> tuple[Array, tuple[Array, Array]]:
-                loglik, score = jax.value_and_grad(self.loglik)(moved, data)
-                return score, (loglik, score)
-
-            hessian, (loglik, score) = jax.jacfwd(slope, has_aux=True)(theta)
-            return across_units(Expansion(loglik, score, -symmetric(hessian)))
-
-        def working(moved: Array) -> Array:
-            if expected is None:
-                return self.loglik(moved, data)
-            return self._sum(
-                functools.partial(self.family.working_loglik, expected=expected), data, theta, moved
-            )
-
+        if expected is None or not self.family.expectations.cheap:
+            return across_units(self._observed(theta, data))
+        if _is_large(data):  # a branch costs less than the products of matrices that it saves
+            return across_units(lax.cond(expected, self._expected, self._observed, theta, data))
         loglik, score = jax.value_and_grad(self.loglik)(theta, data)
-        information = -symmetric(jax.jacfwd(jax.grad(working))(theta))
-        return across_units(Expansion(loglik, score, information))
+        hessian = jax.jacfwd(jax.grad(self._working))(theta, theta, data, expected)
+        return across_units(Expansion(loglik, score, -symmetric(hessian)))
+
+    def expanded(self, theta: Array, data: Data) -> Array:
+        """One number that reads all of the model that `expand` and `constant` do."""
+        total = self.loglik(theta, data) + self.constant(theta, data)
+        if not self.family.expectations.cheap:
+            return total
+        if _is_large(data):
+            return total + self.expected_loglik(2 * theta, theta, data)
+        return total + self._working(theta, 2 * theta, data, total > 0)
 
     def skovgaard(self, hat: Array, tilde: Array, data: Data) -> tuple[Array, Array]:
         """Covariances at `hat` of its score with the score at (S), and drop to (q), `tilde`."""
+        S, at_tilde = self._mixed(hat, tilde, data)
+        return across_units((S, jax.grad(self.expected_loglik)(hat, hat, data) - at_tilde))
 
-        def slope(theta: Array) -> tuple[Array, Array]:
-            gradient = jax.grad(self.expected_loglik)(hat, theta, data)
+    def expected_information(self, theta: Array, data: Data) -> Array:
+        return across_units(symmetric(self._mixed(theta, theta, data)[0]))
+
+    def _observed(self, theta: Array, data: Data) -> Expansion:
+        def slope(moved: Theta) -> tuple[Array, tuple[Array, Array]]:
+            loglik, score = value_and_gradient(lambda at: self.loglik(at, data), moved)
+            return score, (loglik, score)
+
+        hessian, (loglik, score) = self._jacobian(slope, theta, data)
+        return Expansion(loglik, score, -symmetric(hessian))
+
+    def _expected(self, theta: Array, data: Data) -> Expansion:
+        loglik, score = jax.value_and_grad(self.loglik)(theta, data)
+        return Expansion(loglik, score, symmetric(self._mixed(theta, theta, data)[0]))
+
+    def _working(self, theta: Array, truth: Array, data: Data, expected: Array) -> Array:
+        working = functools.partial(self.family.working_loglik, expected=expected)
+        return self._sum(working, data, truth, theta)
+
+    def _mixed(self, truth: Array, theta: Array, data: Data) -> tuple[Array, Array]:
+        """K's mixed second derivative, and its first in `truth`."""
+
+        def slope(moved: Theta) -> tuple[Array, Array]:
+            gradient = jax.grad(self.expected_loglik)(truth, moved, data)
             return gradient, gradient
 
-        S, at_tilde = jax.jacfwd(slope, has_aux=True)(tilde)
-        return across_units((S, slope(hat)[0] - at_tilde))
+        return self._jacobian(slope, theta, data)
 
-    @_traced_once
-    def expected_information(self, theta: Array, data: Data) -> Array:
-        S = jax.jacfwd(jax.grad(self.expected_loglik), argnums=1)(theta, theta, data)
-        information = across_units(symmetric(S))
-        return jnp.where(jnp.abs(information) > _DEGENERATE, jnp.inf, information)
+    def _jacobian(self, function: Callable[..., Any], theta: Array, data: Data) -> Any:
+        def describe(p: Named) -> Any:
+            return self.each_unit(functools.partial(self.family.describe, p), data)
+
+        costly = reaching_matrices(describe, self.space.unpack(theta)) if _is_large(data) else []
+        return jacobian(function, theta, self.space, costly)
 
     def sample(self, key: Array, theta: Array, data: Data) -> Array:
         """New outcomes, of the shape of `data.y`, at the same covariates."""
@@ -123,12 +129,10 @@ class Objective:
             theta,
         )
 
-    @_traced_once
     def outcomes(self, theta: Array, data: Data) -> Array:
         """A simulated family's draws at `theta`, as (units, draws, ...)."""
         return self.each_unit(cast(Any, self.family).outcomes, data, theta)
 
-    @_traced_once
     def score_each(self, theta: Array, outcomes: Array, data: Data) -> tuple[Array, Array]:
         """The log-likelihood and score of each of those draws."""
 
@@ -140,15 +144,25 @@ class Objective:
 
         return self.each_unit(of_unit, data._replace(y=outcomes))
 
-    def each_unit(self, function: Callable[..., Any], data: Data, *thetas: Array) -> Any:
+    def each_unit(self, function: Callable[..., Any], data: Data, *thetas: Theta) -> Any:
         """`function(*parameters, unit)` for every unit."""
-        parameters = [self.space.unpack(theta) for theta in thetas]
+        parameters = [unpack(self.space, theta) for theta in thetas]
         streams = jnp.arange(len(data.y)) if data.streams is None else data.streams
 
         def one(y: Array, x: Mapping[str, Array], stream: Array, observed: Array | None) -> Any:
             return function(*parameters, Unit(y, Named("covariate", x), stream, observed))
 
-        return jax.vmap(one)(data.y, dict(data.x), streams, data.observed)
+        columns = (data.y, dict(data.x), streams, data.observed)
+        if len(data.y) > 1:
+            return jax.vmap(one)(*columns)
+        # Without `vmap` a lone unit traces sooner, and a large one may use LAPACK.
+        alone = one(*jax.tree.map(lambda column: jnp.asarray(column)[0], columns))
+        return jax.tree.map(lambda value: jnp.asarray(value)[None], alone)
 
-    def _sum(self, function: Callable[..., Array], data: Data, *thetas: Array) -> Array:
-        return jnp.sum(self.each_unit(function, data, *thetas))
+    def _sum(self, function: Callable[..., Array], data: Data, *thetas: Theta) -> Array:
+        terms = self.each_unit(function, data, *thetas)
+        return jnp.sum(terms if data.present is None else jnp.where(data.present, terms, 0.0))
+
+
+def _is_large(data: Data) -> bool:
+    return math.prod(data.y.shape[1:]) > LARGEST_SMALL

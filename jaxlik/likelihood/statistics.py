@@ -3,28 +3,40 @@
     r* = r + log(u / r) / r
     u = [S^-1 q]_psi |S| |j_hat|^(1/2) |i_hat|^-1 |j_tilde_nuisance|^(-1/2)
 
-Pairs on a last axis of length 2 hold the published statistic, then the variant that leaves out
-the parameters estimated on a bound.
+These functions see the model only through its sums over the units. They take NumPy's arrays or
+traced ones, with any leading axes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlik.likelihood.interest import Chart, Constraint, Interest
-from jaxlik.likelihood.objective import Data, Objective
-from jaxlik.numerics.linalg import determinant, diagonal, factor, product, solve, submatrix
-from jaxlik.numerics.shapes import Mask, Matrix, Number, Truth, Vector
+from jaxlik.likelihood.interest import Chart
+from jaxlik.likelihood.objective import Expansion
+from jaxlik.models.parameters import Bounds
+from jaxlik.numerics.linalg import (
+    determinant,
+    diagonal,
+    factor,
+    inverse,
+    product,
+    submatrix,
+    symmetric,
+)
+from jaxlik.numerics.shapes import Mask, Matrix, Number, Truth, Vector, namespace
 
 # Variance inflation: beyond the first, the information is singular to working precision, and
 # beyond the second a parameter takes part in that.
 _SINGULAR_INFLATION = 1e12
 _INVOLVED_INFLATION = 1e8
 
-Pair: TypeAlias = Array | np.ndarray  # (2,)
+# An information this large comes from a distribution that has collapsed to a point.
+_DEGENERATE = 1e120
+
+# (2,): for the published statistic, then for the one without the parameters on a bound.
+Pair: TypeAlias = Array | np.ndarray
 
 
 class FitSummary(NamedTuple):
@@ -41,7 +53,26 @@ class FitSummary(NamedTuple):
     scale: Vector  # a positive, finite stand-in for each standard error
     log_factor: Pair  # log of |j|^(1/2) / |i|
     substituted: Pair  # |j| was not positive, and |i| took its place
-    draws: Any = None  # of a simulated family
+    draws: Any = None  # of a family whose expectations come from Monte Carlo
+
+
+class InChart(NamedTuple):
+    """The sums at a constrained fit, with derivatives there taken in the nuisance parameters."""
+
+    loglik: Number
+    information: Matrix
+    S: Matrix
+    q: Vector
+    pivot: Mask
+    orientation: Number
+
+
+class Basis(NamedTuple):
+    """A chart as a matrix, whose columns are the nuisance parameters' directions."""
+
+    directions: Matrix
+    pivot: Mask
+    orientation: Number
 
 
 class Correction(NamedTuple):
@@ -53,132 +84,139 @@ class Correction(NamedTuple):
     lacks_interest: Truth  # the interest itself was left out
 
 
-class Comparison(NamedTuple):
-    """A constrained fit against the free one."""
-
-    loglik: Number
-    corrections: tuple[Correction, ...]  # the published one, and the variant for bounds
-
-
 class Diagnostics(NamedTuple):
     modification: Number  # what the modified profile log-likelihood adds to the profile
     log_nuisance: Number  # r times the part of r* - r that the nuisance parameters cause
 
 
-def summarise(objective: Objective, theta: Array, data: Data) -> FitSummary:
-    at = objective.expand(theta, data)
-    expected = objective.expected_information(theta, data)
-    precision, on_bound = diagonal(expected), objective.space.on_bound(theta)
-    # A parameter on its bound can take another out of the model, as a variance does its loading.
-    left_out = on_bound | ((precision == 0) & jnp.any(on_bound))
-    keep = _kept(left_out)
-    log_observed, log_expected = _log_determinants(jnp.stack([at.information, expected]), keep)
+class Comparison(NamedTuple):
+    """A constrained fit against the free one."""
 
-    usable = jnp.isfinite(precision) & (precision > 0)
-    factors = factor(submatrix(expected, usable))
-    covariance = jax.vmap(lambda column: solve(factors, column))(jnp.eye(len(theta)))
-    inflation = jnp.where(usable, diagonal(covariance) * precision, 0.0)
-    collinear = (jnp.max(inflation) > _SINGULAR_INFLATION) & (inflation > _INVOLVED_INFLATION)
+    loglik: Number
+    corrections: tuple[Correction, ...]  # the published one, and the variant for bounds
+    diagnostics: Diagnostics | None = None
+
+
+@np.errstate(all="ignore")
+def summarise(
+    bounds: Bounds, theta: Vector, at: Expansion, expected: Matrix, constant: Number
+) -> FitSummary:
+    xp, expected = namespace(theta), _sound(expected)
+    precision, on_bound = diagonal(expected), bounds.on_bound(theta)
+    # A parameter on its bound can take another out of the model, as a variance does its loading.
+    left_out = on_bound | ((precision == 0) & on_bound.any(axis=-1, keepdims=True))
+    keep = _kept(left_out)
+    log_observed, log_expected = (_log_determinants(m, keep) for m in (at.information, expected))
+
+    usable = xp.isfinite(precision) & (precision > 0)
+    covariance = inverse(factor(submatrix(expected, usable)))
+    inflation = xp.where(usable, diagonal(covariance) * precision, 0.0)
+    singular = inflation.max(axis=-1, keepdims=True) > _SINGULAR_INFLATION
     # A standard deviation at 0 has no information there, and is identified all the same.
-    unidentified = collinear | ((precision == 0) & ~on_bound)
+    unidentified = (singular & (inflation > _INVOLVED_INFLATION)) | ((precision == 0) & ~on_bound)
     known = usable & ~unidentified
-    log_expected = jnp.where(jnp.any(keep & unidentified, axis=1), jnp.nan, log_expected)
-    substituted = jnp.isnan(log_observed)
+    log_expected = xp.where((keep & unidentified[..., None, :]).any(axis=-1), np.nan, log_expected)
+    substituted = xp.isnan(log_observed)
     return FitSummary(
         theta=theta,
         loglik=at.loglik,
-        constant=objective.constant(theta, data),
+        constant=constant,
         observed=at.information,
-        covariance=jnp.where(known[:, None] & known, covariance, jnp.nan),
+        covariance=xp.where(known[..., None] & known[..., None, :], covariance, np.nan),
         unidentified=unidentified,
         vanished=precision == 0,
         left_out=left_out,
-        scale=jnp.where(known, jnp.sqrt(diagonal(covariance)), jnp.abs(theta) + 1.0),
-        log_factor=0.5 * jnp.where(substituted, log_expected, log_observed) - log_expected,
+        scale=xp.where(known, xp.sqrt(diagonal(covariance)), xp.abs(theta) + 1.0),
+        log_factor=0.5 * xp.where(substituted, log_expected, log_observed) - log_expected,
         substituted=substituted,
     )
 
 
+def in_chart(chart: Chart, at: Expansion, S: Array, q: Array) -> InChart:
+    information = chart.information(at.information, at.score)
+    return InChart(at.loglik, information, chart.columns(S), q, chart.pivot, chart.orientation)
+
+
+def basis_of(chart: Chart) -> Basis:
+    identity: Any = np.eye(chart.pivot.shape[-1])
+    return Basis(chart.columns(identity), chart.pivot, chart.orientation)
+
+
+@np.errstate(all="ignore")
 def compare(
-    objective: Objective,
-    interest: Interest,
     fit: FitSummary,
-    tilde: Array,
-    constraint: Constraint,
-    data: Data,
-) -> tuple[Comparison, Diagnostics]:
-    at = objective.expand(tilde, data)
-    S, q = objective.skovgaard(jnp.asarray(fit.theta), tilde, data)
-    keep = _kept(fit.left_out)
-    chart = interest.chart(tilde, constraint, ~keep[1])
-    nuisance = keep & ~chart.pivot
+    held: InChart,
+    expected: Callable[[Truth], Matrix | None],
+    at_estimate: Basis | None = None,
+) -> Comparison:
+    """`expected(needed)` is the expected information in the chart, or None if none is needed.
 
-    (log_observed,) = _log_determinants(chart.information(at.information, at.score)[None], nuisance)
-    substituted = jnp.isnan(log_observed)
-
-    def with_expected() -> Array:
-        expected = chart.information(objective.expected_information(tilde, data))
-        return jnp.where(substituted, _log_determinants(expected[None], nuisance)[0], log_observed)
-
-    log_information = lax.cond(jnp.any(substituted), with_expected, lambda: log_observed)
+    With the chart `at_estimate`, the result has diagnostics.
+    """
+    xp, keep, pivot = namespace(fit.theta), _kept(fit.left_out), held.pivot[..., None, :]
+    log_information = _log_determinants(held.information, keep & ~pivot)
+    substituted = xp.isnan(log_information)
+    if (stand_in := expected(substituted.any(axis=-1))) is not None:
+        log_expected = _log_determinants(_sound(stand_in), keep & ~pivot)
+        log_information = xp.where(substituted, log_expected, log_information)
 
     # By Cramer's rule, [S^-1 q]_psi |S| is the determinant of S with q in psi's column.
-    S = chart.columns(S)
-    replaced = jnp.where(chart.pivot, q[:, None], S)
-    sign, log_size = jax.vmap(lambda keep: _determinant(submatrix(replaced, keep), fit.scale))(keep)
+    replaced = xp.where(pivot, held.q[..., None], held.S)[..., None, :, :]
+    sign, log_size = _determinant(submatrix(replaced, keep), fit.scale[..., None, :])
     pairs = (
-        sign * chart.orientation,
+        sign * xp.asarray(held.orientation)[..., None],
         log_size + fit.log_factor - 0.5 * log_information,
         substituted | fit.substituted,
-        jnp.any(chart.pivot & ~keep, axis=1),
+        xp.any(pivot & ~keep, axis=-1),
     )
-    comparison = Comparison(at.loglik, tuple(map(Correction, *pairs)))
-    at_hat = interest.chart(jnp.asarray(fit.theta), constraint, ~keep[1])
-    return comparison, _diagnose(fit, S, at_hat, chart, log_information[0])
+    corrections = tuple(Correction(*(pair[..., variant] for pair in pairs)) for variant in (0, 1))
+    diagnostics = at_estimate and _diagnose(fit, held, at_estimate, log_information[..., 0])
+    return Comparison(held.loglik, corrections, diagnostics)
 
 
 def _diagnose(
-    fit: FitSummary, S: Array, at_hat: Chart, at_tilde: Chart, log_information: Array
+    fit: FitSummary, held: InChart, at_hat: Basis, log_information: Number
 ) -> Diagnostics:
     """Severini's modification of the profile, and Pierce and Peters' nuisance adjustment."""
+    xp, rows = namespace(fit.theta), at_hat.directions.mT
     # Skovgaard's approximation to the derivative of the score in the estimate.
-    sample_space = product(fit.observed, product(fit.covariance, S))
-    corner = at_hat.pivot[:, None] & at_tilde.pivot
-    nuisance = ~at_hat.pivot[:, None] & ~at_tilde.pivot
+    sample_space = product(fit.observed, product(fit.covariance, held.S))
+    corner = at_hat.pivot[..., None] & held.pivot[..., None, :]
+    nuisance = ~at_hat.pivot[..., None] & ~held.pivot[..., None, :]
 
-    def log_nuisance_block(matrix: Array) -> Array:
-        block = jnp.where(nuisance, at_hat.columns(matrix.T).T, corner)
-        sign, log_size = _determinant(block, fit.scale)
-        return jnp.where(sign * at_hat.orientation * at_tilde.orientation > 0, log_size, jnp.nan)
+    def log_nuisance_block(matrix: Matrix) -> Number:
+        sign, log_size = _determinant(xp.where(nuisance, product(rows, matrix), corner), fit.scale)
+        return xp.where(sign * at_hat.orientation * held.orientation > 0, log_size, np.nan)
 
-    log_S, log_sample_space = jax.vmap(log_nuisance_block)(jnp.stack([S, sample_space]))
-    log_at_hat = _log_determinants(
-        at_hat.information(jnp.asarray(fit.observed))[None], ~at_hat.pivot[None]
-    )
+    observed = product(rows, product(fit.observed, at_hat.directions))
+    log_at_hat = _log_determinants(observed, ~at_hat.pivot[..., None, :])[..., 0]
     return Diagnostics(
-        modification=0.5 * log_information - log_S,
-        log_nuisance=log_sample_space - 0.5 * (log_at_hat[0, 0] + log_information),
+        modification=0.5 * log_information - log_nuisance_block(held.S),
+        log_nuisance=log_nuisance_block(sample_space) - 0.5 * (log_at_hat + log_information),
     )
 
 
-def _kept(left_out: Mask) -> Array:
-    return jnp.stack([np.ones(len(left_out), bool), ~left_out])
+def _sound(information: Matrix) -> Matrix:
+    xp = namespace(information)
+    return symmetric(xp.where(xp.abs(information) > _DEGENERATE, np.inf, information))
 
 
-def _log_determinants(matrices: Array, keeps: Array) -> Array:
-    """Of each symmetric matrix, for each choice of rows; NaN where not positive and finite."""
-
-    def one(matrix: Array, keep: Array) -> Array:
-        factors = factor(submatrix(matrix, keep))
-        log_size = jnp.sum(jnp.log(jnp.abs(factors.pivots)))
-        positive = (jnp.prod(jnp.sign(factors.pivots)) > 0) & ~jnp.any(factors.singular)
-        return jnp.where(positive & jnp.isfinite(log_size), log_size, jnp.nan)
-
-    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(matrices, keeps)
+def _kept(left_out: Mask) -> Mask:
+    """The parameters that each of a `Pair` keeps."""
+    return ~left_out[..., None, :] | np.array([[True], [False]])
 
 
-def _determinant(matrix: Array, scale: Vector) -> tuple[Array, Array]:
+def _log_determinants(matrix: Matrix, keeps: Mask) -> Pair:
+    """Of a symmetric matrix, for each choice of rows; NaN where not positive and finite."""
+    xp, factors = namespace(matrix), factor(submatrix(matrix[..., None, :, :], keeps))
+    log_size = xp.log(xp.abs(factors.pivots)).sum(axis=-1)
+    positive = (xp.sign(factors.pivots).prod(axis=-1) > 0) & ~factors.singular.any(axis=-1)
+    return xp.where(positive & xp.isfinite(log_size), log_size, np.nan)
+
+
+def _determinant(matrix: Matrix, scale: Vector) -> tuple[Number, Number]:
     """Rows are brought to one size first, so that the parameters' units cost no accuracy."""
-    sizes = jnp.max(jnp.abs(matrix) * scale, axis=1)
-    sign, log_size = determinant(matrix * (1 / sizes)[:, None])
-    return sign, log_size + jnp.sum(jnp.log(sizes))
+    xp = namespace(matrix)
+    sizes = (xp.abs(matrix) * scale[..., None, :]).max(axis=-1)
+    sign, log_size = determinant(matrix * (1 / sizes)[..., None])
+    return sign, log_size + xp.log(sizes).sum(axis=-1)

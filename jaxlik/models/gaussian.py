@@ -21,7 +21,8 @@ from jaxlik.models.family import (
     plain,
     refuse_first,
 )
-from jaxlik.numerics.linalg import factor, inverse_and_logdet
+from jaxlik.numerics.linalg import factor
+from jaxlik.numerics.precision import deviance
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,4 @@ class Gaussian(Family):
     def _average_loglik(self, p: Values, unit: Unit, centre: Array, spread: Any) -> Array:
         """The log-density at `p`, averaged over outcomes with this mean and covariance."""
         mean, cov = self._moments(p, unit)
-        precision, logdet = inverse_and_logdet(cov)
-        squares = jnp.outer(centre - mean, centre - mean)
-        return -0.5 * (
-            logdet + jnp.sum(precision * (squares if spread is None else squares + spread))
-        )
+        return -0.5 * deviance(cov, centre - mean, spread)

@@ -1,135 +1,127 @@
-"""Linear algebra on small matrices, in plain arithmetic so that it unrolls and batches."""
+"""Linear algebra on small matrices, in plain arithmetic so that it unrolls and batches.
 
+The functions take NumPy's arrays or JAX's, with any leading axes.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxlik.numerics.loops import repeat
-from jaxlik.numerics.shapes import Matrix
-
-# Beyond this size, written-out arithmetic compiles for too long.
-_LARGEST_WRITTEN_OUT = 4
+from jaxlik.numerics.shapes import Mask, Matrix, Number, Vector, namespace
 
 # A pivot this small against its own diagonal entry is rounding error.
 _SINGULAR = 1e-13
 
-
-@jax.custom_jvp
-def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
-    """Inverse and log-determinant of a symmetric matrix; NaN unless it is positive definite."""
-    # Goodnight's sweep, which ends at minus the inverse. Batched LAPACK calls can deadlock
-    # XLA's thread pool when two run at once.
-    size = len(matrix)
-
-    def sweep(entries: Array, k: Any) -> tuple[Array, Array]:
-        here, pivot = np.arange(size) == k, entries[k, k]
-        column = jnp.where(here, -1.0, entries[k])
-        cleared = jnp.where(here[:, None] | here, 0.0, entries)
-        return cleared - jnp.outer(column, column) * (1 / pivot), pivot
-
-    entries = symmetric(matrix)
-    if size > _LARGEST_WRITTEN_OUT:
-        entries, pivots = lax.scan(sweep, entries, np.arange(size))
-        return -entries, jnp.sum(jnp.log(pivots))
-    volume, positive = (
-        jnp.ones(()),
-        jnp.ones((), bool),
-    )  # one logarithm costs as much as all the rest
-    for k in range(size):
-        entries, pivot = sweep(entries, k)
-        volume, positive = volume * pivot, positive & (pivot > 0)
-    return -entries, jnp.log(jnp.where(positive, volume, jnp.nan))
+# Up to this size, XLA does better with products and sums, which it fuses, than with `@`.
+LARGEST_SMALL = 8
 
 
-@inverse_and_logdet.defjvp
-def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
-    (matrix,), (change,) = primals, tangents
-    inverse, logdet = inverse_and_logdet(matrix)
-    sandwich = symmetric(product(product(inverse, change), inverse))
-    return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
+def product(left: Matrix, right: Matrix) -> Any:
+    """The matrix product."""
+    if namespace(left, right) is np or left.shape[-1] > LARGEST_SMALL:
+        return left @ right
+    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
 
 
-def product(left: Matrix, right: Matrix) -> Array:
-    """The matrix product. XLA fuses products and sums, but not a tiny `@`."""
-    if len(left) > 2 * _LARGEST_WRITTEN_OUT:
-        return jnp.matmul(left, right)
-    return jnp.sum(left[:, :, None] * right, axis=1)
-
-
-def symmetric(matrix: Array) -> Array:
+def symmetric(matrix: Matrix) -> Any:
     """The upper triangle mirrored, so that the lower one need not be computed."""
-    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
+    return namespace(matrix).where(np.tri(matrix.shape[-1], dtype=bool), matrix.mT, matrix)
 
 
-def diagonal(matrix: Array) -> Array:
-    """The diagonal, by masking: a gather would not fuse."""
-    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0), axis=1)
+def diagonal(matrix: Matrix) -> Any:
+    """The diagonal; in JAX by masking, since a gather would not fuse."""
+    if (xp := namespace(matrix)) is np:
+        return matrix.diagonal(0, -2, -1)
+    return xp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(axis=-1)
 
 
-def submatrix(matrix: Array, keep: Any) -> Array:
+def submatrix(matrix: Matrix, keep: Mask) -> Any:
     """The rows and columns in `keep`, padded with the identity so that the shape stays fixed."""
-    return jnp.where(keep[:, None] & keep, matrix, np.eye(len(matrix)))
+    kept = keep[..., None] & keep[..., None, :]
+    return namespace(matrix, keep).where(kept, matrix, np.eye(keep.shape[-1]))
 
 
 class Factors(NamedTuple):
     """`upper.T @ diag(pivots) @ upper`, where `upper` is stored without its unit diagonal."""
 
-    upper: Array
-    pivots: Array
-    negligible: Array  # pivots below this size are rounding error
+    upper: Matrix
+    pivots: Vector
+    negligible: Vector  # pivots below this size are rounding error
 
     @property
-    def singular(self) -> Array:
-        return jnp.abs(self.pivots) <= self.negligible
+    def singular(self) -> Mask:
+        return namespace(self.pivots).abs(self.pivots) <= self.negligible
 
 
-def factor(matrix: Array, *, repair: bool = False) -> Factors:
+def factor(matrix: Matrix, *, repair: bool = False) -> Factors:
     """LDL' of a symmetric matrix, unchanged by a rescaling of its variables.
 
     With `repair`, each pivot eliminates by its absolute value, as `solve` will use it.
     """
-    size = len(matrix)
-    index = jnp.arange(size)
-    negligible = _SINGULAR * jnp.abs(diagonal(matrix))
+    xp, size = namespace(matrix), matrix.shape[-1]
+    index = xp.arange(size)
+    negligible = _SINGULAR * xp.abs(diagonal(matrix))
 
-    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, upper = carry
-        row, pivot = jnp.where(index > k, rest[k], 0.0), rest[k, k]
-        scale = 1 / (jnp.abs(pivot) if repair else pivot)
-        ratios = row * jnp.where(jnp.abs(pivot) > negligible[k], scale, 0.0)
-        return rest - ratios[:, None] * row, jnp.where(index[:, None] == k, ratios, upper)
+        row, pivot = xp.where(index > k, rest[..., k, :], 0.0), rest[..., k, k]
+        scale = 1 / (xp.abs(pivot) if repair else pivot)
+        ratios = row * xp.where(xp.abs(pivot) > negligible[..., k], scale, 0.0)[..., None]
+        upper = xp.where(index[:, None] == k, ratios[..., None, :], upper)
+        return rest - ratios[..., None] * row[..., None, :], upper
 
-    rest, upper = repeat(size - 1, eliminate, (matrix, jnp.zeros_like(matrix)))
+    rest, upper = _loop(xp)(size - 1, eliminate, (matrix, xp.zeros_like(matrix)))
     return Factors(upper, diagonal(rest), negligible)
 
 
-def solve(factors: Factors, vector: Array, fallback: Any = 0.0) -> Array:
+def solve(factors: Factors, vector: Vector, fallback: Any = 0.0) -> Any:
     """Solve with the pivots' absolute values; `fallback` stands in for a pivot that is all 0."""
-    upper, last = factors.upper, len(vector) - 1
-    vector = repeat(last, lambda k, v: v - upper[k] * v[k], vector)
-    pivots = jnp.maximum(jnp.abs(factors.pivots), factors.negligible)
-    pivots = jnp.where(pivots > 0, pivots, fallback)
-    vector = jnp.where(pivots > 0, vector / pivots, 0.0)
-    return repeat(last, lambda k, v: v - upper[:, last - k] * v[last - k], vector)
+    xp, upper, last = namespace(factors.upper), factors.upper, vector.shape[-1] - 1
+    vector = _loop(xp)(last, lambda k, v: v - upper[..., k, :] * v[..., k][..., None], vector)
+    pivots = xp.maximum(xp.abs(factors.pivots), factors.negligible)
+    pivots = xp.where(pivots > 0, pivots, fallback)
+    vector = xp.where(pivots > 0, vector / pivots, 0.0)
+    return _loop(xp)(
+        last, lambda k, v: v - upper[..., last - k] * v[..., last - k][..., None], vector
+    )
 
 
-def determinant(matrix: Array) -> tuple[Array, Array]:
-    """Sign and logarithm of a general determinant, by Householder reflections.
+def inverse(factors: Factors) -> Any:
+    """`solve` for each column of the identity."""
+    upper, pivots, negligible = factors
+    identity = namespace(upper).broadcast_to(np.eye(upper.shape[-1]), upper.shape)
+    each = Factors(upper[..., None, :, :], pivots[..., None, :], negligible[..., None, :])
+    return solve(each, identity)
 
-    Reflections are stable without row exchanges, which would not vectorise over a batch.
+
+def determinant(matrix: Matrix) -> tuple[Number, Number]:
+    """Sign and logarithm of a general determinant.
+
+    In JAX it is by Householder reflections. They are stable without row exchanges, which would
+    not vectorise over a batch.
     """
-    size = len(matrix)
-    index = jnp.arange(size)
+    xp, size = namespace(matrix), matrix.shape[-1]
+    if xp is np:
+        return np.linalg.slogdet(matrix)
+    index = xp.arange(size)
 
-    def reflect(k: Any, rest: Array) -> Array:
-        column = jnp.where(index >= k, rest[:, k], 0.0)
-        length = jnp.sqrt(jnp.sum(column * column)) * jnp.where(column[k] < 0, -1.0, 1.0)
-        normal = jnp.where(index == k, column + length, column)
-        weight = jnp.where(length == 0, 0.0, 1 / (length * normal[k]))
-        return rest - normal[:, None] * (jnp.sum(normal[:, None] * rest, axis=0) * weight)
+    def reflect(k: Any, rest: Matrix) -> Matrix:
+        column = xp.where(index >= k, rest[..., k], 0.0)
+        length = xp.sqrt((column * column).sum(axis=-1)) * xp.where(column[..., k] < 0, -1.0, 1.0)
+        normal = xp.where(index == k, column + length[..., None], column)
+        weight = xp.where(length == 0, 0.0, 1 / (length * normal[..., k]))[..., None, None]
+        along = (normal[..., None] * rest).sum(axis=-2, keepdims=True)
+        return rest - normal[..., None] * (along * weight)
 
     pivots = diagonal(repeat(size - 1, reflect, matrix))
-    return (-1.0) ** (size - 1) * jnp.prod(jnp.sign(pivots)), jnp.sum(jnp.log(jnp.abs(pivots)))
+    sign = (-1.0) ** (size - 1) * xp.sign(pivots).prod(axis=-1)
+    return sign, xp.log(xp.abs(pivots)).sum(axis=-1)
+
+
+def _loop(xp: Any) -> Callable[..., Any]:
+    if xp is not np:
+        return repeat
+    return lambda count, body, first: functools.reduce(lambda c, k: body(k, c), range(count), first)

@@ -53,7 +53,7 @@ def test_the_printed_statistics_at_the_authors_stopping_points():
     kernels = fit._engine.kernels()
     summary = procedure.summarise(kernels, fit._data, hat)
     slope_held = Constraint(np.arange(5) == 1, np.array(1.0), summary.scale)
-    comparison, _ = kernels.compare(np.True_, (summary, tilde, slope_held), fit._data)
+    comparison = kernels.compare(np.True_, (summary, tilde, slope_held), fit._data)
     r = -np.sqrt(2 * (summary.loglik - comparison.loglik))
     u = comparison.corrections[0].sign * np.exp(comparison.corrections[0].log_size)
     assert (r, r + np.log(u / r) / r) == pytest.approx((-2.3447177, -1.2709290), abs=1e-6)

@@ -14,6 +14,7 @@ from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.unrolling import across_units
 from jaxlik.numerics import linalg
 from jaxlik.numerics.loops import repeat
+from jaxlik.numerics.precision import inverse_and_logdet
 from jaxlik.numerics.roots import find_root
 
 quick = settings(max_examples=30, derandomize=True, deadline=None, database=None)
@@ -22,11 +23,11 @@ quick = settings(max_examples=30, derandomize=True, deadline=None, database=None
 @jax.jit
 def algebra(matrix, positive, vector):
     solution = linalg.solve(linalg.factor(positive), vector)
-    return linalg.determinant(matrix), linalg.inverse_and_logdet(positive), solution
+    return linalg.determinant(matrix), inverse_and_logdet(positive), solution
 
 
 @quick
-@given(seed=st.integers(0, 10**6), size=st.sampled_from([1, 4, 7]))
+@given(seed=st.integers(0, 10**6), size=st.sampled_from([1, 4, 7, 11]))
 def test_linear_algebra_at_any_scale(seed, size):
     rng = np.random.default_rng(seed)
     matrix, vector = rng.normal(size=(size, size)), rng.normal(size=size)

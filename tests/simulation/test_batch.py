@@ -92,7 +92,7 @@ def test_the_kernels_lower_for_cuda_with_no_host_callback():
         constraint = Constraint(np.zeros((size, 5), bool), ones, np.ones((size, 5)))
         peak = kernels.maximise(kernels.start(data), constraint, Effort(ones, ones), data)
         summary = kernels.summarise(ones > 0, peak.theta, data)
-        return kernels.compare(ones > 0, (summary, peak.theta, constraint), data)[0].corrections
+        return kernels.compare(ones > 0, (summary, peak.theta, constraint), data).corrections
 
     exported = jax.export.export(jax.jit(job), platforms=["cuda"])(jax.random.key(0), np.ones(5))
     program = exported.mlir_module()

@@ -1,0 +1,127 @@
+"""S, q and the expected information of one data set, in the way that its family takes them."""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxlik.compiler.kernel import Kernel
+from jaxlik.likelihood.compiled_model import CompiledModel, on_host
+from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.numerics.shapes import Matrix, Vector
+
+_JACKKNIFE_GROUPS = 30
+
+# A test, and the two ends of its bridge, each at the constrained fit's draws too.
+_REMEMBERED_POINTS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Outcomes drawn at the estimate, a (1, draws, ...) array for each unit, scored there."""
+
+    outcomes: list[Array]
+    loglik: np.ndarray  # (units, draws)
+    score: np.ndarray  # (units, draws, parameters)
+    kept: Any = field(default_factory=lambda: slice(None))
+    elsewhere: dict[tuple[str, bytes], Any] = field(default_factory=dict)
+
+    @np.errstate(all="ignore")
+    def covariance(self, values: np.ndarray) -> np.ndarray:
+        """Of the score with `values`, summed over the units."""
+        score, values = (each[:, self.kept] for each in (self.score, values))
+        score, values = (each - each.mean(axis=1, keepdims=True) for each in (score, values))
+        return np.tensordot(score, values, ([0, 1], [0, 1])) / values.shape[1]
+
+
+class Derived:
+    """By differentiating K."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        objective = model.objective
+        self._skovgaard = model.summed(
+            "skovgaard",
+            lambda thetas, data: objective.skovgaard(thetas[0], thetas[1], data),
+            lambda theta, data: objective.expected_loglik(2 * theta, theta, data),
+        )
+
+    def prepare(self, theta: Vector, padded: Padded) -> None:
+        """Start compiling."""
+        self._skovgaard.prepare((theta, theta), padded)
+
+    def draw(self, hat: Vector, padded: Padded) -> Draws | None:
+        """What is worked out once for an estimate, and passed to the other methods."""
+        return None
+
+    def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix:
+        return self.skovgaard(theta, theta, padded, draws)[0]
+
+    def skovgaard(
+        self, hat: Vector, tilde: Vector, padded: Padded, draws: Any
+    ) -> tuple[Matrix, Vector]:
+        return on_host(self._skovgaard((hat, tilde), padded))
+
+    def jackknife(self, draws: Any) -> list[Draws]:
+        """The draws with each of several groups left out; none if there is no Monte Carlo error."""
+        return []
+
+
+class Drawn(Derived):
+    """By Monte Carlo. The log-density may be costly, so no draw is scored twice at one point."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        objective = model.objective
+        self._outcomes = Kernel(lambda theta, i, padded: objective.outcomes(theta, padded.unit(i)))
+        self._scores = model.kernel(
+            "scores",
+            lambda theta, y, index, padded: objective.score_each(theta, y, padded.unit(index)),
+            objective.loglik,
+        )
+
+    def prepare(self, theta: Vector, padded: Padded) -> None:
+        self._scores.prepare(theta, self._outcomes(theta, np.int64(0), padded), np.int64(0), padded)
+
+    def draw(self, hat: Vector, padded: Padded) -> Draws:
+        outcomes = [self._outcomes(hat, index, padded) for index in np.arange(int(padded.units))]
+        return Draws(outcomes, *self._score(hat, outcomes, padded))
+
+    def information(self, theta: Vector, padded: Padded, draws: Draws, is_hat: bool) -> Matrix:
+        if not is_hat:
+            own = _remembered(draws, "drawn", theta, functools.partial(self.draw, theta, padded))
+            draws = replace(own, kept=draws.kept)
+        return draws.covariance(draws.score)
+
+    def skovgaard(
+        self, hat: Vector, tilde: Vector, padded: Padded, draws: Draws
+    ) -> tuple[Matrix, Vector]:
+        scored = functools.partial(self._score, tilde, draws.outcomes, padded)
+        loglik, score = _remembered(draws, "scored", tilde, scored)
+        with np.errstate(all="ignore"):
+            return draws.covariance(score), draws.covariance(draws.loglik - loglik)
+
+    def jackknife(self, draws: Draws) -> list[Draws]:
+        group = np.arange(draws.loglik.shape[1]) % _JACKKNIFE_GROUPS
+        return [replace(draws, kept=group != left_out) for left_out in np.unique(group)]
+
+    def _score(
+        self, theta: Vector, outcomes: list[Array], padded: Padded
+    ) -> tuple[np.ndarray, np.ndarray]:
+        each = [self._scores(theta, y, np.int64(i), padded) for i, y in enumerate(outcomes)]
+        loglik, score = zip(*on_host(each), strict=True)
+        return np.concatenate(loglik), np.concatenate(score)
+
+
+def covariances_of(model: CompiledModel) -> Derived:
+    return Drawn(model) if model.objective.family.expectations.draws else Derived(model)
+
+
+def _remembered(draws: Draws, kind: str, theta: Vector, compute: Any) -> Any:
+    key = (kind, np.asarray(theta).tobytes())
+    if (found := draws.elsewhere.pop(key, None)) is None:
+        found = compute()
+    draws.elsewhere[key] = found
+    for oldest in list(draws.elsewhere)[:-_REMEMBERED_POINTS]:
+        draws.elsewhere.pop(oldest, None)
+    return found

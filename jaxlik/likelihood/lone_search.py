@@ -1,0 +1,114 @@
+"""Runs the search on one data set: as one compiled loop, or a step at a time from Python.
+
+Both compose the same three pieces. A new function of interest goes by steps at first, since it
+then needs only a small kernel of its own.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxlik.compiler.fusing import as_one_kernel
+from jaxlik.compiler.kernel import Kernel
+from jaxlik.likelihood.compiled_model import CompiledModel, on_host
+from jaxlik.likelihood.interest import Constraint, Interest
+from jaxlik.likelihood.objective import Data, Expansion
+from jaxlik.likelihood.search import (
+    Effort,
+    Given,
+    Peak,
+    Search,
+    advance,
+    begin_search,
+    result,
+    running,
+)
+from jaxlik.likelihood.unit_sums import Padded, UnitSum
+from jaxlik.numerics.shapes import Vector
+
+# By then, calling from Python has cost about as much as compiling the loop does.
+_STEPS_WORTH_A_LOOP = 15_000
+
+# It sees no model, so all those with as many parameters share it.
+_advance: Kernel[Search] = Kernel(
+    functools.partial(as_one_kernel, advance), lambda *_: ("advance", None)
+)
+
+
+class LoneSearch:
+    def __init__(self, model: CompiledModel, interest: Interest, by_steps: bool) -> None:
+        self._model, self._interest = model, interest
+        self._steps_left = _STEPS_WORTH_A_LOOP if by_steps else 0
+        self._locate = Kernel(functools.partial(as_one_kernel, interest.locate))
+        if by_steps:  # the function is not part of the model's fingerprint
+            self._loop = Kernel(self._search)
+        else:
+            self._loop = model.kernel("search", self._search, model.objective.expanded)
+
+    def use_loop(self) -> None:
+        self._steps_left = 0
+
+    def prepare(
+        self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
+    ) -> None:
+        self._loop.prepare(start, constraint, effort, padded)
+
+    def __call__(
+        self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
+    ) -> Peak:
+        if not effort.least:
+            return on_host(result(begin_search(start, effort)))
+        run = self._by_steps if self._steps_left > 0 else self._loop
+        return on_host(run(start, constraint, effort, padded))
+
+    def _by_steps(
+        self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
+    ) -> Peak:
+        search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
+        given = Given(start, constraint.scale, effort.most)
+        with jax.enable_x64(True):
+            trial, chart = jax.eval_shape(self._interest.locate, search.proposal, constraint)
+            at, _ = self._model.expansion((start, np.False_), padded)
+            zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), (trial, chart))
+            _advance.prepare(search, *zeros, at, given, bounds)
+            constraint, given, bounds = jax.device_put((constraint, given, bounds))
+            while running(search):
+                proposal = search.proposal
+                trial, chart = self._locate(proposal, constraint)
+                at, _ = self._model.expansion((trial, proposal.expected), padded)
+                search = on_host(_advance(search, trial, chart, at, given, bounds))
+                self._steps_left -= 1
+        return result(search)
+
+    def _search(self, start: Array, constraint: Constraint, effort: Effort, padded: Padded) -> Peak:
+        objective = self._model.objective
+
+        def expand(given: tuple[Array, Array], data: Data) -> Expansion:
+            return objective.expand(given[0], data, given[1])
+
+        summed = UnitSum(expand, (start, effort.most > 0), padded, unroll=True)
+        # If the model's part cannot be one routine with the rest, the rest still can.
+        inner = _plainly if summed.is_one_routine else as_one_kernel
+
+        def loop(start: Array, constraint: Constraint, effort: Effort, padded: Padded) -> Peak:
+            given = Given(start, constraint.scale, effort.most)
+
+            def take_in(*arguments: Any) -> Search:
+                return advance(*arguments, objective.space.bounds)  # type: ignore[call-arg]
+
+            def step(search: Search) -> Search:
+                trial, chart = self._interest.locate(search.proposal, constraint)
+                at = summed((trial, search.proposal.expected), padded)
+                return inner(take_in, search, trial, chart, at, given)
+
+            return result(lax.while_loop(running, step, begin_search(start, effort)))
+
+        outer = as_one_kernel if summed.is_one_routine else _plainly
+        return outer(loop, start, constraint, effort, padded)
+
+
+def _plainly(function: Any, *arguments: Any) -> Any:
+    return function(*arguments)

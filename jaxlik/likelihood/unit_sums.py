@@ -1,0 +1,124 @@
+"""Sums over a data set's units, in kernels to which the number of units is only data.
+
+The arrays are padded to one of a few capacities, and a loop runs over the real units alone. The
+last block may reach into the padding. That is masked, and it repeats the first unit, so that a
+user's function never sees a row that is not in the data.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlik.compiler.emission import add_up_at_once
+from jaxlik.compiler.fusing import as_one_kernel, is_plain
+from jaxlik.compiler.lanes import Lanes, Layout, as_columns, unit_rows
+from jaxlik.likelihood.objective import Data
+from jaxlik.numerics.linalg import LARGEST_SMALL
+from jaxlik.numerics.shapes import Number
+
+T = TypeVar("T")
+
+# Beyond this capacity, unrolling repays its longer compilation.
+_FEW_UNITS = 512
+_UNROLLED_BLOCK = 256
+
+# Padding is free up to this many numbers, and beyond them it at most doubles the data.
+_FREE_NUMBERS = 2**20
+
+
+class Padded(NamedTuple):
+    data: Data
+    units: Number  # how many of its rows are real
+
+    def unit(self, index: Any = 0) -> Data:
+        """One unit, as a data set."""
+        return self.block(index, 1)
+
+    def block(self, first: Any, size: int) -> Data:
+        return jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), self.data)
+
+
+def pad(data: Data) -> Padded:
+    """`data` in NumPy arrays of the smallest capacity that holds it."""
+    count, dimension = len(data.y), math.prod(data.y.shape[1:])
+    numbers = dimension**2 + sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(data))
+    capacity = min(_FEW_UNITS if numbers <= 32 else 64, _power_of_two(_FREE_NUMBERS / numbers))
+    while capacity < count:
+        capacity *= 8 if capacity * numbers <= _FREE_NUMBERS else 2
+    rows = np.zeros(capacity, int)
+    rows[:count] = np.arange(count)
+    return Padded(jax.tree.map(lambda a: np.asarray(a).take(rows, axis=0), data), np.asarray(count))
+
+
+class UnitSum(Generic[T]):
+    """`function(given, data)`, which must be a sum over the units, on padded data like `padded`.
+
+    `unroll` lets many units go through the scalar compiler.
+    """
+
+    def __init__(
+        self, function: Callable[[Any, Data], T], given: Any, padded: Padded, unroll: bool = False
+    ) -> None:
+        self._function = jax.jit(lambda *arguments: function(*arguments))  # so it is traced once
+        capacity, dimension = len(padded.data.y), math.prod(padded.data.y.shape[1:])
+        traced, self._shapes = jax.make_jaxpr(self._function, return_shape=True)(
+            given, padded.unit()
+        )
+        # One routine pays nothing for a turn of its loop. Other code wants fewer, wider turns.
+        self.is_one_routine = capacity <= _FEW_UNITS and is_plain(traced.jaxpr)
+        widest = 64 if capacity <= _FEW_UNITS else 1024
+        self._width = min(capacity, _power_of_two(widest / max(1, dimension**2 / 16)))
+        if self.is_one_routine or dimension > 2 * LARGEST_SMALL:
+            self._width = 1
+        self._lanes = None
+        if unroll and capacity > _FEW_UNITS:
+            batch = jax.tree.map(lambda array: array[None], (given, padded.unit()))
+            lanes = Lanes(function, batch[:1], batch[1], add_up_at_once)
+            self._lanes = lanes if lanes.unrolled else None
+
+    def __call__(self, given: Any, padded: Padded) -> T:
+        if self._lanes:
+            return self._unrolled(self._lanes, given, padded)
+
+        def add(index: Array, total: T) -> T:
+            block = padded.block(index * self._width, self._width)
+            if self._width > 1:
+                block = block._replace(present=_real(index, self._width, padded))
+            return jax.tree.map(jnp.add, total, self._function(given, block))
+
+        zeros = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), self._shapes)
+        return lax.fori_loop(0, _blocks(self._width, padded), add, zeros)
+
+    def _unrolled(self, lanes: Lanes, given: Any, padded: Padded) -> T:
+        """Each unit of a block takes a lane, and the lanes are added up at the end."""
+        width, batch = _UNROLLED_BLOCK, jax.tree.map(lambda array: array[None], given)
+
+        def terms(row: Array, units: Array, real: Array, total: Array) -> Array:
+            columns = [jnp.broadcast_to(number, (width,)) for number in row]
+            results = lanes.run(columns, as_columns(units), real.astype(int))
+            return total + jnp.where(real, jnp.stack(results), 0.0)
+
+        def add(index: Array, total: Array) -> Array:
+            units = jax.tree.map(lambda array: array[:, None], padded.block(index * width, width))
+            row = Layout.of(batch).pack(batch)[0]
+            return as_one_kernel(terms, row, unit_rows(units), _real(index, width, padded), total)
+
+        total = lax.fori_loop(0, _blocks(width, padded), add, jnp.zeros((lanes.result.size, width)))
+        return lanes.result.unpack(jnp.sum(total, axis=1))
+
+
+def _real(index: Array, width: int, padded: Padded) -> Array:
+    return index * width + jnp.arange(width) < padded.units
+
+
+def _blocks(width: int, padded: Padded) -> Number:
+    return padded.units if width == 1 else lax.div(padded.units + (width - 1), width)
+
+
+def _power_of_two(limit: float) -> int:
+    return 2 ** math.floor(math.log2(max(limit, 1)))

@@ -1,0 +1,110 @@
+"""The inverse of a covariance matrix, and the normal deviance, with cheap derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlik.numerics.linalg import LARGEST_SMALL, product, symmetric
+
+# The functions here whose derivatives are written by hand.
+OWN_RULES = ("inverse_and_logdet", "_large_deviance")
+
+# Beyond this size, written-out arithmetic compiles for too long.
+_LARGEST_WRITTEN_OUT = 4
+
+
+def deviance(cov: Array, residual: Array, spread: Array | None) -> Array:
+    """log|cov| + tr(cov⁻¹(residual residual' + spread)); NaN unless `cov` is positive definite."""
+    if len(cov) > LARGEST_SMALL:
+        return _large_deviance(cov, residual, spread)
+    precision, logdet = inverse_and_logdet(cov)
+    squares = jnp.outer(residual, residual)
+    return logdet + jnp.sum(precision * (squares if spread is None else squares + spread))
+
+
+@jax.custom_jvp
+def _large_deviance(cov: Array, residual: Array, spread: Array | None) -> Array:
+    return _from_precision(*inverse_and_logdet(cov), residual, spread)
+
+
+def _from_precision(
+    precision: Array, logdet: Array, residual: Array, spread: Array | None
+) -> Array:
+    value = logdet + residual @ (precision @ residual)
+    return value if spread is None else value + jnp.sum(precision * spread)
+
+
+def _differentiate_deviance(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Arranged so that a parameter of the mean alone costs no product of matrices."""
+    (cov, residual, spread), (of_cov, of_residual, of_spread) = primals, tangents
+    precision, logdet = inverse_and_logdet(cov)
+    weighted, change = precision @ residual, jnp.zeros(())
+    if not isinstance(of_cov, SymbolicZero):
+        slope = precision - jnp.outer(weighted, weighted)
+        change += jnp.sum(
+            (slope if spread is None else slope - precision @ spread @ precision) * of_cov
+        )
+    if not isinstance(of_residual, SymbolicZero):
+        change += 2 * weighted @ of_residual
+    if not isinstance(of_spread, SymbolicZero | None):
+        change += jnp.sum(precision * of_spread)
+    return _from_precision(precision, logdet, residual, spread), change
+
+
+_large_deviance.defjvp(_differentiate_deviance, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
+    """Inverse and log-determinant of a symmetric matrix; NaN unless it is positive definite."""
+    return _by_lapack(matrix) if len(matrix) > LARGEST_SMALL else _by_sweeps(matrix)
+
+
+@inverse_and_logdet.defjvp
+def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
+    (matrix,), (change,) = primals, tangents
+    inverse, logdet = inverse_and_logdet(matrix)
+    sandwich = product(product(inverse, change), inverse)
+    # Mirroring spares a small matrix half its arithmetic, and only costs a large one time.
+    sandwich = sandwich if len(matrix) > LARGEST_SMALL else symmetric(sandwich)
+    return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
+
+
+@custom_vmap
+def _by_lapack(matrix: Array) -> tuple[Array, Array]:
+    root = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(root, jnp.eye(len(root)), left_side=True, lower=True)
+    return half.T @ half, 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
+
+
+@_by_lapack.def_vmap
+def _many(_size: int, _batched: list[bool], matrices: Array) -> Any:
+    # Two batched LAPACK calls at once can deadlock XLA's thread pool.
+    return jax.vmap(_by_sweeps)(matrices), (True, True)
+
+
+def _by_sweeps(matrix: Array) -> tuple[Array, Array]:
+    """Goodnight's sweep, which ends at minus the inverse."""
+    size = len(matrix)
+
+    def sweep(entries: Array, k: Any) -> tuple[Array, Array]:
+        here, pivot = np.arange(size) == k, entries[k, k]
+        column = jnp.where(here, -1.0, entries[k])
+        cleared = jnp.where(here[:, None] | here, 0.0, entries)
+        return cleared - jnp.outer(column, column) * (1 / pivot), pivot
+
+    entries = symmetric(matrix)
+    if size > _LARGEST_WRITTEN_OUT:
+        entries, pivots = lax.scan(sweep, entries, np.arange(size))
+        return -entries, jnp.sum(jnp.log(pivots))
+    # One logarithm costs as much as all the rest.
+    volume, positive = jnp.ones(()), jnp.ones((), bool)
+    for k in range(size):
+        entries, pivot = sweep(entries, k)
+        volume, positive = volume * pivot, positive & (pivot > 0)
+    return -entries, jnp.log(jnp.where(positive, volume, jnp.nan))
