@@ -11,6 +11,7 @@ from jaxlik.inference.interval import Interval
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
 from jaxlik.inference.profile import Profile
+from jaxlik.inference.random_intercept import RandomInterceptModel
 from jaxlik.models.parameters import bounded, nonnegative, positive, real
 from jaxlik.notes import Note
 from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
@@ -39,6 +40,7 @@ __all__ = [
     "Note",
     "PoissonModel",
     "Profile",
+    "RandomInterceptModel",
     "Statistic",
     "Study",
     "Test",

@@ -117,8 +117,10 @@ class _Interpreter:
 
     def step(self, equation: Any, operands: list[np.ndarray]) -> Any:
         name, params = equation.primitive.name, equation.params
-        if not equation.outvars:
+        if equation.effects:
             raise CannotUnrollError(f"{name}, which acts by side effect")
+        if not equation.outvars:
+            return []
         if params.get("name") == "across_units":
             return [np.frompyfunc(self.graph.total, 1, 1)(operand) for operand in operands]
         if name in ("jit", "pjit", "custom_jvp_call"):

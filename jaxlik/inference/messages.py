@@ -64,7 +64,8 @@ def of_fit(
 ) -> list[Note]:
     texts = {}
     if status != Status.CONVERGED:
-        texts["not_converged"] = f"The fit did not converge: {_FIT_FAILURES[status]}."
+        cause = _FIT_FAILURES.get(status, _FIT_FAILURES[Status.DIVERGED])
+        texts["not_converged"] = f"The fit did not converge: {cause}."
     if on_bound:
         estimates = " and ".join(f"{name} is estimated at {at:g}" for name, at in on_bound.items())
         texts["estimate_on_bound"] = (
