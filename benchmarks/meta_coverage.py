@@ -4,7 +4,8 @@
 
 Within-study variances are evenly spaced from 0.02 to 0.2. Two outcomes have a within-study
 correlation of 0.3 and a between-study one of 0.5, and each is missing from one study.
-Where rstar_boundary is undefined r stands in for it, and a failed fit counts as a miss.
+Replicates are counted as `jaxlik.simulate` counts them: one whose fit failed is left out for
+every method, and one whose statistic is undefined is left out for that method.
 """
 
 import argparse
@@ -13,8 +14,10 @@ import warnings
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.plugins import meta, pooling
+from jaxlik.plugins import meta
+from jaxlik.toolkit import pooling
 
+METHODS = ("wald", "r", "rstar_guarded")
 Z = pooling.critical_value(0.95)
 
 
@@ -37,8 +40,6 @@ def main():
     parser.add_argument("--reps", type=int, default=20_000)
     reps = parser.parse_args().reps
     warnings.simplefilter("ignore", jl.JaxlikWarning)
-    columns = ["failed", "on bound", "wald", "r", "r*_bound", "dl", "hksj"]
-    print("outcomes studies  tau2  interest" + "".join(f"{name:>10}" for name in columns))
     for outcomes, count, tau2 in [(1, 5, 0.03), (1, 5, 0.3), (2, 8, 0.03), (2, 8, 0.3)]:
         problem, y = problem_and_draws(outcomes, count, tau2, reps)
         variance = "tau2" if outcomes == 1 else "conditional[0]"
@@ -46,16 +47,23 @@ def main():
             batch = problem.model.fit_batch(
                 y, shared=problem.covariates, interest=interest, null=truth
             )
-            wald, r, starred = map(batch.statistics.get, ("wald", "r", "rstar_boundary"))
-            bound = np.column_stack(list(batch.on_boundary.values())).any(axis=1)
-            shares = [batch.failed, bound]
-            shares += [abs(each) < Z for each in (wald, r, np.where(np.isnan(starred), r, starred))]
+            statistics = {method: batch.statistics[method] for method in METHODS}
             for method in ("dl", "hksj") if (outcomes, name) == (1, "mean") else ():
                 pooled = pooling.pool(y, problem.studies.v[:, 0], method=method)
-                margin = pooling.critical_value(0.95, pooled.df) * pooled.se
-                shares.append(abs(pooled.estimate) < margin)
-            cells = "".join(f"{np.mean(each):10.4f}" for each in shares)
-            print(f"{outcomes:8}{count:8}{tau2:6}{name:>10}{cells}", flush=True)
+                critical = pooling.critical_value(0.95, pooled.df)
+                statistics[method] = pooled.estimate / pooled.se * Z / critical
+            bound = np.column_stack(list(batch.on_boundary.values())).any(axis=1)
+            print(
+                f"{outcomes} outcomes, {count} studies, tau2 {tau2}, {name}: "
+                f"{batch.failed.sum()} failed, {bound[~batch.failed].mean():.0%} on a bound"
+            )
+            for method, values in statistics.items():
+                z = values[~batch.failed & ~np.isnan(values)]
+                print(
+                    f"  {method:14} covers {np.mean(abs(z) <= Z):.3f}, errors {np.mean(z > Z):.3f} "
+                    f"and {np.mean(z < -Z):.3f}, {np.sum(~batch.failed) - len(z)} undefined",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -52,6 +52,7 @@ CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
         "counts in two arms",
     ),
     "means": (_all_of(*names.MEANS), "means and standard deviations in two arms"),
+    "pairs": (_all_of(*zip(("both", "first", "second", "neither"))), "counts of paired outcomes"),
     "network": (
         _all_of(("treat1", "treatment1"), ("treat2", "treatment2")),
         "comparisons among several treatments, for a network meta-analysis, which is not offered",

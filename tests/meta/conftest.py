@@ -39,3 +39,8 @@ def write(tmp_path):
         return tmp_path / "studies.csv"
 
     return written
+
+
+@pytest.fixture(scope="session")
+def measures():
+    return json.loads((Path(__file__).parents[1] / "reference/meta_measures.json").read_text())

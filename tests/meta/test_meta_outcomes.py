@@ -134,7 +134,8 @@ def test_no_variation_between_studies(berkey):
     assert result.on_boundary == ["tau2[y1]", "tau2[y2]"]
     assert np.isnan(result.estimates["rho[y1,y2]"])
     assert all(
-        each["method"] == "r" and 0 < each["upper"] < 1 for each in result.intervals.values()
+        0 == each["lower"] < each["r"]["upper"] <= each["upper"] < 1
+        for each in result.intervals.values()
     )
     expected = Stacked(data.y, data.cov, ONES).statistics(1, 0.0, variances_known=True)
     found = [result.tests[method]["statistic"] for method in ("r", "rstar_boundary")]

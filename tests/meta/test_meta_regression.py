@@ -76,7 +76,7 @@ def test_rstar_interval_for_tau2_matches_the_closed_form():
         return r + np.log(np.sqrt(count * ratio / 2) * (ratio - 1) / r) / r
 
     interval = result.intervals["tau2"]
-    assert interval["method"] == "rstar_boundary"
+    assert interval["method"] == "rstar_guarded"
     assert [rstar(interval["lower"]), rstar(interval["upper"])] == pytest.approx(
         [1.959964, -1.959964]
     )
@@ -84,18 +84,22 @@ def test_rstar_interval_for_tau2_matches_the_closed_form():
     assert "dl" not in result.tests
 
 
-def test_tau2_at_zero_gets_a_labelled_interval_from_r(bcg):
+def test_tau2_at_zero_gets_a_guarded_interval_beyond_that_from_r(bcg):
     y, v = 0.3 * np.random.default_rng(1).normal(size=13) * np.sqrt(bcg.v[:, 0]), bcg.v[:, 0]
     with pytest.warns(jl.JaxlikWarning) as caught:
         result = meta.analyse(meta.from_effects(y, v))
     assert [str(each.message) for each in caught] == result.warnings
     assert "tau2 is estimated at 0" in result.warnings[0]
-    assert "interval for tau2 is from r" in " ".join(result.warnings)
     interval = result.intervals["tau2"]
-    assert (result.on_boundary, interval["method"], interval["lower"]) == (["tau2"], "r", 0)
+    assert (result.on_boundary, interval["method"], interval["lower"]) == (
+        ["tau2"],
+        "rstar_guarded",
+        0,
+    )
     oracle = Stacked(y[:, None], v[:, None, None], np.ones((13, 1)))
-    drop = result.loglik - oracle.profile(np.array([[interval["upper"]]]))[0]
+    drop = result.loglik - oracle.profile(np.array([[interval["r"]["upper"]]]))[0]
     assert 2 * drop == pytest.approx(3.841459)
+    assert interval["r"]["upper"] < interval["upper"] < np.inf
 
 
 @pytest.mark.parametrize(
@@ -123,7 +127,7 @@ def test_the_fit_serves_further_inference(bcg):
     result = meta.analyse(bcg, "~ ablat")
     assert result.fit.params["beta"] == pytest.approx([*result.estimates.values()][:2])
     assert tuple(result.fit.interval("beta[0]")) == pytest.approx(
-        result.to_frame().loc["Intercept", "rstar_boundary"][["lower", "upper"]].tolist()
+        result.to_frame().loc["Intercept", "rstar_guarded"][["lower", "upper"]].tolist()
     )
 
 

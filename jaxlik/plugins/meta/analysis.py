@@ -4,17 +4,27 @@ import math
 import warnings
 from typing import Any
 
-import numpy as np
-
 import jaxlik as jl
-from jaxlik.plugins.meta.design import Regression, qualified, regression
+from jaxlik.plugins.meta import remarks
+from jaxlik.plugins.meta.design import Regression, regression
 from jaxlik.plugins.meta.fitting import find_maximum
 from jaxlik.plugins.meta.heterogeneity import cochran, describe_between
 from jaxlik.plugins.meta.interests import NamedInterest, interests
-from jaxlik.plugins.meta.result import PREFERRED, Analysis
+from jaxlik.plugins.meta.moments import flag_narrow_rows, moment_rows
+from jaxlik.plugins.meta.result import Analysis, answer_for
 from jaxlik.plugins.meta.studies import Studies
-from jaxlik.toolkit import check_alternative, check_choice, check_level, check_number, pooling, warn
-from jaxlik.toolkit.comparison import MethodRow, MethodTable
+from jaxlik.toolkit import (
+    DEFAULT_METHOD,
+    check_alternative,
+    check_choice,
+    check_level,
+    check_number,
+    issue,
+)
+from jaxlik.toolkit.answer import check_resampling, resampled_rows
+from jaxlik.toolkit.comparison import MethodTable
+
+Findings = tuple[MethodTable, list[jl.Note]]
 
 
 def analyse(
@@ -26,51 +36,85 @@ def analyse(
     alternative: str = "two-sided",
     level: float = 0.95,
     between: str | None = None,
+    calibrate: int | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
     param: str | None = None,
 ) -> Analysis:
     """Fit a random-effects meta-regression by maximum likelihood, with tests and intervals.
 
-    `null` and `alternative` are for `interest`: a coefficient, by default the last, or a tau2.
-    Every coefficient is also tested against 0, and all intervals are two-sided. `formula` and
-    `between` are as in `regression`.
+    Every coefficient is tested against 0, and every coefficient and variance gets an interval.
+
+    Args:
+        studies: The data, from `from_effects` or one of its kin.
+        formula: As in "~ dose + C(site)".
+        interest: The parameter of the main answer: a coefficient, by default the last, or a
+            variance such as "tau2".
+        null: The value of the interest to test.
+        alternative: "two-sided", "less" or "greater", for that test.
+        level: The level of the intervals, which are two-sided.
+        between: The covariance of several outcomes between studies: "unstructured" (the default)
+            or "diagonal".
+        calibrate: Adds the calibrated test and interval for the interest, from this many
+            replicates, and recommends them.
+        bootstrap: Adds a parametric bootstrap of r with this many replicates.
+        seed: The seed of both kinds of resampling.
+        param: Another name for `interest`.
+
+    Example:
+        >>> from jaxlik import tables
+        >>> from jaxlik.plugins import meta
+        >>> bcg = tables.read_table("example:bcg").counts()
+        >>> result = meta.analyse(meta.from_counts(bcg.x1, bcg.n1, bcg.x2, bcg.n2))
+        >>> result.recommended, round(result.estimates["Intercept"], 3)
+        ('rstar_guarded', -0.711)
     """
     check_alternative(alternative)
     check_level(level)
     null, level = check_number("null", null), float(level)
+    check_resampling(calibrate, bootstrap, seed, level)
     problem = regression(studies, formula, between=between)
-    variances = [qualified(problem, "tau2", index) for index in range(len(studies.outcomes))]
-    if None not in (interest, param):
-        raise jl.InputError("param is another name for interest; give one of them")
-    interest = interest or param or problem.coefficients[-1]
-    check_choice("interest", interest, [*problem.coefficients, *variances])
-    if interest in variances and null < 0:
-        raise jl.InputError(f"{interest} is a variance, so null cannot be {null:g}")
+    interest = _check_interest(problem, interest, param, null)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # gathered below, and issued once
         maximum = find_maximum(problem)
-        named = interests(problem, maximum, level)
+        named = interests(problem, maximum)
+        main = _findings(problem, named[interest], null, alternative, level)
+        usual = {name: 0.0 if name in problem.coefficients else math.nan for name in named}
+        is_usual = (null, alternative) == (usual[interest], "two-sided")
+        found = {
+            name: main
+            if name == interest and is_usual
+            else _findings(problem, each, usual[name], "two-sided", level)
+            for name, each in named.items()
+        }
+        spread = describe_between(problem, maximum)
+    if maximum.converged:
+        options = {"calibrate": calibrate, "bootstrap": bootstrap, "seed": seed}
+        _resample(named[interest], main, null, alternative, level, options)
 
-        def side_by_side(name: str, null: float, alternative: str) -> MethodTable:
-            moments = _moment_tests(problem, name, null, alternative, level)
-            return MethodTable(named[name].tests(null, alternative) | moments)
-
-        tests = side_by_side(interest, null, alternative)
-        coefficients = {name: side_by_side(name, 0, "two-sided") for name in problem.coefficients}
-        intervals = {name: _variance_interval(named[name]) for name in variances}
-
-    spread = describe_between(problem, maximum)
-    notes = [*studies.warnings, *spread.warnings]
+    answer = answer_for(
+        problem, interest, named[interest].estimate, main[0], null, alternative, level
+    )
+    others = [
+        (
+            answer_for(problem, name, named[name].estimate, rows, usual[name], "two-sided", level),
+            notes,
+        )
+        for name, (rows, notes) in found.items()
+        if name != interest
+    ]
+    notes, details = remarks.sort_notes(answer, main[1], others)
     if not maximum.converged:
-        notes.append("The fit did not converge, so it has no likelihood tests or intervals.")
-    else:
-        # On a bound one sentence has already said that rstar is unreliable; `tests` has the rest.
-        defined = not np.isnan([tests["rstar"][k] for k in ("statistic", "lower", "upper")]).any()
-        skipped = "rstar" if spread.on_boundary and defined else None
-        shown = [each for method, each in tests.items() if method != skipped]
-        shown += [each[PREFERRED] for each in coefficients.values()]
-        notes += [note for each in [*shown, *intervals.values()] for note in each["warnings"]]
-    result = Analysis(
+        text = "The fit did not converge, so it has no likelihood tests or intervals."
+        notes.insert(0, jl.Note("not_converged", (), text))
+    notes = [*remarks.repeated_labels(studies), *studies.notes, *spread.notes, *notes]
+    for rows, its_notes in [main, *found.values()]:
+        for method, row in rows.items():
+            row["warnings"] = list(dict.fromkeys(n.text for n in its_notes if n.concerns(method)))
+    issue(notes)
+    return Analysis(
         regression=problem,
         estimates={name: each.estimate for name, each in named.items()} | spread.correlations,
         se={name: each.se for name, each in named.items()} | spread.correlation_se,
@@ -82,48 +126,54 @@ def analyse(
         null=null,
         alternative=alternative,
         level=level,
-        tests=tests,
-        coefficients=coefficients,
-        intervals=intervals,
+        tests=main[0],
+        coefficients={name: found[name][0] for name in problem.coefficients},
+        intervals={name: _variance_interval(found[name][0]) for name in problem.variances},
         heterogeneity=cochran(problem),
-        warnings=list(dict.fromkeys(notes)),
+        notes=notes,
+        details=details,
     )
-    for note in result.warnings:
-        warn(note)
-    return result
 
 
-def _variance_interval(interest: NamedInterest) -> dict[str, Any]:
-    """From r*, or from r where that gives none; the interval from r is always beside it."""
-    plain = interest.interval("r")
-    chosen, method, notes = plain, "r", []
-    if interest.estimate == 0:
-        notes.append(f"The interval for {interest.name} is from r: at 0 it has no r*.")
-    elif np.isnan([(starred := interest.interval(PREFERRED))["lower"], starred["upper"]]).any():
-        notes.append(f"The interval for {interest.name} is from r: r* lacks a limit.")
-    else:
-        chosen, method = starred, PREFERRED
-    return chosen | {
-        "method": method,
-        "r": {"lower": plain["lower"], "upper": plain["upper"]},
-        "warnings": notes + chosen["warnings"],
-    }
+def _check_interest(problem: Regression, interest: Any, param: Any, null: float) -> str:
+    if interest is not None and param is not None:
+        raise jl.InputError("param is another name for interest; give one of them")
+    interest = next(
+        name for name in (interest, param, problem.coefficients[-1]) if name is not None
+    )
+    check_choice("interest", interest, [*problem.coefficients, *problem.variances])
+    if interest in problem.variances and null < 0:
+        raise jl.InputError(f"{interest} is a variance, so null cannot be {null:g}")
+    return interest
 
 
-def _moment_tests(
-    problem: Regression, name: str, null: float, alternative: str, level: float
-) -> MethodTable:
-    """DL and HKSJ, which are for the coefficients of a single outcome."""
-    studies, tests = problem.studies, MethodTable()
-    if len(studies.outcomes) > 1 or name not in problem.columns:
-        return tests
-    index, y, v = problem.columns.index(name), studies.y[:, 0], studies.v[:, 0]
-    for method in ("dl", "hksj"):
-        pooled = pooling.pool(y, v, problem.design, method=method)
-        estimate, se, notes = float(pooled.estimate[index]), float(pooled.se[index]), []
-        if method == "hksj" and float(pooled.Q) <= 1e-26 * np.sum(y**2 / v):
-            se = math.nan
-            notes.append("hksj: undefined, because the effects lie exactly on the fit.")
-        more = {"df": float(pooled.df), "warnings": notes}
-        tests[method] = MethodRow.from_estimate(estimate, se, null, alternative, level, **more)
-    return tests
+def _findings(
+    problem: Regression, interest: NamedInterest, null: float, alternative: str, level: float
+) -> Findings:
+    """Every method's row for one parameter. With a null of NaN, just a variance's two intervals."""
+    if math.isnan(null):
+        return interest.rows(null, alternative, level, ("r", DEFAULT_METHOD))
+    rows, notes = interest.rows(null, alternative, level)
+    moments, on_moments = moment_rows(problem, interest.name, null, alternative, level)
+    rows.update(moments)
+    return rows, notes + on_moments + flag_narrow_rows(problem, interest.name, rows, level)
+
+
+def _resample(
+    interest: NamedInterest,
+    findings: Findings,
+    null: float,
+    alternative: str,
+    level: float,
+    options: dict[str, Any],
+) -> None:
+    rows, notes = resampled_rows(interest.fit, interest.label, null, alternative, level, **options)
+    findings[0].update(rows)
+    findings[1].extend(interest.renamed(notes))
+
+
+def _variance_interval(rows: MethodTable) -> dict[str, Any]:
+    """By the default method, with the profile likelihood interval beside it."""
+    keys = ("lower", "upper", "median_unbiased", "flags", "warnings")
+    plain = {"lower": rows["r"].lower, "upper": rows["r"].upper}
+    return {key: rows[DEFAULT_METHOD][key] for key in keys} | {"method": DEFAULT_METHOD, "r": plain}

@@ -1,7 +1,9 @@
 """Studies and a formula as a model with its arrays, checked for what the data can support."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -15,13 +17,18 @@ from jaxlik.toolkit import check_choice
 # A column this close to the span of others, against its own length, has lost its last digits.
 _COLLINEAR = 1e-10
 
+# Clusters are padded to a power of 2 from this size on, so that data sets share compiled kernels.
+_NARROWEST_CLUSTERS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
     """A meta-regression that is ready for the engine; from `regression`.
 
     `model.fit(y, covariates)` fits it. `coefficients` names the elements of the model's "beta".
-    `design` has a row for each study and the named `columns`.
+    `design` has a row for each study and the named `columns`, and `terms` has the positions of the
+    columns of each term in the formula. If the studies have clusters, a unit of the model is one
+    of those, and the covariate "observed" says which of its places hold a row.
     """
 
     studies: Studies
@@ -29,28 +36,26 @@ class Regression:
     between: str
     design: np.ndarray
     columns: tuple[str, ...]
+    terms: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @property
-    def model(self) -> jl.GaussianModel:
+    def model(self) -> jl.Model:
         """The model, which all regressions of this structure share."""
+        if self.studies.clusters:
+            return models.three_levels(len(self.columns))
         outcomes = len(self.studies.outcomes)
         return models.model(len(self.columns), outcomes=outcomes, between=self.between)
 
     @property
     def y(self) -> np.ndarray:
         """The outcomes as the model takes them."""
-        y = np.nan_to_num(self.studies.y)
-        return y[:, 0] if y.shape[1] == 1 else y
+        return as_units(self.studies, np.nan_to_num(self.studies.y), self.design[:, None])[0]
 
     @property
     def covariates(self) -> dict[str, np.ndarray]:
         """The covariates as the model takes them."""
-        studies = self.studies
-        if len(studies.outcomes) == 1:
-            return {"design": self.design, "v": studies.v[:, 0]}
-        observed = studies.observed.astype(float)
-        design = observed[:, :, None] * self.design[:, None, :]
-        return {"design": design, "v": studies.cov, "observed": observed}
+        design = self.studies.observed[:, :, None] * self.design[:, None]
+        return as_units(self.studies, self.studies.y, design)[1]
 
     @property
     def coefficients(self) -> tuple[str, ...]:
@@ -58,12 +63,46 @@ class Regression:
         outcomes = range(len(self.studies.outcomes))
         return tuple(qualified(self, name, index) for index in outcomes for name in self.columns)
 
+    @property
+    def variances(self) -> tuple[str, ...]:
+        """The names of the variances: each outcome's tau2, and omega2 if there are clusters."""
+        between = (qualified(self, "tau2", index) for index in range(len(self.studies.outcomes)))
+        return (*between, *["omega2"] * bool(self.studies.clusters))
+
+
+def as_units(
+    studies: Studies, y: np.ndarray, design: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The model's arguments, from outcomes of shape (n, d) and a design of shape (n, d, p)."""
+    if len(studies.outcomes) > 1:
+        return y, {"design": design, "v": studies.cov, "observed": 1.0 * studies.observed}
+    rows = {"y": y[:, 0], "design": design[:, 0], "v": studies.v[:, 0]}
+    if studies.clusters:
+        numbers = {name: k for k, name in enumerate(dict.fromkeys(studies.clusters))}
+        units = np.array([numbers[name] for name in studies.clusters])
+        sizes, order = np.bincount(units), np.argsort(units, kind="stable")
+        width = max(_NARROWEST_CLUSTERS, 1 << int(sizes.max() - 1).bit_length())
+        observed = np.arange(width) < sizes[:, None]
+        # An empty place repeats the row before it.
+        places = order[np.cumsum(observed).reshape(observed.shape) - 1]
+        rows = {name: each[places] for name, each in rows.items()} | {"observed": 1.0 * observed}
+    return rows.pop("y"), rows
+
 
 def regression(studies: Studies, formula: str = "~ 1", *, between: str | None = None) -> Regression:
-    """The model and arrays for `formula`, such as "~ dose + C(site)", without fitting them.
+    """The model and arrays of a meta-regression, without fitting them.
 
-    Each of several outcomes gets its own coefficients, and their covariance `between` studies is
-    "unstructured" (the default) or "diagonal".
+    Args:
+        studies: The data, from `from_effects` or one of its kin.
+        formula: As in "~ dose + C(site)". Each of several outcomes gets its own coefficients.
+        between: The covariance of several outcomes between studies: "unstructured" (the default)
+            or "diagonal".
+
+    Example:
+        >>> from jaxlik.plugins.meta import from_effects
+        >>> studies = from_effects([0.1, 0.4, 0.2], [1, 2, 1], covariates={"dose": [1, 2, 4]})
+        >>> regression(studies, "~ log(dose)").coefficients
+        ('Intercept', 'log(dose)')
     """
     if not isinstance(studies, Studies):
         raise jl.InputError("studies must come from from_effects or from_counts")
@@ -79,12 +118,14 @@ def regression(studies: Studies, formula: str = "~ 1", *, between: str | None = 
             f"the formula has {' + '.join(parsed.outcomes)} before ~, but the studies' effects "
             f"are {' + '.join(outcomes)}; that side can be left empty"
         )
-    design, columns = parsed.design(studies.covariates, studies.labels)
+    design, columns, terms = parsed.design(studies.covariates, studies.labels)
     for name in columns:
-        if name in ("tau2", "rho") or columns.count(name) > 1:
+        if name in ("tau2", "rho", *["omega2"] * bool(studies.clusters)) or columns.count(name) > 1:
             raise jl.InputError(f"two parameters would be named {name!r}; rename the covariate")
-    made = Regression(studies, parsed.text, between or "unstructured", design, columns)
+    made = Regression(studies, parsed.text, between or "unstructured", design, columns, terms)
     _check_size(made)
+    if studies.clusters:
+        _check_clusters(made, studies.clusters)
     for outcome, rows in zip(outcomes, studies.observed.T, strict=True):
         where = "" if rows.all() else f" in the studies that report {outcome}"
         _check_rank(design[rows], columns, where)
@@ -121,6 +162,28 @@ def _check_size(regression: Regression) -> None:
         raise jl.InputError(
             f"too few studies: {observed.sum()} effects for {needed} parameters, correlations "
             f"included; {remedy}"
+        )
+
+
+def _check_clusters(regression: Regression, clusters: tuple[str, ...]) -> None:
+    if len(regression.studies.outcomes) > 1:
+        raise jl.InputError("clusters are for one outcome; analyse the outcomes one at a time")
+    sizes = Counter(clusters)
+    if max(sizes.values()) == 1:
+        raise jl.InputError("every cluster has one row, so the rows need no clusters")
+    # The combinations of columns that are constant within clusters use up one cluster each.
+    units, basis = np.unique(clusters, return_inverse=True)[1], np.linalg.qr(regression.design).Q
+    means = np.transpose([np.bincount(units, column) / np.bincount(units) for column in basis.T])
+    varying = np.linalg.matrix_rank(basis - means[units], tol=1e-6)
+    if len(sizes) <= (fixed := max(len(regression.columns) - varying, 1)):
+        raise jl.InputError(
+            f"too few clusters: {fixed + 1} are needed to estimate tau2 beside the coefficients "
+            f"that differ only between clusters, and there {'is' if len(sizes) == 1 else 'are'} "
+            f"{len(sizes)}"
+        )
+    if len(clusters) - len(sizes) <= varying:
+        raise jl.InputError(
+            "too few rows within clusters to estimate omega2 beside the coefficients"
         )
 
 

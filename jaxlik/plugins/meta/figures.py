@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.toolkit import critical_value
+from jaxlik.plugins.meta.measures import own_scale
+from jaxlik.toolkit import DEFAULT_METHOD, critical_value
 from jaxlik.toolkit.figures import BLUE, forest_plot, plain_label, styled_axes
 
 if TYPE_CHECKING:
@@ -12,46 +13,59 @@ if TYPE_CHECKING:
 
     from jaxlik.plugins.meta import Analysis
 
-_DIAMONDS = {"rstar_boundary": "r*", "r": "r", "dl": "DL", "hksj": "HKSJ"}
+_COMPARATORS = {"r": "r", "dl": "DL", "hksj": "HKSJ"}
 
 
 def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes":
     """Draw the result of `meta.analyse`: the studies, with the pooled effect or the fitted ones.
 
-    Ratios from counts are drawn on their own scale.
+    Ratios, rates, proportions and correlations are drawn on their own scale.
+
+    Args:
+        analysis: The result.
+        ax: Axes to draw on, instead of a new figure.
+
+    Example:
+        >>> from jaxlik import tables
+        >>> from jaxlik.plugins import meta
+        >>> bcg = tables.read_table("example:bcg").counts()
+        >>> result = meta.analyse(meta.from_counts(bcg.x1, bcg.n1, bcg.x2, bcg.n2))
+        >>> meta_forest_plot(result).get_xlabel()
+        'risk ratio, 95% interval'
     """
     problem, studies = analysis.regression, analysis.regression.studies
-    several, is_ratio = len(studies.outcomes) > 1, (studies.measure or "").startswith("log ")
+    several = len(studies.outcomes) > 1
+    plain = studies.measure or ("effect" if several else studies.outcomes[0])
+    measure, back = own_scale(studies.measure) or (plain, np.asarray)
     outcomes, rows = np.nonzero(studies.observed.T)
     y, v = studies.y[rows, outcomes], studies.v[rows, outcomes]
     margin = critical_value(analysis.level) * np.sqrt(v)
-    precision = 1 / (v + np.diag(analysis.between)[outcomes])
+    precision = _weights(analysis)[rows, outcomes]
 
     def shown(values: Any) -> Any:
         with np.errstate(over="ignore"):
-            return np.exp(values) if is_ratio else values
+            return back(values)
 
     def label(text: str, outcome: Any) -> str:
         return f"{studies.outcomes[outcome][:16]}: {text}" if several else text
 
     pooled: list[Any] = []
     for outcome, name in enumerate(problem.coefficients * (problem.columns == ("Intercept",))):
-        for method, title in _DIAMONDS.items():
-            if each := analysis.coefficients[name].get(method):
-                middle = each.get("estimate", analysis.estimates[name])
-                values = (middle, each.lower, each.upper)
-                bound = " (boundary)" * (title == "r*" and bool(analysis.on_boundary))
-                pooled.append((label(f"Pooled, {title}{bound}", outcome), *map(shown, values)))
-    measure = studies.measure or ("effect" if several else studies.outcomes[0])
-    measure = measure.removeprefix("log " * is_ratio)
+        tests, estimate = analysis.coefficients[name], analysis.estimates[name]
+        first = analysis.recommended if analysis.recommended in tests else DEFAULT_METHOD
+        for method, title in ({first: first} | _COMPARATORS).items():
+            if each := tests.get(method):
+                values = (each.get("estimate", estimate), each.lower, each.upper)
+                mark = " (too narrow)" * ("narrower_than_fixed" in each.get("flags", ()))
+                pooled.append((label(f"Pooled, {title}{mark}", outcome), *map(shown, values)))
     fitted_note = "" if pooled else "; circles are fitted values"
     ax = forest_plot(
         [label(studies.labels[row], outcome) for row, outcome in zip(rows, outcomes, strict=True)],
         *map(shown, (y, y - margin, y + margin)),
         weights=precision / np.bincount(outcomes, precision)[outcomes],
         pooled=pooled,
-        null=float(is_ratio),
-        log_scale=is_ratio,
+        null=None if measure in ("proportion", "rate") else float(back(0.0)),
+        log_scale=back is np.exp,
         xlabel=f"{plain_label(measure)}, {100 * analysis.level:.12g}% interval{fitted_note}",
         ax=ax,
     )
@@ -64,3 +78,13 @@ def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes
             hollow: dict[str, Any] = {"color": BLUE, "markerfacecolor": "none", "clip_on": False}
             ax.plot(fitted, ax.get_yticks(), "o", markersize=7, **hollow)
     return ax
+
+
+def _weights(analysis: "Analysis") -> np.ndarray:
+    """Each effect's weight in its outcome's mean, apart from what other outcomes lend to it."""
+    studies, between = analysis.regression.studies, np.diag(analysis.between)
+    if not studies.clusters:
+        return 1 / (studies.v + between)
+    own = 1 / (studies.v + analysis.estimates["omega2"])
+    units = np.unique(studies.clusters, return_inverse=True)[1]
+    return own / (1 + between * np.bincount(units, own[:, 0])[units, None])

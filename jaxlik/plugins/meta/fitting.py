@@ -5,13 +5,13 @@ beside an orthogonal basis of the other columns, which makes an uncentred covari
 each outcome's variance with that outcome first in the factorisation, which makes it a parameter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.plugins.meta.design import Regression
+from jaxlik.plugins.meta.design import Regression, as_units
 from jaxlik.plugins.meta.models import between_covariance, between_parameters
 
 _SAME_HEIGHT = 1e-7
@@ -52,15 +52,18 @@ def find_maximum(regression: Regression) -> Maximum:
     """Refit from the best point of all views, until they agree and nothing is to be gained."""
     correlated = regression.between == "unstructured" and len(regression.studies.outcomes) > 1
     between, height = _starting_covariance(regression), -np.inf
+    within = between[0, 0] / 2 if regression.studies.clusters else 0.0
+    between -= within
     for _ in range(_ROUNDS):
         plan = _plan(regression, between, correlated)
-        fitted = {each: _view(regression, each, between) for each in dict.fromkeys(plan)}
+        fitted = {each: _view(regression, each, between, within) for each in dict.fromkeys(plan)}
         views = [fitted[each] for each in plan]
         best = max(views, key=lambda view: (view.fit.converged, view.fit.loglik))
         step = _uphill(best) if correlated and best.fit.converged else None
         if not best.fit.converged:
             break
         between = best.between() + (0 if step is None else step)
+        within = best.fit.params.get("omega2", 0.0)
         # A climb leaves the loadings of a zero variance anywhere; one from the top has them at 0.
         repeated, height = best.fit.loglik < height + _SAME_HEIGHT, best.fit.loglik
         settled = not correlated or (repeated and _plan(regression, between, True) == plan)
@@ -98,14 +101,18 @@ def _starting_covariance(regression: Regression) -> np.ndarray:
     return np.diag(variances)
 
 
-def _view(regression: Regression, coordinates: Coordinates, between: np.ndarray) -> View:
+def _view(
+    regression: Regression, coordinates: Coordinates, between: np.ndarray, within: float
+) -> View:
     studies, column, order = regression.studies, coordinates.column, list(coordinates.order)
     y = np.zeros(studies.y.shape)
     design = np.zeros((*y.shape, len(regression.columns)))
     for place, outcome in enumerate(order):
         rows = studies.observed[:, outcome]
         variances = studies.v[rows, outcome]
-        spread = np.sqrt(variances + between[outcome, outcome] + np.median(variances))[:, None]
+        spread = np.sqrt(variances + within + between[outcome, outcome] + np.median(variances))[
+            :, None
+        ]
         weighted = regression.design[rows] / spread
         basis = np.linalg.qr(np.delete(weighted, column, axis=1))[0]
         rest = np.column_stack([weighted[:, column], studies.y[rows, outcome] / spread[:, 0]])
@@ -114,13 +121,13 @@ def _view(regression: Regression, coordinates: Coordinates, between: np.ndarray)
         design[rows, place] = np.insert(basis, column, rest[:, 0], axis=1) * spread
         y[rows, place] = rest[:, 1] * spread[:, 0]
 
-    cov, observed = studies.cov[:, order][:, :, order], 1.0 * studies.observed[:, order]
-    covariates = {"design": design, "v": cov, "observed": observed}
+    studies = replace(studies, y=studies.y[:, order], cov=studies.cov[:, order][:, :, order])
     between = between[np.ix_(order, order)]
     start = between_parameters(between, regression.between == "diagonal")
-    start["beta"] = _generalised_least_squares(y, design, _precision(covariates, between))
-    if len(order) == 1:
-        y, covariates = y[:, 0], {"design": design[:, 0], "v": cov[:, 0, 0]}
+    precision = _precision({"v": studies.cov, "observed": studies.observed}, between + within)
+    start["beta"] = _generalised_least_squares(y, design, precision)
+    start |= {"omega2": within} if studies.clusters else {}
+    y, covariates = as_units(studies, y, design)
     return View(regression.model.fit(y, covariates, start=start), coordinates.order, y, covariates)
 
 

@@ -52,8 +52,8 @@ class ModelFormula:
 
     def design(
         self, covariates: Mapping[str, Any], labels: Sequence[str]
-    ) -> tuple[np.ndarray, tuple[str, ...]]:
-        """The design, with one row for each of `labels`, and the names of its columns."""
+    ) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[int, ...]]]:
+        """The design, with a row for each label; its columns' names; and each term's columns."""
         import pandas as pd
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
@@ -77,11 +77,18 @@ class ModelFormula:
         def named(match: re.Match[str]) -> str:
             return parts[match[1]].text.replace("`", "") if match[1] in parts else match[0]
 
-        names = tuple(re.sub(r"(?:^|(?<=:))(<\d+>)", named, name) for name in matrix.columns)
+        def restored(name: str) -> str:
+            return re.sub(r"(?:^|(?<=:))(<\d+>)", named, name)
+
+        names = tuple(map(restored, matrix.columns))
+        places = {
+            restored(":".join(factor.expr for factor in term.factors)): tuple(columns)
+            for term, columns in matrix.model_spec.term_indices.items()
+        }
         design = matrix.to_numpy(dtype=float)
         for name, column in zip(names, design.T, strict=True):
             finite_array(name, column, labels)
-        return design, names
+        return design, names, places
 
     def _plain(self, piece: str) -> str:
         """Quoted names give way to plain ones, and R's power sign to Python's."""

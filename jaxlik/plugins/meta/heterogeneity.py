@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression, qualified
 from jaxlik.plugins.meta.fitting import Maximum, View
-from jaxlik.toolkit import pooling
+from jaxlik.plugins.meta.moments import fixed_effects
+from jaxlik.toolkit import DEFAULT_METHOD, pooling
 
 _ADVICE = (
-    "The published r* (rstar) is unreliable there; rstar_boundary leaves what is on a bound out "
-    "of the correction, and is supported by simulation, not theory."
+    f"The published r* (rstar) is unreliable there. Report {DEFAULT_METHOD}, which allows for the "
+    "bound; its support is simulation, not theory, and --calibrate 3999 checks it on these data."
 )
 
 
@@ -23,14 +25,15 @@ class Between:
     correlations: dict[str, float]
     correlation_se: dict[str, float]
     on_boundary: list[str]
-    warnings: list[str]
+    notes: list[jl.Note]
 
 
 def describe_between(problem: Regression, maximum: Maximum) -> Between:
     view = maximum.coefficients[0]
-    covariance, correlations, errors, notes = view.between(), {}, {}, []
+    covariance, correlations, errors, notes = view.between(), {}, {}, {}
     variances, singular = np.diag(covariance), bool(view.fit.on_boundary)
     bound = {qualified(problem, "tau2", int(i)): 0.0 for i in np.flatnonzero(variances == 0)}
+    bound |= {"omega2": 0.0} if "omega2" in view.fit.on_boundary else {}
     correlated = problem.between == "unstructured"
     for i, j in combinations(range(len(variances) * correlated), 2):
         name = qualified(problem, "rho", i, j)
@@ -45,41 +48,38 @@ def describe_between(problem: Regression, maximum: Maximum) -> Between:
     on_boundary = list(bound)
     if bound:
         values = " and ".join(f"{name} is estimated at {value:g}" for name, value in bound.items())
-        notes.append(f"{values}, on {'its' if len(bound) == 1 else 'their'} bound. {_ADVICE}")
+        whose = "its" if len(bound) == 1 else "their"
+        notes["estimate_on_bound"] = f"{values}, on {whose} bound. {_ADVICE}"
     elif singular:
         on_boundary = list(correlations)
-        notes.append(
+        notes["estimate_on_bound"] = (
             "The between-study correlations are together on their bound: one outcome's true "
             f"effect is estimated as a linear function of the others'. {_ADVICE}"
         )
     if lost := [name for name, rho in correlations.items() if math.isnan(rho)]:
-        notes.append(f"{', '.join(lost)}: undefined, because a variance is estimated at 0.")
+        notes["no_correlation"] = (
+            f"{', '.join(lost)}: undefined, because a variance is estimated at 0."
+        )
     if not singular and view.fit.unidentified:
-        notes.append("The data do not identify the between-study covariance: others fit as well.")
-    return Between(covariance, correlations, errors, on_boundary, notes)
+        notes["parameters_unidentified"] = (
+            "The data do not identify the between-study covariance: others fit as well."
+        )
+    remarks = [jl.Note(code, (), text) for code, text in notes.items()]
+    return Between(covariance, correlations, errors, on_boundary, remarks)
 
 
 def cochran(problem: Regression) -> dict[str, Any]:
-    """Q about the fixed-effect fit, with its test and I²; for one outcome also DL's τ²."""
+    """Q about the fixed-effect fit, with its test and I²; for a single variance also DL's τ²."""
     from scipy.special import chdtrc
 
-    studies = problem.studies
-    size = len(studies.outcomes)
-    if size == 1:
-        pooled = pooling.pool(studies.y[:, 0], studies.v[:, 0], problem.design)
-    else:
-        design = np.kron(np.eye(size), problem.design[:, None])
-        blocks = np.dstack([problem.y, design * studies.observed[:, :, None]])
-        roots = np.linalg.cholesky(studies.cov + np.eye(size) * ~studies.observed[:, None])
-        rows = np.linalg.solve(roots, blocks)[studies.observed]
-        pooled = pooling.pool(rows[:, 0], 1.0, rows[:, 1:])
+    pooled, independent = fixed_effects(problem), len(problem.variances) == 1
     summary = {
         "Q": float(pooled.Q),
         "df": int(pooled.Q_df),
         "pvalue": float(chdtrc(pooled.Q_df, pooled.Q)),
         "I2": float(pooling.i_squared(pooled.Q, pooled.Q_df)),
     }
-    return summary | ({"tau2_dl": float(pooled.tau2)} if size == 1 else {})
+    return summary | ({"tau2_dl": float(pooled.tau2)} if independent else {})
 
 
 def _correlation(covariance: np.ndarray, i: int, j: int) -> Any:

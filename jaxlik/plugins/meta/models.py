@@ -19,9 +19,6 @@ from jaxlik.toolkit import check_choice, check_count
 
 STRUCTURES = ("unstructured", "diagonal")
 
-# A missing outcome stands as a 0 with this variance: its density is 1, whatever the parameters.
-_ABSENT = 1 / (2 * math.pi)
-
 Arrays = Mapping[str, Array]
 
 
@@ -32,9 +29,18 @@ def model(
 
     One outcome has the parameters "beta" and "tau2", and the covariates "design" (n, p) and "v".
     For d outcomes "beta" runs through one outcome after another, and the covariates are "design"
-    (n, d, p), "v" (n, d, d) and "observed" (n, d); a missing outcome is 0 in y and in "observed".
-    Their "diagonal" covariance has a vector "tau2". The "unstructured" one is L D L', with
-    "conditional" on the diagonal of D and "loading", by row, below the unit diagonal of L.
+    (n, d, p), "v" (n, d, d) and "observed" (n, d), which is 0 where an outcome is missing.
+
+    Args:
+        coefficients: The number p of columns in the design.
+        outcomes: The number d of outcomes.
+        between: The outcomes' covariance between studies. The "diagonal" one has a vector "tau2".
+            The "unstructured" one is L D L', with "conditional" on the diagonal of D and
+            "loading", by row, below the unit diagonal of L.
+
+    Example:
+        >>> model(2).names
+        ('beta[0]', 'beta[1]', 'tau2')
     """
     check_count("coefficients", coefficients)
     check_count("outcomes", outcomes)
@@ -82,6 +88,20 @@ def _univariate(coefficients: int) -> jl.GaussianModel:
 
 
 @functools.cache
+def three_levels(coefficients: int) -> jl.RandomInterceptModel:
+    """A unit is a cluster: "tau2" is the variance between clusters, and "omega2" that within."""
+    variances = ("tau2", "omega2")
+    return jl.RandomInterceptModel(
+        {"beta": jl.real(np.zeros(coefficients))} | dict.fromkeys(variances, jl.nonnegative(0.1)),
+        mean=lambda p, x: jnp.sum(x["design"] * p["beta"], axis=1),
+        within=lambda p, x: p["omega2"] + x["v"],
+        between=lambda p, x: p["tau2"],
+        start=lambda y, x: dict.fromkeys(variances, jnp.var(y, where=x["observed"] > 0) / 2),
+        observed="observed",
+    )
+
+
+@functools.cache
 def _multivariate(coefficients: int, outcomes: int, diagonal: bool) -> jl.GaussianModel:
     variances = "tau2" if diagonal else "conditional"
     params = {
@@ -92,14 +112,13 @@ def _multivariate(coefficients: int, outcomes: int, diagonal: bool) -> jl.Gaussi
         params["loading"] = jl.real(np.zeros(math.comb(outcomes, 2)))
 
     def mean(p: Arrays, x: Arrays) -> Array:
-        return x["observed"] * jnp.sum(x["design"] * p["beta"].reshape(outcomes, -1), axis=1)
+        return jnp.sum(x["design"] * p["beta"].reshape(outcomes, -1), axis=1)
 
     def cov(p: Arrays, x: Arrays) -> Array:
-        both = x["observed"][:, None] * x["observed"] > 0
-        return jnp.where(both, x["v"] + between_covariance(p, jnp), _ABSENT * np.eye(outcomes))
+        return x["v"] + between_covariance(p, jnp)
 
     def start(y: Array, x: Arrays) -> dict[str, Array]:
         shares = x["observed"] / jnp.sum(x["observed"], axis=0)
         return {variances: jnp.sum(shares * (y - jnp.sum(shares * y, axis=0)) ** 2, axis=0)}
 
-    return jl.GaussianModel(params, mean, cov, start=start)
+    return jl.GaussianModel(params, mean, cov, start=start, observed="observed")

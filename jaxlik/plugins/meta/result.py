@@ -9,25 +9,58 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression
+from jaxlik.plugins.meta.measures import own_scale
 from jaxlik.plugins.meta.models import between_parameters
-from jaxlik.toolkit import Result, Table
+from jaxlik.plugins.meta.moments import CAUTIONS
+from jaxlik.toolkit import DEFAULT_METHOD, Noted, Result, Table
+from jaxlik.toolkit.answer import Answer
 from jaxlik.toolkit.comparison import MethodTable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-PREFERRED = "rstar_boundary"
-
 _FRAME_COLUMNS = ["estimate", "se", "statistic", "pvalue", "lower", "upper", "flags"]
 
 
+def answer_for(
+    problem: Regression,
+    name: str,
+    estimate: float,
+    tests: MethodTable,
+    null: float,
+    alternative: str,
+    level: float,
+) -> Answer:
+    """One parameter's rows as an answer, with its own scale and the artefacts among them."""
+    cautions = {
+        method: CAUTIONS[flag]
+        for method, row in tests.items()
+        for flag in row.get("flags", ())
+        if flag in CAUTIONS
+    }
+    scale, back = own_scale(problem.studies.measure) or (None, np.exp)
+    if scale and name != "Intercept":
+        # The coefficient of a logarithm is a factor, but that of another transformation is not.
+        is_factor = name in problem.coefficients and back is not np.tanh
+        scale, back = f"exp({name})" if is_factor else None, np.exp
+    return Answer(
+        name, estimate, tests, null, alternative, level, ratio=scale, back=back, cautions=cautions
+    )
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Analysis(Result):
+class Analysis(Result, Noted):
     """A meta-analysis or meta-regression; from `analyse`.
 
-    `tests` maps each method to the "statistic", "pvalue", "lower" and "upper" for `interest`, NaN
-    where undefined. `coefficients` holds the same for every coefficient against 0. `intervals`
-    has each tau2's limits and their "method". `between` is the between-study covariance matrix.
+    Attributes:
+        tests: For the `interest`, each method's `statistic`, `pvalue`, `lower` and `upper`, NaN
+            where undefined. The row to report is `tests[recommended]`.
+        coefficients: The same for every coefficient, against 0.
+        intervals: Each variance's limits, and their "method".
+        between: The between-study covariance matrix.
+        heterogeneity: Cochran's Q, I2, and the variances by other estimators.
+        notes: The few remarks on the numbers to report; `warnings` has their texts.
+        details: The remarks on the other methods.
     """
 
     regression: Regression
@@ -45,7 +78,18 @@ class Analysis(Result):
     coefficients: dict[str, MethodTable]
     intervals: dict[str, dict[str, Any]]
     heterogeneity: dict[str, Any]
-    warnings: list[str]
+    notes: list[jl.Note]
+    details: list[jl.Note]
+
+    @property
+    def recommended(self) -> str:
+        """The name of the method to report."""
+        return self._answer.recommended
+
+    @property
+    def _answer(self) -> Answer:
+        test = (self.tests, self.null, self.alternative, self.level)
+        return answer_for(self.regression, self.interest, self.estimates[self.interest], *test)
 
     @property
     def param(self) -> str:
@@ -58,27 +102,36 @@ class Analysis(Result):
         problem = self.regression
         start = between_parameters(self.between, problem.between == "diagonal")
         start["beta"] = [self.estimates[name] for name in problem.coefficients]
+        start |= {"omega2": self.estimates["omega2"]} if problem.studies.clusters else {}
         return problem.model.fit(problem.y, problem.covariates, start=start)
 
     def blocks(self) -> list[Table | str]:
-        studies, percent = self.regression.studies, f"{100 * self.level:.12g}%"
-        kind = "analysis" if self.regression.columns == ("Intercept",) else "regression"
-        subject = f"the {studies.measure}" if studies.measure else ", ".join(studies.outcomes)
-        missing = int(np.sum(~studies.observed))
-        gaps = f" ({missing} of {studies.y.size} effects missing)" if missing else ""
-        health = "" if self.converged else ", NOT CONVERGED"
-        q = self.heterogeneity
-        moments = f"; tau2 by DL = {q['tau2_dl']:.4g}" if "tau2_dl" in q else ""
+        answer, q = self._answer, self.heterogeneity
+        others = ", ".join(
+            f"{name.rpartition('_')[0]} by {name.rpartition('_')[2].upper()} = {value:.4g}"
+            for name, value in q.items()
+            if name.endswith(("_reml", "_dl"))
+        )
         return [
+            answer.headline(),
+            answer.comparison(),
             Table(
-                ["parameter", "estimate", "s.e.", "lower", "upper", "p-value", "by", ""],
+                [
+                    "parameter",
+                    "estimate",
+                    "s.e.",
+                    "lower",
+                    "upper",
+                    "p-value",
+                    "median-unbiased",
+                    "",
+                ],
                 [self._row(name) for name in self.estimates],
-                f"Random-effects meta-{kind} of {subject} in {len(studies.y)} studies{gaps}, "
-                f"with {percent} intervals{health}",
+                self._title(),
             ),
-            self.tests.table(self.interest, self.null, self.alternative, self.level),
             f"Log-likelihood {self.loglik:.4f}. Q = {q['Q']:.2f} on {q['df']} df "
-            f"(p = {q['pvalue']:.3g}); I2 = {q['I2']:.1f}%{moments}.",
+            f"(p = {q['pvalue']:.3g}); I2 = {q['I2']:.1f}%{'; ' * bool(others)}{others}.",
+            *answer.monte_carlo(),
             *self.warnings,
         ]
 
@@ -90,6 +143,11 @@ class Analysis(Result):
         return fields | {
             "tests": self.tests.to_dict(),
             "coefficients": {name: rows.to_dict() for name, rows in self.coefficients.items()},
+            **self._answer.to_dict(),
+            "warnings": self.warnings,
+            "notes": [note.to_dict() for note in self.notes],
+            "details": [note.to_dict() for note in self.details],
+            "clusters": len(set(studies.clusters)) if studies.clusters else None,
             "between": self.between.tolist(),
             "formula": problem.formula,
             "studies": len(studies.y),
@@ -116,16 +174,29 @@ class Analysis(Result):
         frame = pd.DataFrame.from_dict(rows, orient="index")[_FRAME_COLUMNS]
         return frame.rename_axis(["coefficient", "method"])
 
+    def _title(self) -> str:
+        studies, count = self.regression.studies, len(self.regression.studies.y)
+        kind = "analysis" if self.regression.columns == ("Intercept",) else "regression"
+        subject = f"the {studies.measure}" if studies.measure else ", ".join(studies.outcomes)
+        size = f"{count} {'studies' if len(set(studies.labels)) == count else 'rows'}"
+        if studies.clusters:
+            size = f"{count} rows of {len(set(studies.clusters))} clusters"
+        if missing := int(np.sum(~studies.observed)):
+            size += f" ({missing} of {studies.y.size} effects missing)"
+        model = "Three-level" if studies.clusters else "Random-effects"
+        health = f"by {DEFAULT_METHOD}" if self.converged else "NOT CONVERGED"
+        return f"{model} meta-{kind} of {subject} in {size}, {health}"
+
     def _row(self, name: str) -> list[Any]:
         inference: dict[str, Any] = self.intervals.get(name, {})
         if name in self.coefficients:
-            inference = self.coefficients[name][PREFERRED] | {"method": PREFERRED}
-        bound = name in self.on_boundary
-        return [
-            name,
-            self.estimates[name],
-            None if bound else self.se[name],
-            *map(inference.get, ("lower", "upper", "pvalue")),
-            inference.get("method", ""),
-            "on its bound" if bound else "",
-        ]
+            inference = self.coefficients[name][DEFAULT_METHOD]
+        bound, remarks = name in self.on_boundary, []
+        if self.regression.studies.clusters and name in self.intervals:
+            remarks.append(f"{'between' if name == 'tau2' else 'within'} clusters")
+        remarks += ["on its bound"] * bound + ["guarded"] * (
+            "guarded" in inference.get("flags", ())
+        )
+        limits = map(inference.get, ("lower", "upper", "pvalue", "median_unbiased"))
+        se = None if bound else self.se[name]
+        return [name, self.estimates[name], se, *limits, ", ".join(remarks)]

@@ -1,32 +1,27 @@
 """The studies as the model sees them: effects with a known covariance, and covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxlik import InputError
-from jaxlik.toolkit import check_choice, check_number
-from jaxlik.toolkit.columns import as_array, check_same_rows, checked_arms, refuse, study_labels
+from jaxlik import InputError, Note
+from jaxlik.toolkit.columns import as_array, check_same_rows, refuse, study_labels
 
-_MEASURES = {
-    ("binomial", "rr"): "log risk ratio",
-    ("binomial", "or"): "log odds ratio",
-    ("binomial", "rd"): "risk difference",
-    ("poisson", "rr"): "log rate ratio",
-    ("poisson", "rd"): "rate difference",
-}
 _LISTED = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Studies:
-    """Input to `analyse`; from `from_effects` or `from_counts`.
+    """Input to `analyse`; from `from_effects` or one of its kin.
 
-    `y` has shape (n, d) for d `outcomes`, with NaN where one is missing, and `cov` has shape
-    (n, d, d). For counts, `measure` names the effect and `corrected` lists the studies whose cells
-    were raised.
+    Attributes:
+        y: The effects, of shape (n, d) for d `outcomes`, with NaN where one is missing.
+        cov: Their covariances within each study, of shape (n, d, d).
+        measure: The name of the effect, if it was computed here.
+        corrected: The studies whose counts were raised.
+        clusters: Each row's cluster, or None if the rows are independent.
     """
 
     y: np.ndarray
@@ -36,7 +31,13 @@ class Studies:
     covariates: Mapping[str, Any]
     measure: str | None = None
     corrected: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    clusters: tuple[str, ...] | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The texts of the `notes`."""
+        return tuple(note.text for note in self.notes)
 
     @property
     def observed(self) -> np.ndarray:
@@ -58,16 +59,32 @@ def from_effects(
     covariates: Any = None,
     labels: Any = None,
     outcomes: Sequence[str] | None = None,
+    cluster: Any = None,
 ) -> Studies:
-    """Studies from effects `y`, with variances `v` or standard errors `se`.
+    """Studies from their effects, with variances or standard errors.
 
-    For several outcomes `y` has shape (n, d), with NaN where one is missing. `v` then holds the
-    within-study covariance matrices, (n, d, d); or `v` or `se` is (n, d), and `correlation` is one
-    number or one for each study. `covariates` is a data frame or a mapping of columns.
+    Args:
+        y: The effects, of shape (n,); or (n, d) for several outcomes, with NaN where one is
+            missing. A ratio must be given as its log.
+        v: Their variances, of the same shape; or the covariance matrices, (n, d, d).
+        se: Their standard errors, instead.
+        correlation: The outcomes' correlation within a study, if there are no matrices: one
+            number, or one for each study.
+        covariates: A data frame or a mapping of columns, for a formula.
+        labels: The studies' names.
+        outcomes: The outcomes' names.
+        cluster: For each row, the study or other group that it shares with other rows. The
+            analysis then fits the three-level model.
+
+    Example:
+        >>> from_effects([0.1, 0.4], se=[0.2, 0.5]).v.ravel()
+        array([0.04, 0.25])
     """
     if (v is None) == (se is None):
         raise InputError("give either the variances v or the standard errors se")
-    check_same_rows(covariates, y=y, v=v, se=se, correlation=correlation, labels=labels)
+    check_same_rows(
+        covariates, y=y, v=v, se=se, correlation=correlation, labels=labels, cluster=cluster
+    )
     effects = as_array("y", y)
     if effects.ndim not in (1, 2) or effects.size == 0:
         raise InputError(f"y must have shape (n,) or (n, d) for n studies; got {effects.shape}")
@@ -97,59 +114,8 @@ def from_effects(
         labels,
         _outcome_names(outcomes, y, size),
         _covariate_columns(covariates, count),
+        clusters=None if cluster is None else _cluster_names(cluster, labels),
     )
-
-
-def from_counts(
-    x1: Any,
-    n1: Any,
-    x2: Any,
-    n2: Any,
-    *,
-    contrast: str = "rr",
-    family: str = "binomial",
-    correction: float = 0.5,
-    covariates: Any = None,
-    labels: Any = None,
-) -> Studies:
-    """Studies from events `x` in `n` trials ("binomial") or an exposure `n` ("poisson").
-
-    The effect of arm 1 against arm 2 is the log of the ratio "rr" or "or", or the difference "rd".
-    `correction` is added to every cell of a study that has a zero cell (ratios) or no variance.
-    """
-    check_choice("family", family, ("binomial", "poisson"))
-    check_choice(f"a {family} contrast", contrast, [c for f, c in _MEASURES if f == family])
-    if (correction := check_number("correction", correction)) < 0:
-        raise InputError(f"correction must be 0 or more; got {correction:g}")
-    check_same_rows(covariates, x1=x1, n1=n1, x2=x2, n2=n2, labels=labels)
-    binomial, labels = family == "binomial", study_labels(labels, as_array("x1", x1).size)
-    arms = checked_arms({"x1": x1, "n1": n1, "x2": x2, "n2": n2}, family, labels)
-    events, sizes = (each.T for each in arms)
-
-    no_events, only_events = events == 0, (events == sizes) & binomial
-    empty = no_events | only_events
-    raised = empty.all(axis=1) if contrast == "rd" else empty.any(axis=1)
-    added = correction * raised[:, None]
-    y, v = _contrasts(events + added, sizes + 2 * added * binomial, contrast, binomial)
-    fault = "its effect needs a correction above 0"
-    refuse(~(np.isfinite(y) & np.isfinite(v) & (v > 0)), labels, "(x1, x2)", events, fault)
-
-    names, notes = np.array(labels), []
-    corrected = tuple(names[added[:, 0] > 0].tolist())
-    if corrected:
-        cells = "all four cells" if binomial else "both counts"
-        notes.append(
-            f"Zero cells: {correction:g} was added to {cells} of {name_studies(corrected)}."
-        )
-    silent = (no_events.all(axis=1) | only_events.all(axis=1) & (contrast == "or")).nonzero()
-    if contrast != "rd" and len(silent[0]):
-        notes.append(
-            f"The counts of {name_studies(names[silent].tolist())} say nothing on a ratio: the "
-            "effect that was kept for the analysis comes from the correction alone."
-        )
-    studies = from_effects(y, v, covariates=covariates, labels=labels)
-    measure = _MEASURES[family, contrast]
-    return replace(studies, measure=measure, corrected=corrected, warnings=tuple(notes))
 
 
 def name_studies(labels: Sequence[str]) -> str:
@@ -157,16 +123,17 @@ def name_studies(labels: Sequence[str]) -> str:
     return f"{'study' if len(labels) == 1 else 'studies'} {', '.join(labels[:_LISTED])}{more}"
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def _contrasts(x: np.ndarray, n: np.ndarray, contrast: str, binomial: bool) -> tuple[Any, Any]:
-    rate, complement = x / n, (n - x) / n if binomial else 1.0
-    if contrast == "rd":
-        scaled, variances = rate, rate * complement / n
-    elif contrast == "rr":
-        scaled, variances = np.log(rate), complement / x
-    else:
-        scaled, variances = np.log(rate / complement), 1 / (x * complement)
-    return scaled[:, 0] - scaled[:, 1], variances.sum(axis=1)
+def _cluster_names(cluster: Any, labels: tuple[str, ...]) -> tuple[str, ...]:
+    import pandas as pd
+
+    if np.shape(cluster) != (len(labels),):
+        raise InputError(
+            f"cluster must have one value for each of the {len(labels)} rows; "
+            f"its shape is {np.shape(cluster)}"
+        )
+    values = np.asarray(cluster, dtype=object)
+    refuse(pd.isna(values), labels, "the cluster", values, "every row needs one")
+    return tuple(map(str, values))
 
 
 def _from_correlation(variances: np.ndarray, correlation: Any, labels: tuple[str, ...]) -> Any:

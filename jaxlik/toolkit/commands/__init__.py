@@ -15,10 +15,14 @@ from jaxlik.toolkit.commands.data import (
 )
 from jaxlik.toolkit.commands.output import (
     AlternativeOption,
+    BootstrapOption,
+    CalibrateOption,
     Commands,
+    DetailsOption,
     JsonOption,
     LevelOption,
     PlotOption,
+    ResamplingSeedOption,
     show,
 )
 from jaxlik.toolkit.commands.study_options import (
@@ -36,10 +40,13 @@ from jaxlik.toolkit.commands.study_options import (
 
 __all__ = [
     "AlternativeOption",
+    "BootstrapOption",
+    "CalibrateOption",
     "ColumnsOption",
     "Commands",
     "DataArgument",
     "DecimalOption",
+    "DetailsOption",
     "DropMissingOption",
     "EncodingOption",
     "JsonOption",
@@ -49,6 +56,7 @@ __all__ = [
     "PlotOption",
     "ProgressOption",
     "RepsOption",
+    "ResamplingSeedOption",
     "SchedulerOption",
     "SeedOption",
     "SheetOption",

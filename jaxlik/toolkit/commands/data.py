@@ -61,9 +61,13 @@ def offer(contents: str, command: str) -> None:
     """Have `command` named to a user who gives another command a file of these `contents`.
 
     Args:
-        contents: "counts", "proportions", "rates", "means", "correlations", "effects" or
-            "arm_estimates".
+        contents: "counts", "proportions", "rates", "means", "correlations", "effects",
+            "pairs" or "arm_estimates".
         command: The command with the options that it needs, as the user would type it.
+
+    Example:
+        >>> def register(commands):
+        ...     offer("correlations", "jaxlik reliability")
     """
     _takers.setdefault(contents, {})[command] = None
 
@@ -132,6 +136,15 @@ def read_data(
 
     That line and the block's warnings wait for its end, so bad input gives its one line alone.
     `read_studies` also offers --drop-missing, and lets an analysis warn as it goes.
+
+    Args:
+        data: The DATA argument.
+        columns, sheet, encoding, decimal, where: The values of the options of those names.
+
+    Example:
+        >>> with read_data("example:bcg") as table:
+        ...     len(table.numbers("ablat"))
+        13
     """
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "where": where}
     with _reading(data, columns, options) as (table, held):

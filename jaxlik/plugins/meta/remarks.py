@@ -1,0 +1,63 @@
+"""Which of the notes on many parameters and methods a reader is shown."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from jaxlik import Note
+from jaxlik.plugins.meta.studies import Studies
+from jaxlik.toolkit import DEFAULT_METHOD
+from jaxlik.toolkit.answer import Answer
+
+# These concern a method that the reader may be used to reporting, so they are always shown.
+_ARTEFACTS = ("exact_fit", "narrower_than_fixed")
+
+# Said of the main answer in full. For the other parameters they are said once, or left out.
+_ONCE = {
+    "methods_disagree": f"r and {DEFAULT_METHOD} fall on different sides of the level for "
+    "{names}. Before you conclude either way, resample with --interest NAME --calibrate 3999.",
+    "narrower_than_fixed": "For {names}, some method's random-effects interval is narrower than "
+    "the fixed-effect one, which is an artefact; --details says which.",
+}
+_MARKED_IN_THE_ROW = ("guarded", "uncorrected")
+
+
+def sort_notes(
+    answer: Answer, notes: Sequence[Note], others: Sequence[tuple[Answer, Sequence[Note]]]
+) -> tuple[list[Note], list[Note]]:
+    """The few notes on the main `answer` and on the `others`, and the details."""
+    shown, details = answer.sort_notes(note for note in notes if note.code not in _ARTEFACTS)
+    shown += [note for note in notes if note.code in _ARTEFACTS]
+    concerned: dict[str, list[str]] = {code: [] for code in _ONCE}
+    for other, its_notes in others:
+        few, rest = other.sort_notes(its_notes)
+        for code in {note.code for note in [*few, *rest]} & concerned.keys():
+            concerned[code].append(other.interest)
+        for note in few:
+            is_brief = note.code in _ONCE or note.code in _MARKED_IN_THE_ROW
+            rest += [note] * (is_brief and note.code != "methods_disagree")
+            shown += [note] * (not is_brief)
+        details += rest
+    for code, names in concerned.items():
+        shown += [Note(code, (), _ONCE[code].format(names=", ".join(names)))] * bool(names)
+    shown = list(dict.fromkeys(shown))
+    return shown, [note for note in dict.fromkeys(details) if note not in shown]
+
+
+def repeated_labels(studies: Studies) -> list[Note]:
+    """Rows that share a label probably share a study, and are then not independent."""
+    counts = Counter(studies.labels)
+    if studies.clusters or len(counts) == len(studies.labels):
+        return []
+    (label, most), repeated = counts.most_common(1)[0], sum(n > 1 for n in counts.values())
+    remedy = (
+        "Fit the three-level model with --cluster COLUMN, or choose one row a study with --where."
+        if len(studies.outcomes) == 1
+        else "Choose one row a study with --where."
+    )
+    text = (
+        f"Repeated labels: the {len(studies.labels)} rows have {len(counts)} different labels, and "
+        f"{repeated} of those repeat{'s' * (repeated == 1)} ({label!r} on {most} rows). The rows "
+        "were pooled as independent studies. If some share a study, the intervals are too narrow. "
+        f"{remedy}"
+    )
+    return [Note("repeated_labels", (), text)]
