@@ -31,7 +31,7 @@ def _follows_counts(before: list[str]) -> bool:
 
 def register(commands: shared.Commands) -> None:
     """Add `rates`, `coverage` and `simulate rates`."""
-    for contents in ("counts", "proportions", "rates"):
+    for contents in ("counts", "proportions", "rates", "pairs"):
         shared.offer(contents, "jaxlik rates")
     commands.main.command(
         "rates",
