@@ -36,6 +36,7 @@ class InterestEstimate(NamedTuple):
     loglik: Number
     unidentified: Truth
     on_bound: Truth
+    curved: Truth = np.False_  # as in `Evidence`
 
 
 class ConstrainedFit(NamedTuple):
@@ -105,6 +106,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
             r,
             published,
             boundary,
+            free.curved,
         ),
         theta=held.peak.theta,
         loglik=xp.where(reached, comparison.loglik, np.nan),

@@ -1,10 +1,11 @@
 """The methods of testing. Every test, interval, profile, batch, study and plot reads this list."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 from jaxlik.inference.flags import Flag
-from jaxlik.numerics.shapes import Number, namespace
+from jaxlik.numerics.shapes import Number, Truth, namespace
 
 
 class Flagged(NamedTuple):
@@ -21,6 +22,7 @@ class Evidence(NamedTuple):
     r: Flagged
     adjustment: Flagged  # log(u / r) / r
     boundary_adjustment: Flagged  # the same without the parameters estimated on a bound
+    curved: Truth  # the interest involves no bounded parameter, and |j| is far from |i|
 
 
 class Method(NamedTuple):
@@ -33,6 +35,7 @@ class Method(NamedTuple):
     compute: Callable[[Evidence], Flagged]
     uses_profile: bool = True
     uses_expectations: bool = True
+    unguarded: Callable[[Evidence], Flagged] | None = None  # the statistic before the guard
 
 
 def _adjusted(r: Flagged, adjustment: Flagged) -> Flagged:
@@ -48,25 +51,45 @@ _IRREGULAR = (
 )
 
 
+# A large adjustment is right where it removes a bias, as of a variance. Where the interest is
+# unbounded and |log(|j| / |i|)| exceeds the first, it comes from the likelihood's odd shape, and
+# is irregular already if it adds more than the second to the evidence.
+CURVED = math.log(1.5)
+_MOST_ADDED = 1.0
+
+
 def guard(plain: Flagged, corrected: Flagged) -> Flagged:
     """Let an irregular correction weaken the evidence of the `plain` statistic, never add to it."""
     xp = namespace(plain.value)
     undefined = xp.isnan(corrected.value)
     irregular = ~xp.isnan(plain.value) & (undefined | _IRREGULAR.among(corrected.flags))
-    median = xp.clip(corrected.value, xp.minimum(plain.value, 0.0), xp.maximum(plain.value, 0.0))
+    median = _towards_zero(plain.value, corrected.value)
     value = xp.where(undefined, plain.value, xp.where(irregular, median, corrected.value))
     flags = plain.flags | (corrected.flags & int(Flag.BRIDGED)) | Flag.IRREGULAR.where(irregular)
     acted = irregular & (value != corrected.value) & (plain.value != 0)
     return Flagged(value, flags | Flag.GUARDED.where(acted))
 
 
-def _guarded(given: Evidence) -> Flagged:
+def _towards_zero(plain: Number, corrected: Number) -> Number:
+    """The median of 0 and the two statistics."""
+    xp = namespace(plain)
+    return xp.clip(corrected, xp.minimum(plain, 0.0), xp.maximum(plain, 0.0))
+
+
+def _corrected(given: Evidence) -> Flagged:
     xp = namespace(given.r.value)
     # The interest cannot be left out, so on its own bound the published adjustment stands in.
     stands_in = Flag.INTEREST_ON_BOUND.among(given.boundary_adjustment.flags)
     pairs = zip(given.adjustment, given.boundary_adjustment, strict=True)
     adjustment = Flagged(*(xp.where(stands_in, *pair) for pair in pairs))
-    return guard(given.r, _adjusted(given.r, adjustment))
+    return _adjusted(given.r, adjustment)
+
+
+def _guarded(given: Evidence) -> Flagged:
+    value, flags = _corrected(given)
+    added = abs(value - _towards_zero(given.r.value, value))
+    flags = flags | Flag.LARGE_ADJUSTMENT.where(given.curved & (added > _MOST_ADDED))
+    return guard(given.r, Flagged(value, flags))
 
 
 METHODS = (
@@ -74,7 +97,7 @@ METHODS = (
     Method("r", lambda given: given.r, uses_expectations=False),
     Method("rstar", lambda given: _adjusted(given.r, given.adjustment)),
     Method("rstar_boundary", lambda given: _adjusted(given.r, given.boundary_adjustment)),
-    Method("rstar_guarded", _guarded),
+    Method("rstar_guarded", _guarded, unguarded=_corrected),
 )
 METHOD_NAMES = tuple(method.name for method in METHODS)
 DEFAULT_METHOD = "rstar_guarded"
