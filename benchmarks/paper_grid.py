@@ -21,8 +21,10 @@ if __name__ == "__main__":
 
     frame = study.to_frame()
     cells = frame.pivot(index=SETTINGS, columns="method", values="coverage")
-    first = frame[frame.method == "rstar_boundary"].set_index(SETTINGS)
+    first = frame[frame.method == "rstar_guarded"].set_index(SETTINGS)
     shares = first[["on_boundary", "unidentified", "undefined"]] / reps
     cells = pd.concat([cells, shares, first[["error_lower", "error_upper", "failed"]]], axis=1)
     print(cells.groupby("studies").agg(["min", "max"]).T.round(4).to_string())
+    tails = frame.groupby(["method", "studies"])[["error_lower", "error_upper"]]
+    print(tails.agg(["min", "max"]).round(4).to_string())
     print(cells.round(4).to_string())

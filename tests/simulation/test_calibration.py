@@ -94,3 +94,17 @@ def test_a_variance_estimated_at_zero_has_an_interval_from_zero():
 def test_bad_options(options, message):
     with pytest.raises(jl.InputError, match=message):
         jl.calibrate(normal.fit(SAMPLE), "mu", **options)
+
+
+@pytest.mark.parametrize(("draws", "generate"), [(39, None), (79, correlated)])
+def test_a_nested_study_of_a_pivot_has_the_nominal_tails(draws, generate):
+    options = {"grid": GRID, "generate": generate, "reps": 8000, "calibrate": draws}
+    (cell,) = jl.simulate(normal, "mu", TRUTH, **options).cells
+    for tail in ("error_lower", "error_upper"):
+        assert cell[tail]["calibrated"] == pytest.approx(0.025, abs=0.006)
+        assert (cell[tail]["rstar_guarded"] > 0.15) == (generate is correlated)
+
+
+def test_a_nested_study_needs_enough_replicates():
+    with pytest.raises(jl.InputError, match="calibrate must be 39 or more"):
+        jl.simulate(normal, "mu", TRUTH, grid=GRID, calibrate=19)

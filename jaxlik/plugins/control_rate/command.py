@@ -8,8 +8,6 @@ from jaxlik import InputError
 from jaxlik.plugins.control_rate.command_simulate import simulate
 from jaxlik.toolkit import DataTable
 from jaxlik.toolkit import commands as shared
-from jaxlik.toolkit.commands import output
-from jaxlik.toolkit.commands.data import DropMissingOption, WhereOption, offer, read_studies
 from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 if TYPE_CHECKING:
@@ -24,8 +22,8 @@ def register(commands: shared.Commands) -> None:
         "control-rate",
         epilog="Example: jaxlik simulate control-rate --scenario 1,4 --studies 10 --reps 100000",
     )(simulate)
-    offer("counts", "jaxlik control-rate")
-    offer("arm_estimates", "jaxlik control-rate")
+    shared.offer("counts", "jaxlik control-rate")
+    shared.offer("arm_estimates", "jaxlik control-rate")
 
 
 def control_rate(
@@ -51,13 +49,13 @@ def control_rate(
     likelihood: Annotated[
         str, typer.Option(help="normal, or exact: the counts' own distribution (slower).")
     ] = "normal",
-    calibrate: output.CalibrateOption = None,
-    bootstrap: output.BootstrapOption = None,
-    seed: output.ResamplingSeedOption = None,
-    details: output.DetailsOption = False,
+    calibrate: shared.CalibrateOption = None,
+    bootstrap: shared.BootstrapOption = None,
+    seed: shared.ResamplingSeedOption = None,
+    details: shared.DetailsOption = False,
     plot: shared.PlotOption = None,
-    where: WhereOption = None,
-    drop_missing: DropMissingOption = False,
+    where: shared.WhereOption = None,
+    drop_missing: shared.DropMissingOption = False,
     columns: shared.ColumnsOption = None,
     sheet: shared.SheetOption = None,
     encoding: shared.EncodingOption = None,
@@ -74,7 +72,7 @@ def control_rate(
     if seed is not None and bootstrap is None and calibrate is None:
         raise InputError("--seed is for --bootstrap and --calibrate")
     check_figure_path(plot)
-    with read_studies(
+    with shared.read_studies(
         data,
         lambda table: _studies(table, family, correction, outcome, covariate or []),
         columns=columns,

@@ -27,6 +27,10 @@ def simulate(
     paper: Annotated[bool, typer.Option("--paper", help="Run the paper's whole grid.")] = False,
     level: shared.LevelOption = 0.95,
     reps: shared.RepsOption = 10_000,
+    calibrate: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Add the calibrated method, with N replicates, such as 39."),
+    ] = None,
     seed: shared.SeedOption = 0,
     out: shared.OutOption = None,
     scheduler: shared.SchedulerOption = None,
@@ -55,6 +59,7 @@ def simulate(
         control_rate.paper_design() if paper else cells,
         reps=reps,
         level=level,
+        calibrate=calibrate,
         seed=seed,
         out=out,
         client=scheduler,

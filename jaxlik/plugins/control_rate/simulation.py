@@ -7,15 +7,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import jaxlik as jl
 from jaxlik.plugins.control_rate import normal
-from jaxlik.plugins.control_rate.studies import OUTCOMES, ArmCounts, log_scale
+from jaxlik.plugins.control_rate.generation import draw_events, exposures_of, true_risks
+from jaxlik.plugins.control_rate.studies import OUTCOMES, log_scale
 from jaxlik.plugins.control_rate.wls import weighted_least_squares
-from jaxlik.toolkit import check_choice, check_count, check_number, sample_poisson
+from jaxlik.toolkit import check_choice, check_count, check_number
 
 # (beta0, beta1, mu), from common events to rare ones.
 SCENARIOS = {1: (0.0, 1.0, 1.0), 2: (-1.5, 1.0, -0.5), 3: (-1.5, 1.0, -2.5), 4: (-3.0, 1.0, -2.0)}
@@ -34,7 +34,19 @@ def design(
     sigma: Any = 1.0,
     outcome: Any = "treated",
 ) -> list[dict[str, Any]]:
-    """The cells for `simulate`: every combination of the values, each one value or a list."""
+    """The cells for `simulate`: every combination of the values, each one value or a list.
+
+    Args:
+        scenario: 1 (common events) to 4 (rare events).
+        studies: The number of studies.
+        tau: The residual standard deviation.
+        sigma: The standard deviation of the true control rates, on the log scale.
+        outcome: "treated", or "ratio" for the log ratio with its correlated errors.
+
+    Example:
+        >>> [cell["tau"] for cell in design(studies=5, tau=[0.3, 1.2])]
+        [0.3, 1.2]
+    """
     axes = {
         "outcome": outcome,
         "scenario": scenario,
@@ -47,7 +59,12 @@ def design(
 
 
 def paper_design() -> list[dict[str, Any]]:
-    """The cells of the paper: the tau grid, the sigma grid, and the preprint's log-ratio design."""
+    """The cells of the paper: the tau grid, the sigma grid, and the preprint's log-ratio design.
+
+    Example:
+        >>> len(paper_design())
+        180
+    """
     scenarios = list(SCENARIOS)
     return [
         *design(scenario=scenarios, studies=_STUDIES, tau=_TAUS),
@@ -61,6 +78,7 @@ def simulate(
     *,
     reps: int = 10_000,
     level: float = 0.95,
+    calibrate: int | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -69,7 +87,22 @@ def simulate(
 ) -> jl.Study:
     """Coverage of the slope in each of the `cells`, which come from `design` or `paper_design`.
 
-    The options are those of `jaxlik.simulate`.
+    Args:
+        cells: The settings to study.
+        reps: The number of data sets in each cell.
+        level: The level of the intervals.
+        calibrate: Adds the method "calibrated", with this many replicates of each data set's
+            counts at its own exposures; 39 is the fewest for a level of 0.95.
+        seed: The same seed gives the same counts wherever the study runs.
+        out: A folder that keeps finished chunks, from which the same call resumes.
+        client: A Dask client or a scheduler's address.
+        workers: The number of local threads.
+        progress: Whether to show progress; by default only on a terminal.
+
+    Example:
+        >>> (cell,) = simulate(design(studies=5), reps=2000).cells
+        >>> cell["coverage"]["r"] < 0.9 < cell["coverage"]["rstar_guarded"]
+        True
     """
     grid = [_as_parameters(cell) for cell in cells]
     study = jl.simulate(
@@ -81,6 +114,7 @@ def simulate(
         comparators={"wls": _wls_statistic},
         reps=reps,
         level=level,
+        calibrate=calibrate,
         seed=seed,
         out=out,
         client=client,
@@ -94,25 +128,17 @@ def simulate(
     return dataclasses.replace(study, cells=relabelled)
 
 
-def draw_counts(key: Array, p: Mapping[str, Array], studies: int) -> ArmCounts:
-    """One meta-analysis of Poisson counts."""
-    for_rates, for_exposures, for_counts = jax.random.split(key, 3)
-    noise = jax.random.normal(for_rates, (2, studies))
-    xi = p["mu"] + jnp.sqrt(p["sigma2"]) * noise[0]
-    eta = p["beta0"] + p["beta1"] * xi + jnp.sqrt(p["tau2"]) * noise[1]
-    exposures = jax.random.uniform(for_exposures, (studies, 2), float, *_EXPOSURES)
-    events = sample_poisson(for_counts, exposures * jnp.exp(jnp.stack([eta, xi], axis=1)))
-    return ArmCounts(events, exposures, "poisson")
-
-
 def generate(key: Array, p: Mapping[str, Array], settings: Mapping[str, Any]) -> tuple[Any, Any]:
-    """One data set for `model()`, with the settings "studies" and "outcome".
-
-    `p` describes the regression of the outcome, so a log ratio's slope is the arm's less 1.
-    """
-    outcome = settings.get("outcome", "treated")
-    of_arms = {**p, "beta1": p["beta1"] + (outcome == "ratio")}
-    y, gamma = log_scale(draw_counts(key, of_arms, settings["studies"]), 0.5, outcome)
+    """One data set of Poisson counts for `model()`, with the settings "studies" and "outcome"."""
+    outcome, studies = settings.get("outcome", "treated"), settings["studies"]
+    for_risks, for_exposures, for_events = jax.random.split(key, 3)
+    if "observed" in settings:  # a replicate keeps the exposures, as a user's calibration does
+        y, x = settings["observed"]
+        exposures = exposures_of(y, x["gamma"], outcome)
+    else:
+        exposures = jax.random.uniform(for_exposures, (studies, 2), float, *_EXPOSURES)
+    risks = true_risks(for_risks, p, studies, outcome)
+    y, gamma = log_scale(draw_events(for_events, risks, exposures, "poisson"), 0.5, outcome)
     return y, {"gamma": gamma}
 
 
@@ -139,6 +165,7 @@ def _as_parameters(cell: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+@jax.jit
 def _wls_statistic(y: np.ndarray, x: Mapping[str, np.ndarray], null: float) -> np.ndarray:
     line = weighted_least_squares(y, x["gamma"])
     return (line.slope - null) / line.se

@@ -62,4 +62,5 @@ def show(result: Result, as_json: bool = False, details: Sequence[Note] = ()) ->
             print(
                 textwrap.fill(printable(note.text), 88, initial_indent="- ", subsequent_indent="  ")
             )
-        shown_paragraphs.update(block for block in result.blocks() if isinstance(block, str))
+        paragraphs = [block for block in result.blocks() if isinstance(block, str)]
+        shown_paragraphs.update(each.removeprefix("Warning: ") for each in paragraphs)
