@@ -12,12 +12,10 @@ from jaxlik.inference.assembly import BRIDGE, ConstrainedFit, InterestEstimate
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Objective
-from jaxlik.likelihood.search import Effort, Peak, systematic_climbs
+from jaxlik.likelihood.search import FURTHER_CLIMBS, Effort, Peak, systematic_climbs
 from jaxlik.likelihood.statistics import Comparison, FitSummary
 from jaxlik.models.parameters import Bounds
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
-
-_SCATTERED_CLIMBS = 12
 
 # Up to this much arithmetic for each evaluation, a thorough constrained fit makes every climb.
 _CHEAP = 50_000
@@ -26,6 +24,7 @@ _CHEAP = 50_000
 class FreeFit(NamedTuple):
     summary: FitSummary
     status: Number
+    peak: Peak
 
     @property
     def converged(self) -> Truth:
@@ -45,7 +44,7 @@ def is_cheap(objective: Objective, outcomes: tuple[int, ...]) -> bool:
 def effort(bounds: Bounds, wanted: Truth, thorough: bool) -> Effort:
     """Unless `thorough`, the scattered climbs are made only in doubt."""
     xp, least = namespace(wanted), float(systematic_climbs(bounds))
-    most = least + _SCATTERED_CLIMBS
+    most = least + FURTHER_CLIMBS
     return Effort(xp.where(wanted, most if thorough else least, 0.0), xp.where(wanted, most, 0.0))
 
 
@@ -56,8 +55,9 @@ def no_constraint(start: Vector) -> Constraint:
 def free_fit(peak: Peak, summary: FitSummary, start: Vector, wanted: Truth) -> FreeFit:
     # A parameter that moved and yet has no effect has gone so far that its effect underflows.
     ran_off = (summary.vanished & ~summary.left_out & (peak.theta != start)).any(axis=-1)
+    ran_off &= peak.status != Status.ASYMPTOTE.value
     status = namespace(peak.theta).where(ran_off & wanted, Status.DIVERGED.value, peak.status)
-    return FreeFit(summary, status)
+    return FreeFit(summary, status, peak)
 
 
 @np.errstate(all="ignore")

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
-from jaxlik.likelihood import quasi_newton, statistics
+from jaxlik.likelihood import quasi_newton, restarts, statistics
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host, place
 from jaxlik.likelihood.covariances import Derived
 from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
@@ -67,6 +67,19 @@ class Kernels:
     def maximise(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> Peak:
         """The highest point found under `constraint`. With no effort asked, nothing is run."""
         return _each(self._search, effort.least > 0, data, start, constraint, effort)
+
+    def reconsider(self, peak: Peak, start: Vector, data: Placed) -> Peak:
+        """A lone free fit's `peak`, or a better one if that is no ordinary maximum."""
+        padded = place(data)
+        return restarts.reconsider(
+            lambda start, constraint, effort: self.maximise(start, constraint, effort, padded),
+            lambda theta: np.asarray(
+                self.model.expansion((theta, np.True_), padded)[0].information
+            ),
+            peak,
+            start,
+            self.objective.space.bounds,
+        )
 
     def ascend(self, start: Vector, held: Mask, scale: Vector, data: Placed) -> Vector:
         """A point nearer a maximum, by L-BFGS."""

@@ -1,8 +1,9 @@
 """One climb to a local maximum, as a step that evaluates the log-likelihood exactly once.
 
 Far from the top the step uses the expected information (Fisher scoring), which finds a variance's
-order of magnitude at once; near it, Newton's method gives full precision. Every test is on the
-log-likelihood's own scale, so the parameters' units do not matter.
+order of magnitude at once; near it, Newton's method gives full precision. A cautious climb also
+keeps to a trust region, so it follows the slope where a bold one may leap to another basin.
+Every test is on the log-likelihood's own scale, so the parameters' units do not matter.
 """
 
 from enum import IntEnum
@@ -10,18 +11,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlik.compiler.batching import choose
-from jaxlik.likelihood.interest import Chart
-from jaxlik.likelihood.objective import Expansion
+from jaxlik.likelihood.step import Site, Step, plan
 from jaxlik.models.parameters import Bounds
-from jaxlik.numerics.linalg import diagonal, factor, solve, submatrix
+from jaxlik.numerics.linalg import diagonal
+from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
 # Thresholds on the Newton decrement: the squared distance to the top, in standard errors.
 _FAR = 1.0
 _RELEASE = 1e-3
+LEVELLING = 1e-4
 _ROUNDING = 1e-7
+_LEVEL = 1e-10
 _ARRIVED = 1e-12
 
 # A climb that heads to within this share of a known maximum's width would only find it again.
@@ -30,8 +32,18 @@ _MERGE = 0.2
 # Two climbs whose log-likelihoods differ by less than this have found the same height.
 SAME_HEIGHT = 1e-8
 
-_MOST_STEPS = 400
+# Signs of a distribution that collapses to a point: half a standard error lost in the last digit
+# of a parameter, a huge information, or a sharp one where the derivatives then overflow.
+_COLLAPSED_GRAIN = 0.5
+_COLLAPSED_INFORMATION = 1e120
+_SHARP = 1e60
+
 _CRAWL = 6
+
+# Steps allowed to a bold climb, to one that trails a known maximum, and to a cautious one.
+_MOST_STEPS = 400
+_MOST_TRAILING_STEPS = 100
+_MOST_CAUTIOUS_STEPS = 2000
 
 
 class Status(IntEnum):
@@ -42,132 +54,165 @@ class Status(IntEnum):
     INVALID = 2  # the log-likelihood is not finite at the start
     STALLED = 3  # no step improves it, though the score is not zero
     EXHAUSTED = 4  # out of steps
-    DIVERGED = 5  # still rising, ever more slowly, towards infinity or an open bound
+    DIVERGED = 5  # rising without limit, as a distribution collapses; or run off
     ABANDONED = 6  # cannot beat a maximum found before
+    ASYMPTOTE = 7  # at its finite supremum, which lies at infinity or on an open bound
 
 
 class Climb(NamedTuple):
-    theta: Array  # the best point so far
-    loglik: Array
-    point: Array  # the next one to try
-    length: Array  # the share of the full step that leads there
-    slope: Array  # the derivative along the full step
-    scoring: Array  # whether the next curvature is the expected information
-    pinned: Array  # coordinates kept on their bound until the others have settled
-    previous: Array  # the last Newton decrement
-    crawl: Array  # successive steps that gained almost nothing, at a steady rate
-    steps: Array
-    singular: Array
-    status: Array
-
-
-def begin(theta: Any, pinned: Any) -> Climb:
-    zero: Any = np.float64(0)
-    no: Any = np.False_
-    return Climb(
-        theta=theta,
-        loglik=zero - jnp.inf,
-        point=theta,
-        length=zero + 1,
-        slope=zero,
-        scoring=~no,
-        pinned=pinned,
-        previous=zero + jnp.inf,
-        crawl=zero,
-        steps=zero,
-        singular=no,
-        status=zero + Status.RUNNING.value,
-    )
+    theta: Vector  # the best point so far
+    loglik: Number
+    point: Vector  # the next one to try
+    length: Number  # the share of the full step that leads there
+    slope: Number  # the derivative along the full step
+    radius: Number  # of the trust region; infinite if there is none
+    scoring: Truth  # whether the next curvature is the expected information
+    pinned: Mask  # coordinates kept on their bound until the others have settled
+    previous: Number  # the last Newton decrement
+    crawl: Number  # successive long steps that gained ever less
+    steps: Number
+    singular: Truth
+    sharp: Truth  # the information is huge
+    status: Number
 
 
 class Rival(NamedTuple):
     """The best point of earlier climbs."""
 
-    theta: Array
-    loglik: Array  # minus infinity before the first climb has ended
-    converged: Array
-    width: Array  # of the log-likelihood there, along each coordinate
+    theta: Vector
+    loglik: Number  # minus infinity if there is none to beat
+    converged: Truth
+    width: Vector  # of the log-likelihood there, along each coordinate
 
 
-class Site(NamedTuple):
-    """A point that has been evaluated, and what limits a step from it."""
-
-    theta: Array
-    at: Expansion
-    chart: Chart
-    bounds: Bounds
-    scale: Array  # a rough standard error of each coordinate
-
-
-class _Step(NamedTuple):
-    target: Array
-    slope: Array
-    decrement: Array
-    concave: Array
-    singular: Array
-
-
-def climb_on(climb: Climb, site: Site, rival: Rival) -> Climb:
-    """Move to `site` and plan the next step, or shorten the step that led there."""
-    trial, at = site.theta, site.at
-    finite = jnp.isfinite(at.loglik + jnp.sum(at.score) + jnp.sum(diagonal(at.information)))
-    gain = at.loglik - climb.loglik
-    # So small a gain is lost in the log-likelihood's rounding error; the score is not.
-    unmeasurable = (climb.slope < _ROUNDING) & (gain > -1e-6)
-    accepted = finite & ((gain >= 1e-4 * climb.length * climb.slope) | unmeasurable)
-    moved = _move(climb, site, rival)
-    hit_bound = jnp.any(site.bounds.on_bound(trial) & (trial != climb.theta))
-    climb = choose(accepted, moved, _shorten(climb, gain, hit_bound))
-    exhausted = (climb.status == Status.RUNNING) & (climb.steps >= _MOST_STEPS)
-    return climb._replace(
-        steps=climb.steps + 1,
-        status=jnp.where(exhausted, float(Status.EXHAUSTED), climb.status),
+def begin(theta: Vector, pinned: Mask, radius: Number) -> Climb:
+    zero: Any = np.float64(0)
+    return Climb(
+        theta=theta,
+        loglik=zero - np.inf,
+        point=theta,
+        length=zero + 1,
+        slope=zero,
+        radius=radius,
+        scoring=np.array(True),
+        pinned=pinned,
+        previous=zero + np.inf,
+        crawl=zero,
+        steps=zero,
+        singular=np.array(False),
+        sharp=np.array(False),
+        status=zero + Status.RUNNING.value,
     )
 
 
-def _move(climb: Climb, site: Site, rival: Rival) -> Climb:
+def grain(site: Site) -> Number:
+    """The parameters' last digits in standard errors: about the log-likelihood's rounding error."""
+    squares = site.theta**2 * jnp.abs(diagonal(site.at.information))
+    return np.finfo(float).eps * jnp.sqrt(jnp.sum(jnp.where(site.chart.pivot, 0.0, squares)))
+
+
+def unsettled(stride: Vector, theta: Vector, first_width: Vector) -> Mask:
+    """The coordinates that a step of this length still changes."""
+    return (stride > 1e-4 * namespace(theta).abs(theta)) & (stride > 1e-8 * first_width)
+
+
+def climb_on(climb: Climb, site: Site, rival: Rival, noise: Number, cautious: Truth) -> Climb:
+    """Move to `site`, of `grain` `noise`, and plan a step; or shorten the one that led there."""
+    at = site.at
+    finite = jnp.isfinite(at.loglik + jnp.sum(at.score) + jnp.sum(diagonal(at.information)))
+    gain, blur = at.loglik - climb.loglik, 4 * jnp.minimum(noise, _COLLAPSED_GRAIN)
+    # So small a gain is lost in the log-likelihood's rounding error; the score is not.
+    unmeasurable = (climb.slope < _ROUNDING + blur) & (gain > -1e-6 - blur)
+    promised = climb.length * climb.slope
+    accepted = finite & ((gain >= 1e-4 * promised) | unmeasurable)
+    moved = _move(climb, site, rival, noise, unmeasurable | (gain > 0.4 * promised))
+    hit_bound = jnp.any(site.bounds.on_bound(site.theta) & (site.theta != climb.theta))
+    climb = choose(accepted, moved, _shorten(climb, gain, hit_bound))
+    trailing = ~cautious & rival.converged & (climb.loglik < rival.loglik - 1)
+    patience = jnp.where(climb.slope < _ROUNDING, 0.3, 1.0) * _MOST_TRAILING_STEPS
+    most_steps = jnp.where(cautious, float(_MOST_CAUTIOUS_STEPS), _MOST_STEPS)
+    overdue = _first_of(
+        (climb.sharp & ~finite & (gain > 0), Status.DIVERGED),
+        (trailing & (climb.steps >= patience), Status.ABANDONED),
+        (climb.steps >= most_steps, Status.EXHAUSTED),
+    )
+    status = jnp.where(climb.status == Status.RUNNING, overdue, climb.status)
+    return climb._replace(steps=climb.steps + 1, status=status)
+
+
+def _move(climb: Climb, site: Site, rival: Rival, noise: Number, as_promised: Truth) -> Climb:
     theta, at, bounds = site.theta, site.at, site.bounds
-    step = _plan(site, climb.pinned, _limits(bounds, theta, rival))
-    decrement, pinned = step.decrement, jnp.any(climb.pinned)
-    exact = ~climb.scoring & step.concave & ~pinned
+    # A bold climb whose step had to be cut to almost nothing turns cautious.
+    overshot = (climb.radius == jnp.inf) & (climb.length < 1e-4) & (climb.slope > LEVELLING)
+    radius: Number = jnp.where(overshot, 1.0, climb.radius * climb.length)
+    step = plan(site, climb.pinned, _limits(bounds, theta, rival), radius)
+    decrement, pinned, bold = step.decrement, jnp.any(climb.pinned), radius == jnp.inf
+    rounding, stride = _ROUNDING + 4 * noise**2, jnp.abs(step.target - theta)
+
     # On the way to infinity the decrement is tiny too, but it falls slowly and steps stay long.
-    quadratic = (climb.previous < 1e-3) & (decrement <= 0.01 * climb.previous)
-    short = jnp.all(jnp.abs(step.target - theta) <= 1e-6 * jnp.abs(theta))
-    arrived = (decrement < _ARRIVED) & (quadratic | short)
-    at_rounding_error = (decrement < _ROUNDING) & (decrement >= 0.9 * climb.previous)
-    converged = exact & (arrived | at_rounding_error) & (climb.crawl < _CRAWL)
-    crawling = (step.slope < _ROUNDING) & (step.slope < 0.9 * climb.slope)
+    keeps_pace = ~bounds.closed | (stride > 0.9 * jnp.abs(theta - climb.theta))
+    receding = jnp.any(keeps_pace & unsettled(stride, theta, site.first_width))
+    on_plateau = receding & step.concave & ~step.singular & (step.slope < _ARRIVED)
+    flattening = receding & (step.slope < LEVELLING) & (step.slope < 0.9 * climb.slope)
+    crawling = bold & (flattening | on_plateau)
     crawl = jnp.where(crawling, climb.crawl + 1, 0.0)
+    levelled = (crawl >= _CRAWL) & (step.slope < _LEVEL)
+    # The information along the way out can vanish in rounding error before the gain does.
+    levelled |= (climb.crawl >= _CRAWL / 2) & step.singular & ~climb.singular
+
+    exact = ~climb.scoring & step.concave & ~pinned
+    quadratic = (climb.previous < 1e-3) & (decrement <= 0.01 * climb.previous)
+    short = jnp.all(stride <= 1e-6 * jnp.abs(theta))
+    arrived = (decrement < _ARRIVED) & (quadratic | short) | (decrement < _ARRIVED**2)
+    at_rounding_error = (decrement < rounding) & (decrement >= 0.9 * climb.previous)
+    converged = exact & (arrived | at_rounding_error) & ~levelled & ~on_plateau
+
+    collapsed = (noise > _COLLAPSED_GRAIN) & (decrement < 100 * noise**2)
+    sharpest = jnp.max(diagonal(at.information))
+    collapsed |= (sharpest > _COLLAPSED_INFORMATION) & (decrement < 1e6)
     hopeless = pinned & (climb.steps > 0) & (at.loglik + 2 * decrement + 3 < rival.loglik)
     reach = jnp.where(bounds.on_bound(rival.theta), 0.0, _MERGE * rival.width)
     merges = jnp.all(jnp.abs(step.target - rival.theta) <= reach)
     merges &= at.loglik < rival.loglik - SAME_HEIGHT
+
+    modest = jnp.all(stride < 0.5 * site.size)
+    radius = _next_radius(radius, step, as_promised & modest & (climb.length == 1), rounding)
+    far = (decrement > _FAR) | (radius < jnp.inf)
     return Climb(
         theta=jnp.where(converged, step.target, theta),
         loglik=at.loglik,
         point=step.target,
         length=jnp.ones(()),
         slope=step.slope,
-        scoring=(decrement > _FAR) | (~step.concave & (decrement > _ROUNDING)),
+        radius=radius,
+        scoring=far | (~step.concave & (decrement > rounding)),
         pinned=climb.pinned & (decrement > _RELEASE),
         previous=jnp.where(climb.scoring | pinned, jnp.inf, decrement),
         crawl=crawl,
         steps=climb.steps,
         singular=step.singular,
+        sharp=sharpest > _SHARP,
         status=_first_of(
+            (collapsed, Status.DIVERGED),
             (converged, Status.CONVERGED),
             (hopeless | (merges & rival.converged & ~pinned), Status.ABANDONED),
-            ((crawl >= _CRAWL) & (step.slope < _ARRIVED), Status.DIVERGED),
+            (levelled, Status.ASYMPTOTE),
             (~step.concave & (decrement < _ARRIVED**2), Status.STALLED),
         ),
     )
 
 
-def _limits(bounds: Bounds, theta: Array, rival: Rival) -> tuple[Array, Array]:
+def _next_radius(radius: Number, step: Step, may_grow: Truth, rounding: Number) -> Number:
+    """The trust region widens while it holds good steps back, and is dropped at the top."""
+    needless = step.slope < jnp.where(step.restrained, _ARRIVED, rounding)
+    return jnp.where(needless, jnp.inf, jnp.where(may_grow & step.restrained, 3 * radius, radius))
+
+
+def _limits(bounds: Bounds, theta: Vector, rival: Rival) -> tuple[Vector, Vector]:
     """Near a bound that holds the rival in stages, so as not to jump a maximum on the way."""
     lower, upper = bounds.reachable(theta)
 
-    def standoff(distance: Array) -> Array:
+    def standoff(distance: Vector) -> Vector:
         stage = jnp.minimum(distance / 3, jnp.sqrt(10 * distance * rival.width))
         return jnp.where(distance > 0.05 * rival.width, stage, 0.0)
 
@@ -177,43 +222,7 @@ def _limits(bounds: Bounds, theta: Array, rival: Rival) -> tuple[Array, Array]:
     )
 
 
-def _plan(site: Site, pinned: Array, limits: tuple[Array, Array]) -> _Step:
-    theta, at, chart, bounds, scale = site
-    score, information = chart.columns(at.score), chart.information(at.information, at.score)
-    outward = (bounds.at_lower(theta) & (score <= 0)) | (bounds.at_upper(theta) & (score >= 0))
-    free = ~(chart.pivot | pinned | outward)
-    lower, upper = limits
-    # Where the log-likelihood is straight, step by the parameter's own size.
-    straight = jnp.abs(score) / (jnp.abs(theta) + scale)
-
-    factors = factor(submatrix(information, free), repair=True)
-    step = solve(factors, jnp.where(free, score, 0.0), straight)
-    decrement = jnp.sum(score * step)
-
-    # A coordinate that would cross its bound stops there, and the rest allow for that.
-    crossing = bounds.has_bound & ((theta + step < lower) | (theta + step > upper))
-    to_bound = jnp.where(crossing, jnp.clip(theta + step, lower, upper) - theta, 0.0)
-    rest = free & ~crossing
-    pull = jnp.where(rest, score - jnp.sum(information * to_bound, axis=1), 0.0)
-    bent = to_bound + solve(factor(submatrix(information, rest), repair=True), pull, straight)
-    step = chart.lift(jnp.where(jnp.sum(score * bent) > 0, bent, step))
-
-    gap = jnp.where(step < 0, lower, upper) - theta
-    limiting = bounds.has_bound & (gap != 0) & (jnp.abs(step) > jnp.abs(gap))
-    share = jnp.min(jnp.where(limiting, gap / step, 1.0))
-    arrives = bounds.has_bound & (jnp.abs(share * step) >= jnp.abs(gap) * (1 - 1e-12))
-    limit = jnp.where(step < 0, lower, upper)
-    target = jnp.where(arrives & (step != 0), limit, theta + share * step)
-    return _Step(
-        target=target,
-        slope=jnp.sum(at.score * (target - theta)),
-        decrement=decrement,
-        concave=jnp.all(factors.pivots >= -factors.negligible),
-        singular=jnp.any(factors.singular),
-    )
-
-
-def _shorten(climb: Climb, gain: Array, hit_bound: Array) -> Climb:
+def _shorten(climb: Climb, gain: Number, hit_bound: Truth) -> Climb:
     """Back up to the top of the parabola through what is known of this line."""
     promised = climb.length * climb.slope
     shrink = jnp.where(jnp.isfinite(gain), 0.5 * promised / (promised - gain), 0.25)
@@ -228,7 +237,7 @@ def _shorten(climb: Climb, gain: Array, hit_bound: Array) -> Climb:
     )
 
 
-def _first_of(*endings: tuple[Array, Status]) -> Array:
+def _first_of(*endings: tuple[Truth, Status]) -> Number:
     status: Any = float(Status.RUNNING)
     for reached, ending in reversed(endings):
         status = jnp.where(reached, float(ending), status)

@@ -24,22 +24,60 @@ class Parameter:
 
 
 def real(start: Any = 0.0) -> Parameter:
-    """A parameter with no bounds. A list of starting values makes it a vector."""
+    """A parameter with no bounds.
+
+    Args:
+        start: The starting value. A list of them makes the parameter a vector.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> jl.real([0.0, 1.0]).start
+        array([0., 1.])
+    """
     return _parameter(start, -math.inf, math.inf, closed=True)
 
 
 def nonnegative(start: Any = 1.0) -> Parameter:
-    """A parameter that is 0 or more, such as a between-study variance. 0 can be its estimate."""
+    """A parameter that is 0 or more, such as a between-study variance. 0 can be its estimate.
+
+    Args:
+        start: The starting value. A list of them makes the parameter a vector.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> params = {"mu": jl.real(), "tau2": jl.nonnegative(0.1)}
+        >>> jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["tau2"] + x["v"])
+        GaussianModel(mu, tau2)
+    """
     return _parameter(start, 0.0, math.inf, closed=True)
 
 
 def positive(start: Any = 1.0) -> Parameter:
-    """A parameter above 0, such as a residual variance. The model is never evaluated at 0."""
+    """A parameter above 0, such as a residual variance. The model is never evaluated at 0.
+
+    Args:
+        start: The starting value. A list of them makes the parameter a vector.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> jl.PoissonModel({"rate": jl.positive(2.0)}, lambda p, x: p["rate"] * x["years"])
+        PoissonModel(rate)
+    """
     return _parameter(start, 0.0, math.inf, closed=False)
 
 
 def bounded(start: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Parameter:
-    """A parameter from `lower` to `upper`, either of which can be its estimate."""
+    """A parameter from `lower` to `upper`, either of which can be its estimate.
+
+    Args:
+        start: The starting value. A list of them makes the parameter a vector.
+        lower, upper: The bounds: one for all elements, or one for each.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> jl.BinomialModel({"risk": jl.bounded(0.5, 0, 1)}, lambda p, x: p["risk"], lambda *_: 9)
+        BinomialModel(risk)
+    """
     return _parameter(start, lower, upper, closed=True)
 
 
@@ -109,7 +147,16 @@ class Bounds(NamedTuple):
     def on_bound(self, theta: Any) -> Any:
         return self.at_lower(theta) | self.at_upper(theta)
 
-    def reachable(self, theta: Array) -> tuple[Array, Array]:
+    def off_cusp(self, theta: Any) -> Any:
+        """A hair inside any closed bound at 0, where sqrt(v) has a first derivative again.
+
+        No other value changes. A second derivative that does not exist at 0 overflows there, and
+        so stays visibly infinite without spreading to the other parameters' entries.
+        """
+        inward = (1.0 * (self.lower == 0) - (self.upper == 0)) * self.closed
+        return theta + 1e-250 * inward if inward.any() else theta
+
+    def reachable(self, theta: Any) -> tuple[Array, Array]:
         """How far one step may go: to a closed bound, or nine tenths of the way to an open one."""
         short_of = self.lower + 0.1 * (theta - self.lower)
         return jnp.where(self.closed, self.lower, short_of), self.upper
