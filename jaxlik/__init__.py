@@ -6,12 +6,15 @@ from jaxlik.check import CheckEntry, CheckReport, check, self_check
 from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.inference.batch import BatchFit
 from jaxlik.inference.fit import Fit
+from jaxlik.inference.grouping import Units, units
 from jaxlik.inference.hypothesis import Statistic, Test
 from jaxlik.inference.interval import Interval
+from jaxlik.inference.joint_result import JointTest
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
 from jaxlik.inference.profile import Profile
 from jaxlik.inference.random_intercept import RandomInterceptModel
+from jaxlik.inference.reml import Reml
 from jaxlik.models.parameters import bounded, nonnegative, positive, real
 from jaxlik.notes import Note
 from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
@@ -35,15 +38,18 @@ __all__ = [
     "InputError",
     "Interval",
     "JaxlikWarning",
+    "JointTest",
     "Likelihood",
     "Model",
     "Note",
     "PoissonModel",
     "Profile",
     "RandomInterceptModel",
+    "Reml",
     "Statistic",
     "Study",
     "Test",
+    "Units",
     "bootstrap",
     "bounded",
     "calibrate",
@@ -53,4 +59,5 @@ __all__ = [
     "real",
     "self_check",
     "simulate",
+    "units",
 ]

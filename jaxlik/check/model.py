@@ -8,15 +8,19 @@ import jax
 import numpy as np
 
 from jaxlik.check import monte_carlo
-from jaxlik.check.derived import EXPECTATIONS, OF_TWO_POINTS, Derived, checked_likelihood
+from jaxlik.check.derived import (
+    EXPECTATIONS,
+    OF_TWO_POINTS,
+    Derived,
+    checked_likelihood,
+)
 from jaxlik.check.differences import differentiate
 from jaxlik.check.points import beyond, in_pairs, scatter
 from jaxlik.check.report import CheckEntry, CheckReport, entries_of
 from jaxlik.errors import InputError, check_count
 from jaxlik.inference.likelihood import Likelihood
-from jaxlik.models.custom import Custom
 
-_POINTS = 3
+_POINTS_OF_EACH_KIND = 3
 
 # As shares of an entry's scale: the least and the most that a finite difference may be off by,
 # and what rounding adds to a simulated mean that has no Monte Carlo error.
@@ -36,7 +40,9 @@ _SAMPLER = (
 )
 _EXPECTATION = "the expected log-density does not agree with the sampler and the density"
 _NO_EXPECTATION = "expected_logpdf is not the mean of a log-density"
-_NOT_FINITE = "the sampler drew an outcome whose log-density, or a derivative of it, is not finite"
+_IMPOSSIBLE_DRAW = (
+    "the sampler drew an outcome whose log-density, or a derivative of it, is not finite"
+)
 
 
 class _Simulated(NamedTuple):
@@ -60,15 +66,14 @@ def self_check(lik: Likelihood, *, seed: int = 0, draws: int | None = None) -> C
     """
     lik = checked_likelihood(lik)
     check_count("seed", seed, minimum=0)
-    family = lik._engine.objective.family
-    can_sample = not isinstance(family, Custom) or family.sampler is not None
+    can_sample = lik._engine.objective.family.can_sample
     if draws is not None:
         check_count("draws", draws, minimum=monte_carlo.FEWEST_DRAWS)
         if not can_sample:
             raise InputError("draws is for a model that has a sampler, and this one has none")
     rng = np.random.default_rng(seed)
     derived = Derived(lik, draws or monte_carlo.default_draws(lik), rng)
-    near, far = (scatter(lik, _POINTS, rng, near=each) for each in (True, False))
+    near, far = (scatter(lik, _POINTS_OF_EACH_KIND, rng, near=each) for each in (True, False))
     thetas = np.concatenate([near, far])
     entries = [
         *_by_differences(derived, "score", lik.loglik, thetas),
@@ -76,6 +81,12 @@ def self_check(lik: Likelihood, *, seed: int = 0, draws: int | None = None) -> C
             derived, "observed_information", lambda t: -np.asarray(lik.score(t)), thetas
         ),
     ]
+    if not lik._engine.expectations.available:
+        note = (
+            "The model is a log-density alone, so only its derivatives were checked. Give it "
+            "`support` or `sample` to check that it is a density."
+        )
+        return CheckReport("Self-check", tuple(entries), (note,))
     if not can_sample:
         note = (
             "The model has no sampler, so nothing was simulated: expected_logpdf was checked "
@@ -110,7 +121,7 @@ def _by_simulation(
     for quantity, points, value, right, se, cause in simulated:
         found = entries_of(quantity, derived.lik.names, points, value, right, critical * se, se)
         entries += [
-            _explained(entry, cause if np.isfinite(entry.value) else _NOT_FINITE)
+            _explained(entry, cause if np.isfinite(entry.value) else _IMPOSSIBLE_DRAW)
             for entry in found.values()
         ]
     summary = (

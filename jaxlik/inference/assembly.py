@@ -118,6 +118,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
 def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
     xp = namespace(r.value)
     possible = xp.isfinite(r.value) & ~Flag.UNIDENTIFIED.among(r.flags)
+    unavailable, possible = possible & u.lacks_expectations, possible & ~u.lacks_expectations
     on_bound = possible & u.lacks_interest
     singular = possible & ~on_bound & apart & ~xp.isfinite(u.log_size)
     usable = possible & ~on_bound & ~singular
@@ -126,12 +127,18 @@ def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
     return Flagged(
         adjustment,
         r.flags
+        | Flag.NO_EXPECTATIONS.where(unavailable)
         | Flag.INTEREST_ON_BOUND.where(on_bound)
         | Flag.SINGULAR_INFORMATION.where(singular)
         | Flag.RATIO_NOT_POSITIVE.where(usable & ~positive)
         | Flag.EXPECTED_INFORMATION.where(usable & u.substituted)
-        | Flag.LARGE_ADJUSTMENT.where(abs(adjustment) > xp.maximum(_LARGE, xp.abs(r.value) / 2)),
+        | Flag.LARGE_ADJUSTMENT.where(is_large(adjustment, r.value)),
     )
+
+
+def is_large(adjustment: Number, r: Number) -> Truth:
+    xp = namespace(r)
+    return xp.abs(adjustment) > xp.maximum(_LARGE, xp.abs(r) / 2)
 
 
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:

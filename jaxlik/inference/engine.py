@@ -18,7 +18,7 @@ from jaxlik.errors import InputError
 from jaxlik.inference.intake import Intake, StartFunction
 from jaxlik.likelihood.batch_kernels import BatchKernels
 from jaxlik.likelihood.compiled_model import CompiledModel
-from jaxlik.likelihood.covariances import covariances_of
+from jaxlik.likelihood.covariances import Drawn, covariances_of
 from jaxlik.likelihood.interest import Coordinate, Function, Interest
 from jaxlik.likelihood.kernels import Kernels
 from jaxlik.likelihood.objective import Data, Objective
@@ -40,6 +40,9 @@ class Engine:
         self._functions: dict[object, Function] = {}
         self._lock = threading.Lock()
         self.sample_chunk = jax.jit(self._sample_chunk, static_argnums=3)
+        self.moments = Kernel(
+            lambda theta, data: objective.each_unit(objective.family.moments, data, theta)
+        )
         self.intake = Intake(objective, start)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,6 +62,11 @@ class Engine:
         }
         return {name: Kernel(jax.jit(function)) for name, function in functions.items()}
 
+    @functools.cached_property
+    def drawn(self) -> Drawn:
+        """Draws and their scores, for a family that has a sampler of the user's."""
+        return self._covariances if isinstance(self._covariances, Drawn) else Drawn(self.model)
+
     def kernels(self, interest: Interest | None = None, run: Batch | None = None) -> Kernels:
         """The kernels for any number of units, or with `run` the tuned ones of a batch."""
         interest, start = interest or Coordinate(), self._starting_point
@@ -71,8 +79,13 @@ class Engine:
                 )
             return self._kernels[interest, run]
 
-    def interest(self, interest: InterestLike) -> tuple[Interest, np.ndarray, str]:
-        """The interest as the kernels take it, the coordinate that it selects, and its name."""
+    def interest(
+        self, interest: InterestLike, vector: bool = False
+    ) -> tuple[Interest, np.ndarray, str]:
+        """The interest as the kernels take it, the coordinate that it selects, and its name.
+
+        A function may have several values if `vector`.
+        """
         size = self.space.size
         if isinstance(interest, str):
             return Coordinate(), np.arange(size) == self.space.index(interest), interest
@@ -88,11 +101,11 @@ class Engine:
         def function_of(theta: Array) -> Array:
             return jaxpr_as_fun(traced)(theta)[0]
 
-        if traced.out_avals[0].size != 1:
+        if traced.out_avals[0].size != 1 and not vector:
             raise InputError(
                 f"the interest must be one number; got shape {traced.out_avals[0].shape}"
             )
-        found = with_derivatives(lambda theta: function_of(theta).reshape(()), self.space.start)
+        found = with_derivatives(lambda theta: function_of(theta).sum(), self.space.start)
         fingerprint = found.digest if found.complete else object()
         with self._lock:
             function = self._functions.pop(fingerprint, None)

@@ -1,11 +1,12 @@
 """A fitted model, and the tests, intervals and profiles that follow from it."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxlik.display import Result, Table
+from jaxlik.display import Table
 from jaxlik.errors import (
     InputError,
     check_alternative,
@@ -16,60 +17,99 @@ from jaxlik.errors import (
 from jaxlik.inference import messages
 from jaxlik.inference.curve import Curve
 from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.estimates import Estimates, by_name, inverse_or_nan
 from jaxlik.inference.flags import flag_names
 from jaxlik.inference.hypothesis import Statistic, Test
 from jaxlik.inference.interval import Interval, invert
+from jaxlik.inference.joint import JointHypothesis, JointInterest
+from jaxlik.inference.joint_result import JointTest, notes_on, statistics_of
 from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.inference.procedure import FreeFit, ProfileLikelihood
 from jaxlik.inference.profile import Profile
+from jaxlik.inference.reml import Reml, fit_restricted, mean_mask
+from jaxlik.inference.residuals import residuals_at
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
-from jaxlik.notes import Noted, issue, worded
+from jaxlik.notes import Note, issue, worded
 from jaxlik.numerics.normal import normal_pvalue
-from jaxlik.numerics.shapes import Vector
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _PROFILE_POINTS = 101
 
 
-class Fit(Result, Noted):
+class Fit(Estimates):
     """The maximum likelihood fit of one data set; from `model.fit`.
 
-    `params` and `se` map names to estimates and to standard errors from the expected information,
-    and `covariance` is its inverse. `on_boundary` and `unidentified` list parameters by name.
-    `notes` holds all that needs care, and `warnings` says it in words.
+    A fit can be saved and loaded with cloudpickle.
 
-    An `interest` is a parameter's name, an element such as "beta[1]", or a smooth function of `p`.
+    Attributes:
+        params: The estimates by name.
+        se: Their standard errors, from the expected information.
+        covariance: The inverse of that information, in the order of `model.names`.
+        loglik: The maximum, with all its constants.
+        converged: Whether a maximum was reached.
+        on_boundary: The parameters that are estimated on a bound.
+        unidentified: Those on which the information is singular.
+        notes: All that needs care; `warnings` says it in words.
     """
 
-    def __init__(self, engine: Engine, data: Data, fitted: FreeFit) -> None:
+    def __init__(
+        self, engine: Engine, data: Data, fitted: FreeFit, cautions: Sequence[Note] = ()
+    ) -> None:
         self._engine, self._data, self._fitted = engine, data, fitted
-        self._curves: dict[Any, Curve] = {}
-        summary, space = self._fitted.summary, engine.space
-        status = Status(int(self._fitted.status))
+        self._cautions, self._curves = list(cautions), dict[Any, Curve]()
+        summary, space, status = fitted.summary, engine.space, Status(int(fitted.status))
+        loglik, converged = float(summary.loglik + summary.constant), status == Status.CONVERGED
+        super().__init__(space, summary.theta, np.asarray(summary.covariance), loglik, converged)
+        self.unidentified: list[str] = self._labels(summary.unidentified & converged)
+        bound = {label: float(summary.theta[space.index(label)]) for label in self.on_boundary}
+        self.notes = [*messages.of_fit(status, bound, self.unidentified), *cautions]
 
-        self.converged: bool = status == Status.CONVERGED
-        self.params: dict[str, Any] = self._by_name(summary.theta)
-        self.covariance: np.ndarray = np.where(self.converged, summary.covariance, np.nan)
-        self.se: dict[str, Any] = self._by_name(np.sqrt(np.diag(self.covariance)))
-        self.loglik: float = float(summary.loglik + summary.constant)
-        bound = {
-            space.labels[i]: float(summary.theta[i])
-            for i in np.flatnonzero(space.on_bound(summary.theta))
-        }
-        self.on_boundary: list[str] = list(bound)
-        lost = np.flatnonzero(summary.unidentified & self.converged)
-        self.unidentified: list[str] = [space.labels[index] for index in lost]
-        self.notes = messages.of_fit(status, bound, self.unidentified)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_curves": {}}  # they hold compiled code
+
+    @property
+    def observed_se(self) -> dict[str, Any]:
+        """Standard errors from the observed information, by name.
+
+        A parameter on a bound has none, and the others' then take it as fixed.
+        """
+        summary, errors = self._fitted.summary, np.full(self._space.size, np.nan)
+        if self.converged and not self.unidentified:
+            inside = ~np.asarray(summary.left_out)
+            errors[inside] = np.sqrt(
+                np.diag(inverse_or_nan(summary.observed[np.ix_(inside, inside)]))
+            )
+        return by_name(self._space, errors)
+
+    @property
+    def fitted_values(self) -> np.ndarray:
+        """Each outcome's mean at the estimate, shaped like y; NaN where y was not observed."""
+        return residuals_at(self._engine, self._theta, self._data).fitted
+
+    @property
+    def standardised_residuals(self) -> np.ndarray:
+        """Residuals that have variance 1 and no correlation if the model holds, shaped like y.
+
+        In a vector unit, each is what the earlier outcomes do not predict of that one.
+        """
+        return residuals_at(self._engine, self._theta, self._data).standardised
 
     def test(
         self, interest: InterestLike, null: float = 0.0, alternative: str = "two-sided"
     ) -> Test:
         """Test interest = `null` by Wald's statistic, r, r* and r*'s variants.
 
-        `alternative` is "two-sided", "less" or "greater".
+        Args:
+            interest: A parameter's name, an element such as "beta[1]", or a smooth function of `p`.
+            null: The value to test.
+            alternative: "two-sided", "less" or "greater".
+
+        Example:
+            >>> from jaxlik.plugins import meta
+            >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+            >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+            >>> round(fit.test("beta[0]", null=0.0).rstar_guarded.pvalue, 3)
+            0.015
         """
         check_alternative(alternative)
         curve, name = self._curve(interest)
@@ -99,7 +139,7 @@ class Fit(Result, Noted):
                 )
                 for m, z in values.items()
             },
-            constrained=self._by_name(np.where(np.isnan(point.loglik), np.nan, point.theta)),
+            constrained=by_name(self._space, np.where(np.isnan(point.loglik), np.nan, point.theta)),
             nuisance_adjustment=float(point.nuisance),
             information_adjustment=float(point.evidence.adjustment.value - point.nuisance),
             notes=[*self.notes, *notes],
@@ -115,21 +155,40 @@ class Fit(Result, Noted):
     ) -> Interval:
         """The confidence interval (lower, upper) by any of the methods of `test`.
 
-        With `alternative` "less" it has only an upper limit, and with "greater" only a lower one.
+        Args:
+            interest: As in `test`.
+            level: The confidence level.
+            method: "rstar_guarded", "rstar_boundary", "rstar", "r" or "wald".
+            alternative: With "less" there is only an upper limit, and with "greater" a lower one.
+
+        Example:
+            >>> from jaxlik.plugins import meta
+            >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+            >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+            >>> [round(limit, 1) for limit in fit.interval("beta[0]")]
+            [0.3, 2.2]
         """
         check_level(level)
         check_choice("method", method, METHOD_NAMES)
         check_alternative(alternative)
         interval = invert(*self._curve(interest), method, float(level), alternative)
         issue(interval.notes)
-        if method == "rstar":
-            interval.notes[:0] = self.notes
+        interval.notes[:0] = {"rstar": self.notes, "r": []}.get(method, self._cautions)
         return interval
 
     def profile(self, interest: InterestLike, values: Any = None) -> Profile:
         """The profile log-likelihood and every statistic at `values` of the interest.
 
-        By default the values reach a little beyond the 99% interval from r.
+        Args:
+            interest: As in `test`.
+            values: By default they reach a little beyond the 99% interval from r.
+
+        Example:
+            >>> from jaxlik.plugins import meta
+            >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+            >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+            >>> fit.profile("tau2", [0.5, 1.0, 2.0]).loglik.argmax().item()
+            1
         """
         curve, name = self._curve(interest)
         values = self._default_values(curve, name) if values is None else np.ravel(values).tolist()
@@ -154,42 +213,72 @@ class Fit(Result, Noted):
             range=curve.range,
         )
 
+    def joint_test(self, interests: JointInterest, null: Any = 0.0) -> JointTest:
+        """Test several values at once, by Wald's statistic, w and Skovgaard's w*.
+
+        Args:
+            interests: A list of names or of functions of `p`, or one function that returns a
+                vector. A vector parameter's name stands for all its elements.
+            null: One value for all of them, or one for each.
+
+        Example:
+            >>> from jaxlik.plugins import meta
+            >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+            >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+            >>> joint = fit.joint_test(["beta", "tau2"], null=[1.0, 2.0])
+            >>> joint.df, joint.wstar.pvalue > 0.05
+            (2, True)
+        """
+        hypothesis = JointHypothesis(self._engine, interests, null)
+        if self.converged:
+            hypothesis.check_independent(self._fitted.summary)
+        evidence = hypothesis.test(self._fitted, self._data)
+        issue(notes := notes_on(hypothesis, evidence))
+        return JointTest(
+            interests=hypothesis.names,
+            null=hypothesis.null,
+            estimates=evidence.estimates,
+            df=len(hypothesis.names),
+            statistics=statistics_of(evidence),
+            constrained=by_name(self._space, evidence.constrained),
+            notes=[*self.notes, *notes],
+        )
+
+    def reml(self, mean: str | Sequence[str]) -> Reml:
+        """Estimates by REML, or by Cox and Reid's adjustment where the mean is not linear.
+
+        Tests and intervals stay with this fit: r* itself allows for the mean's parameters.
+
+        Args:
+            mean: The names of the mean's parameters.
+
+        Example:
+            >>> from jaxlik.plugins import meta
+            >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+            >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+            >>> round(fit.params["tau2"], 3), round(fit.reml(["beta"]).params["tau2"], 3)
+            (0.962, 1.114)
+        """
+        mask = mean_mask(self._space, mean)
+        reml = Reml(
+            self._space, fit_restricted(self._engine, self._data, self._fitted.summary, mask)
+        )
+        issue(reml.notes)
+        return reml
+
     def blocks(self) -> list[Table | str]:
-        health = "converged" if self.converged else "NOT CONVERGED"
-        title = f"Fit to {len(self._data.y)} units: {health}, log-likelihood {self.loglik:.4f}"
-        return [Table(["parameter", "estimate", "s.e.", ""], self._rows(), title), *self.warnings]
+        count, observed = len(self._data.y), self._data.observed
+        what = f"{count} unit{'s' * (count != 1)}"
+        if observed is not None:
+            what += f" ({observed.sum()} outcomes observed)"
+        return self._table(f"Fit to {what}", "log-likelihood")
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values, with a vector's elements under names such as "beta[0]"."""
-        return {
-            "estimates": {row[0]: row[1] for row in self._rows()},
-            "se": {row[0]: row[2] for row in self._rows()},
-            "loglik": self.loglik,
-            "converged": self.converged,
-            "on_boundary": list(self.on_boundary),
-            "unidentified": list(self.unidentified),
-            **self._remarks(),
-        }
+        return super().to_dict() | {"unidentified": list(self.unidentified)}
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each parameter."""
-        import pandas as pd
-
-        columns = ["parameter", "estimate", "se", "note"]
-        return pd.DataFrame(self._rows(), columns=columns).set_index("parameter")
-
-    def _rows(self) -> list[list[Any]]:
-        notes = dict.fromkeys(self.on_boundary, "on its bound")
-        notes |= dict.fromkeys(self.unidentified, "not identified")
-        estimates, errors = self._fitted.summary.theta, np.sqrt(np.diag(self.covariance))
-        return [
-            [label, float(estimates[index]), float(errors[index]), notes.get(label, "")]
-            for index, label in enumerate(self._engine.space.labels)
-        ]
-
-    def _by_name(self, vector: Vector) -> dict[str, Any]:
-        values = self._engine.space.unpack(np.array(vector))
-        return {name: float(value) if value.ndim == 0 else value for name, value in values.items()}
+    def _marks(self) -> dict[str, str]:
+        return {**super()._marks(), **dict.fromkeys(self.unidentified, "not identified")}
 
     def _curve(self, interest: InterestLike) -> tuple[Curve, str]:
         engine = self._engine

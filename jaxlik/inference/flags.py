@@ -24,6 +24,7 @@ class Flag(IntFlag):
     IRREGULAR = auto()
     GUARDED = auto()
     ZERO_OVER_ZERO = auto()
+    NO_EXPECTATIONS = auto()
 
     def where(self, happened: Truth) -> Number:
         """These flags as integers where they `happened`, and 0 elsewhere."""

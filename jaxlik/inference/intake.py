@@ -18,6 +18,7 @@ from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.likelihood.unit_sums import pad
 from jaxlik.models.family import Unit
 from jaxlik.models.parameters import Named
+from jaxlik.notes import Note
 from jaxlik.numerics.shapes import Vector
 
 StartFunction = Callable[[Any, Any], Mapping[str, Any]]
@@ -114,12 +115,16 @@ class Intake:
             x,
         ).shape
 
-    def check(self, theta: Vector, data: Data, where: str) -> None:
-        """Raise `InputError` if the model gives no distribution for `data` at `theta`."""
+    def check(self, theta: Vector, data: Data, where: str) -> list[Note]:
+        """Raise `InputError` if the model gives no distribution for `data` at `theta`.
+
+        Returns what the family has to say short of that.
+        """
         described = self._describe(theta, pad(data).data)
         described = jax.tree.map(lambda values: np.asarray(values)[: len(data.y)], described)
         y = np.asarray(data.y) if data.observed is None else np.where(data.observed, data.y, 0.0)
         self.objective.family.check(described, y, where)
+        return self.objective.family.cautions(described)
 
     def check_indices(self, data: Data) -> None:
         """JAX clamps an index that is out of range, which would fit another model silently."""

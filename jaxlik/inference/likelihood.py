@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.errors import InputError
 from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.objective import Data
+from jaxlik.models.custom import NEEDS_MORE
 
 
 class Likelihood:
@@ -49,10 +52,17 @@ class Likelihood:
         return self._call("skovgaard", theta_hat, theta_tilde)
 
     def sample(self, key: Array, theta: Any) -> Array:
-        """New outcomes drawn at `theta` with the same covariates; `key` is a JAX random key."""
-        return self._engine.compiled["sample"](key, self._pack(theta), self._data)
+        """New outcomes drawn at `theta` with the same covariates; `key` is a JAX random key.
+
+        They are NaN where the data's were not observed.
+        """
+        drawn = self._engine.compiled["sample"](key, self._pack(theta), self._data)
+        observed = self._data.observed
+        return drawn if observed is None else jnp.where(observed, drawn, jnp.nan)
 
     def _call(self, name: str, *thetas: Any) -> Any:
+        if name in ("expected", "skovgaard") and not self._engine.expectations.available:
+            raise InputError(NEEDS_MORE)
         return self._engine.compiled[name](*map(self._pack, thetas), self._data)
 
     def _pack(self, theta: Any) -> Any:

@@ -28,6 +28,8 @@ _SENTENCES = {
     Flag.UNIDENTIFIED: "The data do not identify {name}: it has no standard error and no r*.",
     Flag.SINGULAR_INFORMATION: "{methods}: undefined {where}, because an information matrix is "
     "singular or infinite.",
+    Flag.NO_EXPECTATIONS: "{methods}: there is no correction to r {where}, because the model's "
+    "expectations could not be taken. rstar_guarded is then r itself.",
     Flag.INTEREST_ON_BOUND: "{methods}: undefined, because {name} itself is estimated on its bound "
     "and cannot be left out. Use rstar_guarded.",
     Flag.ZERO_OVER_ZERO: "{methods}: undefined {where}, because that is the estimate and a bound, "
@@ -42,7 +44,12 @@ _SENTENCES = {
 }
 
 
-def explain(flags: Mapping[str, Number | int], name: str, where: str) -> list[Note]:
+def explain(
+    flags: Mapping[str, Number | int],
+    name: str,
+    where: str,
+    reworded: Mapping[Flag, str] | None = None,
+) -> list[Note]:
     """One note for each flag that needs one, from each method's `flags`.
 
     `where` may have "{name}" for the interest.
@@ -54,7 +61,7 @@ def explain(flags: Mapping[str, Number | int], name: str, where: str) -> list[No
             sentence.format(methods=", ".join(concerned), name="{name}", where=where),
             name,
         )
-        for flag, sentence in _SENTENCES.items()
+        for flag, sentence in {**_SENTENCES, **(reworded or {})}.items()
         if (concerned := [method for method, raised in flags.items() if int(raised) & flag])
     ]
 

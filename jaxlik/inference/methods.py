@@ -65,8 +65,10 @@ def guard(plain: Flagged, corrected: Flagged) -> Flagged:
     irregular = ~xp.isnan(plain.value) & (undefined | _IRREGULAR.among(corrected.flags))
     median = _towards_zero(plain.value, corrected.value)
     value = xp.where(undefined, plain.value, xp.where(irregular, median, corrected.value))
-    flags = plain.flags | (corrected.flags & int(Flag.BRIDGED)) | Flag.IRREGULAR.where(irregular)
+    flags = plain.flags | (corrected.flags & int(Flag.BRIDGED | Flag.NO_EXPECTATIONS))
+    flags |= Flag.IRREGULAR.where(irregular)
     acted = irregular & (value != corrected.value) & (plain.value != 0)
+    acted &= ~Flag.NO_EXPECTATIONS.among(flags)
     return Flagged(value, flags | Flag.GUARDED.where(acted))
 
 

@@ -6,19 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik.errors import InputError, check_count
+from jaxlik.errors import InputError, check_choice, check_count
 from jaxlik.inference import procedure
 from jaxlik.inference.batch import BatchFit, fit_batch
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.intake import StartFunction
 from jaxlik.inference.likelihood import Likelihood
+from jaxlik.inference.sampler_check import check_sampler
 from jaxlik.likelihood.objective import Objective
 from jaxlik.models.counts import Binomial, Poisson
 from jaxlik.models.custom import Custom
 from jaxlik.models.family import Family, UnitFunction
 from jaxlik.models.gaussian import Gaussian
 from jaxlik.models.parameters import Parameter, ParameterSpace
+from jaxlik.models.support import SUPPORTS
 from jaxlik.notes import issue
 
 
@@ -64,9 +66,12 @@ class Model:
             engine.space.check_inside(theta, "the starting value")
         engine.intake.check(theta, data, "at the starting values")
         fitted = procedure.fit(engine.kernels(), data, theta)
+        cautions = []
         if fitted.converged:
-            engine.intake.check(fitted.summary.theta, data, "at the estimate")
-        fit = Fit(engine, data, fitted)
+            cautions = engine.intake.check(fitted.summary.theta, data, "at the estimate")
+            if engine.objective.family.has_own_sampler:
+                cautions += check_sampler(engine, data, fitted.summary)
+        fit = Fit(engine, data, fitted, cautions)
         issue(fit.notes)
         return fit
 
@@ -167,21 +172,24 @@ class CustomModel(Model):
         sample: Callable[[Any, Any, Any], Any] | None = None,
         *,
         expected_logpdf: Callable[[Any, Any, Any], Any] | None = None,
+        support: str | None = None,
         draws: int = 4000,
         seed: int = 0,
         start: StartFunction | None = None,
         observed: str | None = None,
     ) -> None:
         _check_functions("(p, x, y)", logpdf=logpdf)
-        if sample is not None or expected_logpdf is None:
+        if sample is not None:
             _check_functions("(key, p, x)", sample=sample)
         if expected_logpdf is not None:
             _check_functions("(truth, p, x)", expected_logpdf=expected_logpdf)
         check_count("draws", draws, minimum=20)
         check_count("seed", seed, minimum=0)
-        super().__init__(
-            params, Custom(logpdf, sample, expected_logpdf, draws, seed, observed), start
-        )
+        if support is not None:
+            check_choice("support", support, SUPPORTS)
+        outcomes = None if support is None else SUPPORTS[support]
+        family = Custom(logpdf, sample, expected_logpdf, outcomes, draws, seed, observed)
+        super().__init__(params, family, start)
 
 
 def _check_functions(arguments: str, **functions: Any) -> None:

@@ -41,7 +41,7 @@ def fit(
     free = stages.no_constraint(start)
     if wanted.ndim == 0:
         kernels.prepare(start, free, effort, data)
-    peak = _maximise(kernels, data, start, free, effort)
+    peak = maximise(kernels, data, start, free, effort)
     return stages.free_fit(peak, summarise(kernels, data, peak.theta, wanted), start, wanted)
 
 
@@ -106,7 +106,7 @@ class ProfileLikelihood:
         )
         effort = stages.effort(self._bounds, wanted & possible, self._thorough)
         if self._peaks is None or (peak := self._peaks.get(float(value))) is None:
-            peak = _maximise(kernels, self.data, start, constraint, effort)
+            peak = maximise(kernels, self.data, start, constraint, effort)
         if self._peaks is not None:
             self._peaks[float(value)] = peak
         reached, given = (
@@ -117,7 +117,7 @@ class ProfileLikelihood:
         return stages.constrained_fit(self._bounds, summary, value, peak, comparison)
 
 
-def _maximise(
+def maximise(
     kernels: Kernels, data: Placed, start: Vector, constraint: Constraint, effort: Effort
 ) -> Peak:
     peak = on_host(kernels.maximise(start, constraint, effort, data))

@@ -31,7 +31,7 @@ def pad(what: str, nested: Any) -> Padded | None:
     shape = (len(parts), *np.max([part.values.shape for part in parts], axis=0).astype(int))
     padded = Padded(np.full(shape, np.nan), np.zeros(shape, bool))
     for index, part in enumerate(parts):
-        corner = (index, *map(slice, part.values.shape))
+        corner: tuple[Any, ...] = (index, *map(slice, part.values.shape))
         padded.values[corner], padded.present[corner] = part
     return padded
 

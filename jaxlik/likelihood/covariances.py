@@ -85,7 +85,7 @@ class Drawn(Derived):
 
     def draw(self, hat: Vector, padded: Padded) -> Draws:
         outcomes = [self._outcomes(hat, index, padded) for index in np.arange(int(padded.units))]
-        return Draws(outcomes, *self._score(hat, outcomes, padded))
+        return Draws(outcomes, *self.score(hat, outcomes, padded))
 
     def information(self, theta: Vector, padded: Padded, draws: Draws, is_hat: bool) -> Matrix:
         if not is_hat:
@@ -96,7 +96,7 @@ class Drawn(Derived):
     def skovgaard(
         self, hat: Vector, tilde: Vector, padded: Padded, draws: Draws
     ) -> tuple[Matrix, Vector]:
-        scored = functools.partial(self._score, tilde, draws.outcomes, padded)
+        scored = functools.partial(self.score, tilde, draws.outcomes, padded)
         loglik, score = _remembered(draws, "scored", tilde, scored)
         with np.errstate(all="ignore"):
             return draws.covariance(score), draws.covariance(draws.loglik - loglik)
@@ -105,16 +105,38 @@ class Drawn(Derived):
         group = np.arange(draws.loglik.shape[1]) % _JACKKNIFE_GROUPS
         return [replace(draws, kept=group != left_out) for left_out in np.unique(group)]
 
-    def _score(
+    def score(
         self, theta: Vector, outcomes: list[Array], padded: Padded
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and the score of each unit's outcomes."""
         each = [self._scores(theta, y, np.int64(i), padded) for i, y in enumerate(outcomes)]
         loglik, score = zip(*on_host(each), strict=True)
         return np.concatenate(loglik), np.concatenate(score)
 
 
+class Unavailable(Derived):
+    """A log-density alone gives no S or q, and only the observed information."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        self._model = model
+
+    def prepare(self, theta: Vector, padded: Padded) -> None:
+        pass
+
+    def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix:
+        return self._model.expand(theta, padded)[0].information
+
+    def skovgaard(
+        self, hat: Vector, tilde: Vector, padded: Padded, draws: Any
+    ) -> tuple[Matrix, Vector]:
+        return np.full((len(hat), len(hat)), np.nan), np.full(len(hat), np.nan)
+
+
 def covariances_of(model: CompiledModel) -> Derived:
-    return Drawn(model) if model.objective.family.expectations.draws else Derived(model)
+    expectations = model.objective.family.expectations
+    if not expectations.available:
+        return Unavailable(model)
+    return Drawn(model) if expectations.draws else Derived(model)
 
 
 def _remembered(draws: Draws, kind: str, theta: Vector, compute: Any) -> Any:

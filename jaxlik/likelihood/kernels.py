@@ -41,7 +41,7 @@ class Kernels:
     ) -> None:
         self.model, self.covariances, self.interest = model, covariances, interest
         self.objective = model.objective
-        self._search = LoneSearch(model, interest, by_steps=not isinstance(interest, Coordinate))
+        self.search = LoneSearch(model, interest, by_steps=not isinstance(interest, Coordinate))
         self._data_sets = 0
         # A user's starting values see the whole data set, so they cannot be padded.
         self.start, self.start_each = _interpreted(start)
@@ -54,19 +54,19 @@ class Kernels:
         """The data as the other methods take them fastest."""
         self._data_sets += 1 + batched
         if self._data_sets > 1:  # an interest that meets a second data set will meet more
-            self._search.use_loop()
+            self.search.use_loop()
         return data if batched else place(data)
 
     def prepare(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> None:
         """Compile all that a fit needs, side by side, the slowest first."""
         padded = place(data)
-        self._search.prepare(start, constraint, effort, padded)
+        self.search.prepare(start, constraint, effort, padded)
         self.covariances.prepare(start, padded)
         self.model.expansion.prepare((start, np.False_), padded)
 
     def maximise(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> Peak:
         """The highest point found under `constraint`. With no effort asked, nothing is run."""
-        return _each(self._search, effort.least > 0, data, start, constraint, effort)
+        return _each(self.search, effort.least > 0, data, start, constraint, effort)
 
     def reconsider(self, peak: Peak, start: Vector, data: Placed) -> Peak:
         """A lone free fit's `peak`, or a better one if that is no ordinary maximum."""

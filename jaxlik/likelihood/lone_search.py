@@ -5,6 +5,7 @@ then needs only a small kernel of its own.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -74,11 +75,26 @@ class LoneSearch:
             at, _ = self._model.expansion((start, np.False_), padded)
             zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), (trial, chart))
             _advance.prepare(search, *zeros, at, given, bounds)
+        return self.steer(
+            lambda *at: self._model.expansion(at, padded)[0], start, constraint, effort
+        )
+
+    def steer(
+        self,
+        expand: Callable[..., Expansion],
+        start: Vector,
+        constraint: Constraint,
+        effort: Effort,
+    ) -> Peak:
+        """The search by steps, on any function that `expand(theta, expected)` expands."""
+        search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
+        with jax.enable_x64(True):
+            given = Given(start, constraint.scale, effort.most)
             constraint, given, bounds = jax.device_put((constraint, given, bounds))
             while running(search):
                 proposal = search.proposal
                 trial, chart = self._locate(proposal, constraint)
-                at, _ = self._model.expansion((trial, proposal.expected), padded)
+                at = expand(trial, proposal.expected)
                 search = on_host(_advance(search, trial, chart, at, given, bounds))
                 self._steps_left -= 1
         return result(search)

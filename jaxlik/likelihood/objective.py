@@ -64,7 +64,7 @@ class Objective:
 
     def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
-        if expected is None or not self.family.expectations.cheap:
+        if expected is None or not self.family.expectations.scoring:
             return across_units(self._observed(theta, data))
         if _is_large(data):  # a branch costs less than the products of matrices that it saves
             return across_units(lax.cond(expected, self._expected, self._observed, theta, data))
@@ -75,7 +75,7 @@ class Objective:
     def expanded(self, theta: Array, data: Data) -> Array:
         """One number that reads all of the model that `expand` and `constant` do."""
         total = self.loglik(theta, data) + self.constant(theta, data)
-        if not self.family.expectations.cheap:
+        if not self.family.expectations.scoring:
             return total
         if _is_large(data):
             return total + self.expected_loglik(2 * theta, theta, data)
@@ -83,10 +83,17 @@ class Objective:
 
     def skovgaard(self, hat: Array, tilde: Array, data: Data) -> tuple[Array, Array]:
         """Covariances at `hat` of its score with the score at (S), and drop to (q), `tilde`."""
+        if not self.family.expectations.available:
+            return jnp.full((len(hat), len(hat)), jnp.nan), jnp.full(len(hat), jnp.nan)
         S, at_tilde = self._mixed(hat, tilde, data)
+        if self.family.expectations.centred:
+            return across_units((S, -at_tilde))
         return across_units((S, jax.grad(self.expected_loglik)(hat, hat, data) - at_tilde))
 
     def expected_information(self, theta: Array, data: Data) -> Array:
+        """The observed one stands in, for a family that has no expectations."""
+        if not self.family.expectations.available:
+            return self.expand(theta, data).information
         return across_units(symmetric(self._mixed(theta, theta, data)[0]))
 
     def _observed(self, theta: Array, data: Data) -> Expansion:

@@ -89,6 +89,10 @@ class Poisson(_Counts):
     def outcome(self, p: Values, x: Values) -> Array:
         return evaluate("mean(p, x)", self.mean, p, x)
 
+    def moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        mean = self._cells(p, unit)[1]
+        return mean, jnp.diag(mean)
+
     def constant(self, p: Values, unit: Unit) -> Array:
         return _saturated_poisson(unit.outcomes)
 
@@ -123,6 +127,10 @@ class Binomial(_Counts):
     def outcome(self, p: Values, x: Values) -> Array:
         prob = evaluate("prob(p, x)", self.prob, p, x)
         return prob if prob.ndim else evaluate("trials(p, x)", self.trials, p, x)
+
+    def moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        prob, trials = self._prob_and_trials(p, unit)
+        return trials * prob, jnp.diag(trials * prob * (1 - prob))
 
     def constant(self, p: Values, unit: Unit) -> Array:
         counts = self._cells(p, unit)[0]

@@ -1,4 +1,4 @@
-"""Any family, from a log-density and a sampler."""
+"""Any family, from a log-density and whatever else is known of it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,35 +10,67 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlik.errors import InputError
-from jaxlik.models.expectations import CLOSED_FORM, Expectations, by_draws
+from jaxlik.models.expectations import (
+    BY_QUADRATURE,
+    CLOSED_FORM,
+    UNAVAILABLE,
+    Expectations,
+    by_draws,
+)
 from jaxlik.models.family import Family, Unit, Values, evaluate, plain, refuse_first
+from jaxlik.models.integration import Integrator
 from jaxlik.models.parameters import Named
+from jaxlik.models.support import Support
+from jaxlik.notes import Note
 
 # Keeps these draws apart from those of a simulation study that has the same seed.
 _PURPOSE = 0x4B
 
+_REMEDY = "give the CustomModel `support=` (for a scalar outcome) or `sample=`"
+NEEDS_MORE = f"a log-density alone gives no expectations; {_REMEDY}"
+
 
 @dataclass(frozen=True)
 class Custom(Family):
+    """K is the user's own if there is one, else by quadrature, else by the sampler's draws."""
+
     logpdf: Callable[[Any, Any, Any], Any]
     sampler: Callable[[Any, Any, Any], Any] | None
     expected_logpdf: Callable[[Any, Any, Any], Any] | None
+    support: Support | None
     draws: int
     seed: int
     mask: str | None = None
 
     @property
     def expectations(self) -> Expectations:
-        return by_draws(self.draws) if self.expected_logpdf is None else CLOSED_FORM
+        if self.expected_logpdf is not None:
+            return CLOSED_FORM
+        if self.support is not None:
+            return BY_QUADRATURE
+        return UNAVAILABLE if self.sampler is None else by_draws(self.draws)
+
+    @property
+    def can_sample(self) -> bool:
+        return self.sampler is not None or self.support is not None
+
+    @property
+    def has_own_sampler(self) -> bool:
+        return self.sampler is not None
 
     def loglik(self, p: Values, unit: Unit) -> Array:
         return _if_observed(unit, _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y))
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
-        """By weights on fixed draws, whose derivative in `truth` is the centred score."""
         if self.expected_logpdf is not None:
             name = "expected_logpdf(truth, p, x)"
             return _if_observed(unit, _scalar(name, self.expected_logpdf, truth, p, unit.x))
+        if self.support is not None:
+            return _if_observed(unit, self._integrator(unit).expected_loglik(truth, p))
+        if self.sampler is None:
+            raise InputError(NEEDS_MORE)
+
+        # Weights on fixed draws, whose derivative in `truth` is the centred score.
         outcomes = self.outcomes(Named("parameter", lax.stop_gradient(dict(truth))), unit)
 
         def logliks(at: Values) -> Array:
@@ -55,10 +87,13 @@ class Custom(Family):
         return jax.vmap(lambda key: self.sample(key, p, unit))(keys)
 
     def outcome(self, p: Values, x: Values) -> Array:
-        return self._draw(jax.random.key(0), p, x)
+        return jnp.zeros(()) if self.support else self._draw(jax.random.key(0), p, x)
 
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
-        outcome = self._draw(key, p, unit.x)
+        if self.sampler is None and self.support is not None:
+            outcome = self._integrator(unit).quantile(p, jax.random.uniform(key, dtype=float))
+        else:
+            outcome = self._draw(key, p, unit.x)
         if outcome.size != unit.y.size:
             raise InputError(
                 f"sample(key, p, x) returned shape {outcome.shape}, but each unit of y has shape "
@@ -66,7 +101,20 @@ class Custom(Family):
             )
         return outcome.reshape(unit.y.shape)
 
+    def moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        if self.support is not None:
+            mean, variance = self._integrator(unit).mean_and_variance(p)
+            return mean[None], variance[None, None]
+        drawn = self.outcomes(p, unit).reshape(self.draws, -1)
+        centred = drawn - drawn.mean(axis=0)
+        return drawn.mean(axis=0), centred.T @ centred / (self.draws - 1)
+
     def touch(self, p: Values, unit: Unit) -> None:
+        if self.support is not None and unit.y.size > 1:
+            raise InputError(
+                f"support is for a scalar outcome, but each unit of y has shape {unit.y.shape}; "
+                "give `sample` instead"
+            )
         self.loglik(p, unit)
         if self.sampler is not None:
             self.sample(jax.random.key(0), p, unit)
@@ -74,16 +122,60 @@ class Custom(Family):
             self.expected_loglik(p, p, unit)
 
     def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
-        return {"logpdf": self.loglik(p, unit)}
+        described = {"logpdf": self.loglik(p, unit)}
+        if self.support is not None:
+            described |= self._integrator(unit).diagnose(p, unit.y.reshape(()))
+        return described
 
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
-        refuse_first(
+        def refuse(bad: np.ndarray, message: str) -> None:
+            refuse_first(
+                bad,
+                lambda i: message.format(
+                    unit=f"for unit {i} (counting from 0)",
+                    where=where,
+                    y=plain(y[i]),
+                    **{name: values[i] for name, values in described.items()},
+                ),
+            )
+
+        if self.support is not None:
+            fault = f"y is {{y}} {{unit}}, but this support needs {self.support.described}"
+            refuse(~self.support.contains(y), fault)
+        refuse(
             ~np.isfinite(described["logpdf"]),
-            lambda i: (
-                f"logpdf(p, x, y) is {described['logpdf'][i]} for unit {i} (counting from 0) "
-                f"{where}, where y is {plain(y[i])}"
-            ),
+            "logpdf(p, x, y) is {logpdf} {unit} {where}, where y is {y}",
         )
+        if self.support is not None:
+            refuse(
+                described["accurate"] & described["missed"],
+                "quadrature does not find the density's mass around y = {y} {unit} {where}: its "
+                "modes are too far apart for their widths. Give `sample` in place of `support`",
+            )
+            refuse(
+                described["accurate"] & described["drifts"],
+                "exp(logpdf) does not integrate to a constant over the support: its integral is "
+                "{total:.6g} {unit} {where}, and changes with the parameters. Look for a missing "
+                "normalising term, the wrong support, censoring, or a range that depends on a "
+                "parameter. If the density has narrow modes far apart, give `sample` instead",
+            )
+
+    def cautions(self, described: Mapping[str, np.ndarray]) -> list[Note]:
+        if not self.expectations.available:
+            text = (
+                "The model is a log-density alone, so the standard errors come from the observed "
+                f"information, and r is not corrected. For r*, {_REMEDY}."
+            )
+            return [Note("log_density_alone", (), text)]
+        if self.support is None or described["accurate"].all():
+            return []
+        text = (
+            f"Quadrature is not accurate for unit {np.argmin(described['accurate'])} (counting "
+            "from 0) at the estimate, so nothing that needs it is given. The density may have no "
+            "finite integral or information, or logpdf may lose its digits: write it in logarithms "
+            "throughout, centre y, or give `sample` in place of `support`."
+        )
+        return [Note("quadrature_inaccurate", (), text)]
 
     def check_observed(self, observed: np.ndarray) -> None:
         seen = observed.reshape(len(observed), -1)
@@ -94,9 +186,16 @@ class Custom(Family):
                 "any number in y's gaps, and write the marginal density"
             )
 
+    def _integrator(self, unit: Unit) -> Integrator:
+        def logpdf(p: Values, y: Array) -> Array:
+            return _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, y.reshape(unit.y.shape))
+
+        assert self.support is not None
+        return Integrator(logpdf, self.support)
+
     def _draw(self, key: Array, p: Values, x: Values) -> Array:
         if self.sampler is None:
-            raise InputError("this CustomModel has no `sample`, so it cannot draw data")
+            raise InputError(f"this CustomModel has no `sample`, so it cannot draw data; {_REMEDY}")
         return evaluate("sample(key, p, x)", self.sampler, key, p, x)
 
 

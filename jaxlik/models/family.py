@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxlik.errors import InputError
 from jaxlik.models.expectations import CLOSED_FORM, Expectations
+from jaxlik.notes import Note
 
 Values = Mapping[str, Any]
 UnitFunction = Callable[[Any, Any], Any]
@@ -49,6 +50,15 @@ class Family(ABC):
         """How K is taken."""
         return CLOSED_FORM
 
+    @property
+    def can_sample(self) -> bool:
+        return True
+
+    @property
+    def has_own_sampler(self) -> bool:
+        """Whether the user wrote the sampler, so that it may disagree with the density."""
+        return False
+
     @abstractmethod
     def loglik(self, p: Values, unit: Unit) -> Array:
         """The log-density less `constant`; NaN where `p` gives no distribution."""
@@ -63,6 +73,10 @@ class Family(ABC):
     @abstractmethod
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
         """A new outcome for the unit."""
+
+    @abstractmethod
+    def moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        """The outcome's mean vector and covariance matrix."""
 
     def outcome(self, p: Values, x: Values) -> Array:
         """Any array with the shape of one unit's outcome."""
@@ -86,6 +100,10 @@ class Family(ABC):
 
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:  # noqa: B027
         """Raise `InputError` if `y`, or what `describe` gave for all units, is impossible."""
+
+    def cautions(self, described: Mapping[str, np.ndarray]) -> list[Note]:
+        """What a reader must know, from what `describe` gave at the estimate."""
+        return []
 
     def check_observed(self, observed: np.ndarray) -> None:  # noqa: B027
         """Raise `InputError` unless the family can marginalise what is not `observed`."""

@@ -42,6 +42,9 @@ class Gaussian(Family):
         centre = jnp.where(expected, mean, unit.outcomes)
         return self._average_loglik(p, unit, centre, jnp.where(expected, cov, 0.0))
 
+    def moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        return self._moments(p, unit)
+
     def outcome(self, p: Values, x: Values) -> Array:
         mean, cov = evaluate("mean(p, x)", self.mean, p, x), evaluate("cov(p, x)", self.cov, p, x)
         return cov[0] if mean.ndim == 0 and cov.ndim == 2 and cov.size > 1 else mean

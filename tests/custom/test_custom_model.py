@@ -141,7 +141,7 @@ def test_the_seed_decides_the_draws(gaussian):
 @pytest.mark.parametrize(
     ("logpdf", "sample", "message"),
     [
-        (exponential_logpdf, None, "sample must be a function"),
+        (exponential_logpdf, 1.0, "sample must be a function"),
         (exponential_logpdf, lambda key, p, x: jnp.ones(7), r"returned shape \(7,\)"),
         (lambda p, x, y: jnp.ones(2), lambda key, p, x: 1.0, "one number for one unit"),
         (lambda p, x, y: np.log(p["mean"]), lambda key, p, x: 1.0, "write it with jax.numpy"),

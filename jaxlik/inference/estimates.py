@@ -1,0 +1,97 @@
+"""Theta by name, and the table of estimates that every kind of fit shows."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.display import Result, Table
+from jaxlik.models.parameters import ParameterSpace
+from jaxlik.notes import Noted
+from jaxlik.numerics.linalg import factor, inverse
+from jaxlik.numerics.shapes import Vector
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def by_name(space: ParameterSpace, vector: Vector) -> dict[str, Any]:
+    values = space.unpack(np.array(vector))
+    return {name: float(value) if value.ndim == 0 else value for name, value in values.items()}
+
+
+def elements_of(space: ParameterSpace, name: str) -> list[str]:
+    """The labels of all a parameter's elements, or of the one element that `name` is."""
+    indices = (
+        np.arange(space.size)[space.places[name]] if name in space.places else space.index(name)
+    )
+    return [space.labels[index] for index in np.unique(indices)]
+
+
+class Estimates(Result, Noted):
+    """What a maximum likelihood fit and a REML fit share."""
+
+    def __init__(
+        self,
+        space: ParameterSpace,
+        theta: Vector,
+        covariance: np.ndarray,
+        loglik: float,
+        converged: bool,
+    ) -> None:
+        self._space, self._theta = space, np.asarray(theta)
+        self.converged, self.loglik = converged, loglik
+        self.params: dict[str, Any] = by_name(space, theta)
+        self.covariance: np.ndarray = np.where(converged, covariance, np.nan)
+        self.se: dict[str, Any] = by_name(space, self._errors())
+        self.on_boundary: list[str] = self._labels(space.on_bound(self._theta))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit as plain values, with a vector's elements under names such as "beta[0]"."""
+        return {
+            "estimates": {row[0]: row[1] for row in self._rows()},
+            "se": {row[0]: row[2] for row in self._rows()},
+            "loglik": self.loglik,
+            "converged": self.converged,
+            "on_boundary": list(self.on_boundary),
+            **self._remarks(),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each parameter."""
+        import pandas as pd
+
+        columns = ["parameter", "estimate", "se", "note"]
+        return pd.DataFrame(self._rows(), columns=columns).set_index("parameter")
+
+    def _table(self, what: str, height: str) -> list[Table | str]:
+        health = "converged" if self.converged else "NOT CONVERGED"
+        title = f"{what}: {health}, {height} {self.loglik:.4f}"
+        return [Table(["parameter", "estimate", "s.e.", ""], self._rows(), title), *self.warnings]
+
+    def _marks(self) -> Mapping[str, str]:
+        return dict.fromkeys(self.on_boundary, "on its bound")
+
+    def _rows(self) -> list[list[Any]]:
+        marks, columns = self._marks(), (self._space.labels, self._theta, self._errors())
+        return [
+            [label, float(estimate), float(error), marks.get(label, "")]
+            for label, estimate, error in zip(*columns, strict=True)
+        ]
+
+    def _errors(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.diag(self.covariance))
+
+    def _labels(self, marks: Any) -> list[str]:
+        return [self._space.labels[index] for index in np.flatnonzero(marks)]
+
+
+def inverse_or_nan(information: Any) -> np.ndarray:
+    """The inverse of an information matrix; NaN unless it is positive definite."""
+    if not len(information):
+        return np.zeros((0, 0))
+    with np.errstate(all="ignore"):
+        factors = factor(np.asarray(information))
+        sound = np.all(factors.pivots > factors.negligible)
+        return np.where(sound, inverse(factors), np.nan)

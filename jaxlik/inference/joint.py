@@ -1,0 +1,244 @@
+"""A test of several constraints at once, by Wald's statistic, w and Skovgaard's w*."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlik.compiler.interpreter import Interpreted
+from jaxlik.errors import InputError
+from jaxlik.inference import data as checked
+from jaxlik.inference import procedure, stages
+from jaxlik.inference.assembly import HIGHER, is_large
+from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.estimates import elements_of
+from jaxlik.inference.flags import Flag
+from jaxlik.inference.methods import Flagged, guard
+from jaxlik.inference.stages import FreeFit
+from jaxlik.likelihood.compiled_model import place
+from jaxlik.likelihood.interest import Constraint, Coordinate
+from jaxlik.likelihood.joint_statistics import JointSums, gamma
+from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.objective import Data, Expansion
+from jaxlik.likelihood.statistics import FitSummary
+from jaxlik.likelihood.unit_sums import Padded
+
+JointInterest = InterestLike | Sequence[InterestLike]
+
+JOINT_METHODS = ("wald", "w", "wstar")
+
+# Below this w, log(gamma) / w is 0/0 to working precision, and w stands for w*.
+_VANISHING_W = 1e-6
+
+
+class JointEvidence(NamedTuple):
+    estimates: np.ndarray
+    statistics: dict[str, Flagged]  # each on the chi-squared scale
+    constrained: np.ndarray  # NaN if that fit failed
+    mc_se: float = 0.0  # of w*
+
+
+class JointHypothesis:
+    """The k values that are held, and the null that they are held at."""
+
+    def __init__(self, engine: Engine, interests: JointInterest, null: Any) -> None:
+        self.engine, self._given = engine, (interests, null)
+        space = engine.space
+        functions, self.names = _spelled_out(engine, interests)
+        resolved = [engine.interest(each, vector=True) for each in functions]
+        self.null = _checked_null(null, len(self.names))
+        self.on_bound: list[str] = []
+        self._indices = None
+        if all(isinstance(each[0], Coordinate) for each in resolved):
+            self._indices = np.array([np.argmax(each[1]) for each in resolved])
+            self._selected = np.isin(np.arange(space.size), self._indices)
+            values = space.start.copy()
+            values[self._indices] = self.null
+            space.check_inside(values, "the null value")
+            self.on_bound = [space.labels[i] for i in self._indices if space.on_bound(values)[i]]
+            # One value for all needs no kernel but that of a scalar test.
+            self._value = values if np.ptp(self.null) else np.asarray(self.null[0])
+            interest = resolved[0][0]
+        else:
+            self._selected, self._value = np.zeros(space.size, bool), self.null
+
+            def stacked(p: Any) -> Array:
+                values = (f(p) if callable(f) else space.pack(p)[space.index(f)] for f in functions)
+                return jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in values])
+
+            interest = engine.interest(stacked, vector=True)[0]
+        self._kernels = engine.kernels(interest)
+        self._in_chart = Interpreted(self._chart_coordinates)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JointHypothesis, (self.engine, *self._given)
+
+    def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The k values at `theta`, and their derivatives."""
+        if self._indices is not None:
+            return theta[self._indices], np.eye(len(theta))[self._indices]
+        values, slopes = self._kernels.linearise(theta, self._selected)
+        return np.reshape(values, -1), np.reshape(slopes, (-1, len(theta)))
+
+    def check_independent(self, summary: FitSummary) -> None:
+        values, slopes = self.linearise(np.asarray(summary.theta))
+        slopes = slopes * summary.scale
+        if not (np.isfinite(values).all() and np.isfinite(slopes).all() and slopes.any(1).all()):
+            raise InputError(
+                "each interest must be finite at the estimate, with a finite derivative that is "
+                f"not zero; they are {values.tolist()}"
+            )
+        rank = np.linalg.matrix_rank(slopes / np.abs(slopes).max(1, keepdims=True), 1e-10)
+        if rank < len(values):
+            raise InputError(
+                f"the {len(values)} constraints amount to only {rank}: leave out those that "
+                "follow from the others"
+            )
+
+    @np.errstate(all="ignore")
+    def test(
+        self, fitted: FreeFit, data: Data, thorough: bool = True, adjust: bool = True
+    ) -> JointEvidence:
+        """Every statistic for one data set; w* only if `adjust`."""
+        summary, bounds = fitted.summary, self.engine.space.bounds
+        hat, nowhere = np.asarray(summary.theta), np.full(len(summary.theta), np.nan)
+        estimates, slopes = self.linearise(hat)
+        unidentified = (slopes.any(axis=0) & summary.unidentified).any()
+        flags = _when(Flag.FIT_FAILED, not fitted.converged) | _when(
+            Flag.UNIDENTIFIED, unidentified
+        )
+        if flags:  # where the interests are not identified, the degrees of freedom are not k
+            undefined = dict.fromkeys(JOINT_METHODS, _flagged(np.nan, flags))
+            return JointEvidence(estimates, undefined, nowhere)
+        flags = _when(Flag.ESTIMATE_ON_BOUND, bounds.on_bound(hat).any())
+        wald, step = _wald(estimates - self.null, slopes, np.asarray(summary.covariance))
+        statistics = {
+            "wald": _flagged(wald, flags | _when(Flag.SINGULAR_INFORMATION, np.isnan(wald)))
+        }
+
+        thorough = thorough and stages.is_cheap(self.engine.objective, data.y.shape)
+        constraint, placed = Constraint(self._selected, self._value, summary.scale), place(data)
+        start = hat - np.where(bounds.has_bound | ~np.isfinite(step), 0.0, step)
+        effort = stages.effort(bounds, np.asarray(True), thorough)
+        peak = procedure.maximise(self._kernels, placed, start, constraint, effort)
+        tilde, drop = np.asarray(peak.theta), float(summary.loglik - peak.loglik)
+        if peak.status != Status.CONVERGED or drop < -HIGHER - 1e-14 * abs(float(summary.loglik)):
+            cause = {Status.CONVERGED: Flag.HIGHER_MAXIMUM, Status.INVALID: Flag.UNATTAINABLE}
+            flags |= cause.get(Status(int(peak.status)), Flag.CONSTRAINED_FIT_FAILED)
+            statistics |= dict.fromkeys(JOINT_METHODS[1:], _flagged(np.nan, flags))
+            return JointEvidence(estimates, statistics, nowhere)
+
+        flags |= _when(
+            Flag.CONSTRAINED_ON_BOUND, (bounds.on_bound(tilde) & ~summary.left_out).any()
+        )
+        w = statistics["w"] = _flagged(2 * max(drop, 0.0), flags)
+        if not adjust:
+            return JointEvidence(estimates, statistics, tilde)
+        at = self._kernels.model.expand(tilde, placed)[0]
+
+        def adjusted(draws: Any) -> Flagged:
+            sums = self._sums(summary._replace(draws=draws), tilde, at, constraint, placed)
+            return _wstar(w, sums, summary)
+
+        statistics["wstar"] = adjusted(summary.draws)
+        repeats = [adjusted(d).value for d in self._kernels.covariances.jackknife(summary.draws)]
+        mc_se = float(np.sqrt((len(repeats) - 1) * np.var(repeats))) if repeats else 0.0
+        return JointEvidence(estimates, statistics, tilde, mc_se)
+
+    def _sums(
+        self, fit: FitSummary, tilde: np.ndarray, at: Expansion, held: Constraint, data: Padded
+    ) -> JointSums:
+        covariances = self._kernels.covariances
+        S, q = covariances.skovgaard(fit.theta, tilde, data, fit.draws)
+        at_hat = covariances.information(fit.theta, data, fit.draws, is_hat=True)
+        at_tilde = covariances.information(tilde, data, fit.draws, is_hat=False)
+        basis, observed, pivot = map(np.asarray, self._in_chart(tilde, held, fit.left_out, at))
+        if self._indices is None:
+            at_tilde, S = basis.T @ at_tilde @ basis, S @ basis
+        parts = (fit.observed, at_hat, observed, at_tilde, at.score, S, q, pivot)
+        return JointSums(*map(np.asarray, parts))
+
+    def _chart_coordinates(
+        self, theta: Array, constraint: Constraint, avoid: Array, at: Expansion
+    ) -> tuple[Array, Array, Array]:
+        """Directions along the constraints and across them, and the information along them."""
+        chart, identity = (
+            self._kernels.interest.chart(theta, constraint, avoid),
+            jnp.eye(len(theta)),
+        )
+        basis = jnp.where(chart.pivot, identity, chart.columns(identity))
+        return basis, chart.information(at.information, at.score), jnp.asarray(chart.pivot)
+
+
+def is_joint(interest: object) -> bool:
+    """Whether a call that takes one interest was given a list of them."""
+    return isinstance(interest, list | tuple)
+
+
+def _wald(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> tuple[float, np.ndarray]:
+    """The statistic, and the step from the constrained fit to the free one that it implies."""
+    involved = slopes.any(axis=0)
+    shared = covariance[:, involved] @ slopes[:, involved].T
+    spread = slopes[:, involved] @ shared[involved]
+    if not np.linalg.slogdet(spread).sign > 0:
+        return np.nan, np.zeros(len(covariance))
+    multipliers = np.linalg.solve(spread, gaps)
+    return float(gaps @ multipliers), shared @ multipliers
+
+
+def _wstar(w: Flagged, sums: JointSums, fit: FitSummary) -> Flagged:
+    """Guarded on the scale of its signed root, where one constraint gives `rstar_guarded`."""
+    root, keep, flags = np.sqrt(w.value), ~np.asarray(fit.left_out), int(w.flags)
+    if w.value < _VANISHING_W:
+        return _flagged(w.value, flags | Flag.BRIDGED)
+    if np.any(sums.pivot & ~keep):  # an interest cannot be left out, so nothing is
+        keep = np.ones_like(keep)
+    found = gamma(sums, float(w.value), keep, np.asarray(fit.scale))
+    adjustment = -found.log / root
+    flags |= _when(Flag.EXPECTED_INFORMATION, found.substituted)
+    flags |= _when(Flag.LARGE_ADJUSTMENT, is_large(adjustment, root))
+    flags |= _when(Flag.NO_EXPECTATIONS, np.isnan(sums.S).all())
+    guarded = guard(Flagged(root, w.flags), _flagged(root + adjustment, flags))
+    return Flagged(np.maximum(guarded.value, 0.0) ** 2, guarded.flags)
+
+
+def _when(flag: Flag, happened: Any) -> int:
+    return int(flag) if happened else 0
+
+
+def _flagged(value: Any, flags: Any) -> Flagged:
+    return Flagged(np.asarray(value, float), np.asarray(flags, int))
+
+
+def _spelled_out(engine: Engine, interests: JointInterest) -> tuple[list[InterestLike], list[str]]:
+    """The interests with each vector's name spelled out, and a name for each of their values."""
+    listed = (
+        list(interests)
+        if np.iterable(interests) and not isinstance(interests, str)
+        else [interests]
+    )
+    elements: list[Any] = []
+    for each in listed:
+        elements += elements_of(engine.space, each) if isinstance(each, str) else [each]
+    names: list[str] = []
+    for each in elements:
+        if each in names:
+            raise InputError(f"{each!r} is given twice")
+        interest, selected, name = engine.interest(each, vector=True)
+        size = jax.eval_shape(interest.value, engine.space.start, selected).size
+        names += [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
+    if not names:
+        raise InputError("a joint test needs at least one interest")
+    return elements, names
+
+
+def _checked_null(null: Any, count: int) -> np.ndarray:
+    values = checked.numbers("null", null)
+    if values.shape not in ((), (count,)) or not np.isfinite(values).all():
+        raise InputError(
+            f"null must be a finite number, or one for each of {count} interests; got {null!r}"
+        )
+    return np.array(np.broadcast_to(values, count))

@@ -1,0 +1,91 @@
+"""Restricted maximum likelihood, and its result."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.display import Table
+from jaxlik.errors import InputError
+from jaxlik.inference import stages
+from jaxlik.inference.engine import Engine
+from jaxlik.inference.estimates import Estimates, elements_of, inverse_or_nan
+from jaxlik.likelihood.compiled_model import place
+from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.objective import Data
+from jaxlik.likelihood.restricted import Restricted, follow
+from jaxlik.likelihood.statistics import FitSummary
+from jaxlik.models.parameters import ParameterSpace
+from jaxlik.notes import Note
+
+
+class RestrictedFit(NamedTuple):
+    theta: np.ndarray
+    covariance: np.ndarray
+    loglik: float
+    converged: bool
+
+
+class Reml(Estimates):
+    """Restricted maximum likelihood estimates; from `fit.reml`.
+
+    Attributes:
+        params: The estimates by name. The mean's are the best at the others' REML estimates.
+        se: Standard errors. The mean's come from the expected information, as in lme4 and
+            metafor, and the others' from the curvature of the restricted log-likelihood.
+        covariance: The matrix behind `se`, in the order of `model.names`.
+        loglik: The restricted log-likelihood, with the constant that lme4 and nlme use.
+        converged: Whether a maximum was reached.
+        on_boundary: The parameters that are estimated on a bound. They have no standard error.
+        notes: All that needs care; `warnings` says it in words.
+    """
+
+    def __init__(self, space: ParameterSpace, fitted: RestrictedFit) -> None:
+        super().__init__(space, *fitted)
+        self.notes: list[Note] = []
+        if not self.converged:
+            text = (
+                "REML did not converge. The data may not identify the mean's parameters, or may "
+                "leave no degrees of freedom for the others."
+            )
+            self.notes.append(Note("not_converged", (), text))
+        elif self.on_boundary:
+            text = f"By REML the estimate is on a bound for {', '.join(self.on_boundary)}."
+            self.notes.append(Note("estimate_on_bound", (), text))
+
+    def blocks(self) -> list[Table | str]:
+        return self._table("REML fit", "restricted log-likelihood")
+
+
+def mean_mask(space: ParameterSpace, names: str | Sequence[str]) -> np.ndarray:
+    """Which coordinates of theta the `names` cover."""
+    listed = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise InputError(f"REML needs the names of the mean's parameters; got {names!r}")
+    mean = np.isin(space.labels, [label for name in listed for label in elements_of(space, name)])
+    if mean.all():
+        raise InputError("every parameter is named as the mean's, so REML has none to estimate")
+    return mean
+
+
+def fit_restricted(
+    engine: Engine, data: Data, summary: FitSummary, mean: np.ndarray
+) -> RestrictedFit:
+    """From the maximum likelihood fit. The scattered climbs are made only in doubt."""
+    bounds, restricted = engine.space.bounds, Restricted(engine.kernels(), place(data), mean)
+    effort = stages.effort(bounds, np.asarray(True), thorough=False)
+    peak = restricted.maximise(np.asarray(summary.theta), np.asarray(summary.scale), effort)
+    theta, covariance = np.asarray(peak.theta), np.full((len(mean), len(mean)), np.nan)
+    if peak.status != Status.CONVERGED or np.any(summary.unidentified & mean):
+        return RestrictedFit(theta, covariance, math.nan, False)
+
+    at, information = restricted.expand(theta, False, afresh=True), restricted.information(theta)
+    inside = ~bounds.on_bound(theta) & (np.diag(information) > 0)
+    of_mean, others = inside & mean, inside & ~mean
+    paths = follow(information, of_mean, others)[:, others]
+    spread = paths @ inverse_or_nan(at.information[np.ix_(others, others)]) @ paths.T
+    spread[np.ix_(of_mean, of_mean)] += inverse_or_nan(information[np.ix_(of_mean, of_mean)])
+    constant = summary.constant + mean.sum() / 2 * math.log(2 * math.pi)
+    covariance = np.where(np.outer(inside, inside), spread, np.nan)
+    return RestrictedFit(theta, covariance, float(at.loglik + constant), True)

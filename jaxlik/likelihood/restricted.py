@@ -1,0 +1,128 @@
+"""The restricted log-likelihood: the mean's parameters profiled out, less log|i| / 2 for them.
+
+The penalty's derivatives are finite differences along the profile, so they need no kernel beyond
+a fit's, and no third derivative of the model.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlik.likelihood.compiled_model import on_host
+from jaxlik.likelihood.interest import Constraint
+from jaxlik.likelihood.kernels import Kernels
+from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.objective import Expansion
+from jaxlik.likelihood.search import Effort, Peak
+from jaxlik.likelihood.unit_sums import Padded
+
+# As shares of a coordinate's width: the step of a difference, and how far the penalty's second
+# derivatives stay good enough to steer by.
+_STEP = 5e-4
+_SAME_CURVATURE = 0.1
+
+
+class _Curvature(NamedTuple):
+    theta: np.ndarray
+    matrix: np.ndarray
+
+
+class Restricted:
+    """A function of the parameters that are not in `mean`; it ignores those that are."""
+
+    def __init__(self, kernels: Kernels, data: Padded, mean: np.ndarray) -> None:
+        self._kernels, self._model, self._data, self._mean = kernels, kernels.model, data, mean
+        self._bounds = kernels.objective.space.bounds
+        self._curvature: _Curvature | None = None
+
+    def maximise(self, start: np.ndarray, scale: np.ndarray, effort: Effort) -> Peak:
+        """Its maximum, with the mean's parameters at their estimates there."""
+        self._latest, self._scale = start, scale
+        peak = self._search(self.expand, start, self._mean, effort)
+        return peak._replace(theta=self._profile(np.asarray(peak.theta)).theta)
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """The expected one, unless it has Monte Carlo error; Cox and Reid allow either."""
+        if self._model.objective.family.expectations.draws:
+            return np.asarray(self._model.expand(theta, self._data)[0].information)
+        return np.asarray(
+            self._kernels.covariances.information(theta, self._data, None, is_hat=False)
+        )
+
+    @np.errstate(all="ignore")
+    def expand(self, point: np.ndarray, expected: Any, afresh: bool = False) -> Expansion:
+        profile, mean, size = self._profile(np.asarray(point)), self._mean, len(point)
+        theta = np.asarray(profile.theta)
+        at, information = self._model.expand(theta, self._data)[0], self.information(theta)
+        penalty = self._half_log_determinant(information)
+        if profile.status != Status.CONVERGED or np.isnan(penalty):
+            return on_host(Expansion._make((np.nan, np.zeros(size), np.eye(size))))
+        paths = follow(np.asarray(at.information), mean & ~self._bounds.on_bound(theta), ~mean)
+        spread = np.abs(np.diag(information))
+        widths = np.minimum(1 / np.sqrt(spread), 1e3 * (np.abs(theta) + self._scale))
+        below, above = theta - self._bounds.lower, self._bounds.upper - theta
+        steps = np.minimum(_STEP * widths, np.maximum(below, above) / 4)
+        steps *= np.where(above >= below, 1, -1)
+
+        def rise(*along: Any) -> float:
+            moved = theta + sum(steps[k] * paths[:, k] for k in along)
+            return self._half_log_determinant(self.information(moved)) - penalty
+
+        once, twice, others = np.zeros(size), np.zeros(size), np.flatnonzero(~mean)
+        once[others], twice[others] = [rise(k) for k in others], [rise(k, k) for k in others]
+        score = at.score @ paths - (4 * once - twice) / (2 * steps)
+        if expected:
+            paths = follow(information, mean, ~mean)
+            curvature = paths.T @ information @ paths
+        else:
+            known = None if afresh else self._curvature
+            if known is None or np.any(
+                ~mean & (abs(theta - known.theta) > _SAME_CURVATURE * widths)
+            ):
+                known = _Curvature(theta, _second_differences(rise, once, twice, others))
+                known = self._curvature = known._replace(
+                    matrix=known.matrix / np.outer(steps, steps)
+                )
+            curvature = paths.T @ at.information @ paths + known.matrix
+        return on_host(Expansion(at.loglik - penalty, score, curvature + np.diag(1.0 * mean)))
+
+    def _profile(self, point: np.ndarray) -> Peak:
+        def expand(theta: np.ndarray, expected: np.ndarray) -> Expansion:
+            return self._model.expansion((theta, expected), self._data)[0]
+
+        start = np.where(self._mean, self._latest, point)
+        peak = self._search(expand, start, ~self._mean, Effort(np.float64(1), np.float64(1)))
+        if peak.status == Status.CONVERGED:
+            self._latest = np.asarray(peak.theta)
+        return peak
+
+    def _search(
+        self, expand: Callable[..., Expansion], start: np.ndarray, held: np.ndarray, effort: Effort
+    ) -> Peak:
+        return self._kernels.search.steer(
+            expand, start, Constraint(held, start, self._scale), effort
+        )
+
+    def _half_log_determinant(self, information: np.ndarray) -> float:
+        sign, log_size = np.linalg.slogdet(information[np.ix_(self._mean, self._mean)])
+        return log_size / 2 if sign > 0 and np.isfinite(log_size) else np.nan
+
+
+def follow(information: np.ndarray, following: np.ndarray, leading: np.ndarray) -> np.ndarray:
+    """In each `leading` column: how theta moves with that coordinate as others are refitted."""
+    paths = np.diag(1.0 * leading)
+    block, across = np.ix_(following, following), np.ix_(following, leading)
+    if np.linalg.slogdet(information[block]).sign != 0:
+        paths[across] = -np.linalg.solve(information[block], information[across])
+    return paths
+
+
+def _second_differences(
+    rise: Callable[..., float], once: np.ndarray, twice: np.ndarray, coordinates: np.ndarray
+) -> np.ndarray:
+    differences = np.diag(twice - 2 * once)
+    for j, k in itertools.combinations(coordinates, 2):
+        differences[j, k] = differences[k, j] = rise(j, k) - once[j] - once[k]
+    return differences

@@ -1,0 +1,182 @@
+"""Adaptive integration against a density that is known only by its logarithm.
+
+`find_peak` locates the mass, whatever its position and scale. `march` then integrates outwards
+panel by panel, choosing each width as a solver of differential equations chooses its step.
+Neither can be differentiated, and both run under `vmap`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlik.numerics.panels import Rule
+
+LogDensity = Callable[[Array], Array]
+
+# At each position: the log-density, and two vectors whose outer product is to be integrated.
+# Both begin with a 1, so that the product's first entry gives the mass.
+Integrand = Callable[[Array], tuple[Array, Array, Array]]
+
+_OUTWARDS = np.concatenate(
+    [np.sinh(np.arange(0.75, 16, 0.75)), 10.0 ** np.array([8, 10, 12, 16, 30, 99])]
+)
+_COARSE_GRID = np.concatenate([-_OUTWARDS[::-1], [0.0], _OUTWARDS])
+_MOST_ZOOMS = 300
+
+# The coarse rule's error in one panel; the fine rule's, which is what counts, is far smaller.
+_TOLERANCE = 1e-8
+_MOST_PANELS = 500
+
+# Rounding noise cannot be refined away, so the tolerance doubles after this many panels.
+_PATIENCE = 50
+
+_NEGLIGIBLE = 1e-13
+
+# A local maximum of the log-density that stands this far above a neighbouring node may hide mass.
+_UNRESOLVED = 4.0
+
+
+class Summit(NamedTuple):
+    position: Array
+    height: Array  # the log-density there
+    spacing: Array  # within this distance the density changes little
+
+
+class Course(NamedTuple):
+    """How far a march goes."""
+
+    first_width: float
+    at_least: float  # beyond a valley there may be another mode
+    at_most: float
+
+
+class Marched(NamedTuple):
+    integrals: Array
+    sizes: Array  # the integrals of the absolute values
+    errors: Array  # infinite if the march did not end
+    edges: Array  # of the panels, if they were recorded; infinite beyond the last
+    masses: Array  # up to each edge
+
+
+def find_peak(log_density: LogDensity, resolution: float) -> Summit:
+    """The highest point of a coarse grid, refined until the peak is resolved."""
+
+    def around_best(grid: Array) -> tuple[Array, Array]:
+        heights = log_density(grid)
+        near = jnp.clip(jnp.argmax(heights) + np.arange(-1, 2), 0, len(grid) - 1)
+        return grid[near], heights[near]
+
+    def unresolved(state: tuple[Array, Array, Array]) -> Array:
+        (low, best, high), heights, zooms = state
+        wide = high - low > resolution + 1e-14 * jnp.abs(best)
+        return wide & (heights[1] - jnp.min(heights) > 1) & (zooms < _MOST_ZOOMS)
+
+    def zoom(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (low, best, high), shares = state[0], np.linspace(-1, 1, 9)
+        grid = best + shares * jnp.where(shares < 0, best - low, high - best)
+        return *around_best(grid), state[2] + 1
+
+    first = (*around_best(jnp.asarray(_COARSE_GRID)), jnp.zeros(()))
+    (low, best, high), heights, _ = lax.while_loop(unresolved, zoom, first)
+    return Summit(best, heights[1], (high - low) / 2)
+
+
+def find_scale(log_density: LogDensity, peak: Summit, side: Array) -> Array:
+    """The distance from the peak, on one side, that holds most mass on a logarithmic scale."""
+    multiples = 2.0 ** np.arange(6)
+
+    def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        distances = state[0] * multiples
+        best = jnp.argmax(log_density(peak.position + side * distances) + np.log(multiples))
+        return distances[best], best == len(multiples) - 1, state[2] + 1
+
+    first = (peak.spacing / 2, jnp.array(True), jnp.zeros(()))
+    return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ZOOMS), look, first)[0]
+
+
+class _March(NamedTuple):
+    start: Array
+    width: Array
+    tries: Array
+    panels: Array
+    ended: Array
+    found: Marched
+
+
+def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Marched:
+    """Integrate from 0 until nothing is left. Scale the density to a mass of about 1, or more."""
+    # A node beyond each end shows a peak that lies just inside it.
+    shares = np.concatenate([[-rule.shares[1]], rule.shares, [1 + rule.shares[1]]])
+
+    def attempt(state: _March) -> _March:
+        start, width, found = state.start, state.width, state.found
+        heights, left, right = integrand(start + width * shares)
+        terms = _terms(*(each[1:-1] for each in (heights, left, right)))
+        fine, coarse = (each[:, None, None] for each in rule.weights(width))
+        integrals, size = jnp.sum(fine * terms, axis=0), jnp.sum(jnp.abs(fine * terms), axis=0)
+        error = jnp.abs(jnp.sum((fine - coarse) * terms, axis=0))
+
+        sizes = found.sizes + size
+        whole = sizes / jnp.clip(sizes[0, 0], 1e-300, 1.0)  # as if the rest were like this much
+
+        def share_of_whole(part: Array) -> Array:
+            return jnp.max(jnp.where(part == 0, 0.0, part / whole))
+
+        excess = share_of_whole(error) / (_TOLERANCE * 2 ** (state.tries / _PATIENCE))
+        hiding = _hides_a_peak(heights)
+        accepted = ~(hiding | (excess > 1)) | (width <= rule.narrowest)
+        factor = jnp.clip(0.85 * excess**-0.1, 0.25, jnp.where(accepted, 8.0, 0.7))
+        spent = (share_of_whole(size) < _NEGLIGIBLE) & ~(heights[-1] > heights[-2])
+        # An integral that still grows where the density is about to underflow has no finite value.
+        error = jnp.where(
+            (size[0, 0] < 1e-100 * sizes[0, 0]) & (size > 1e-6 * whole), jnp.inf, error
+        )
+
+        total, panels = found.integrals + integrals, state.panels + accepted
+        taken = Marched(
+            total,
+            sizes,
+            found.errors + jnp.where(rule.is_exact(width), 0.0, error),
+            found.edges.at[panels].set(start + width) if record else found.edges,
+            found.masses.at[panels].set(total[0, 0]) if record else found.masses,
+        )
+        return _March(
+            start=start + accepted * width,
+            width=rule.rescale(width, jnp.where(hiding, 0.25, factor)),
+            tries=state.tries + 1,
+            panels=panels,
+            ended=accepted & spent & (start + width >= course.at_least),
+            found=Marched(*(jnp.where(accepted, *pair) for pair in zip(taken, found, strict=True))),
+        )
+
+    def going(state: _March) -> Array:
+        within = (state.tries < _MOST_PANELS) & (state.start + state.width < course.at_most)
+        return ~state.ended & within  # and false once the width is NaN
+
+    _, left, right = jax.eval_shape(integrand, shares)
+    zero, nothing = jnp.zeros(()), jnp.zeros((left.shape[1], right.shape[1]))
+    table = jnp.asarray([0.0, *[np.inf] * _MOST_PANELS * record])
+    first = Marched(nothing, nothing, nothing, table, table)
+    last = lax.while_loop(
+        going,
+        attempt,
+        _March(zero, zero + course.first_width, zero, jnp.zeros((), int), jnp.array(False), first),
+    )
+    return last.found._replace(errors=jnp.where(last.ended, last.found.errors, jnp.inf))
+
+
+def _terms(heights: Array, left: Array, right: Array) -> Array:
+    """Far out in a tail a factor may overflow, where the density has long made it harmless."""
+    density = jnp.exp(heights)[:, None]
+    left, right = (jnp.where(jnp.isfinite(v) | (density > 1e-40), v, 0.0) for v in (left, right))
+    return (density * left)[:, :, None] * right[:, None, :]
+
+
+def _hides_a_peak(heights: Array) -> Array:
+    before, here, after = heights[:-2], heights[1:-1], heights[2:]
+    steep = here - jnp.minimum(before, after) > _UNRESOLVED
+    return jnp.any((here > before) & (here >= after) & steep)
