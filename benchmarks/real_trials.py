@@ -1,7 +1,7 @@
 """The default answer on every two-arm count data set in metadat, whole and in blocks of five.
 
-Needs R with the package metadat. Arguments: "blocks" or "whole" to run only those, and "lengths"
-for the intervals' lengths with calibration, on every sixth block.
+Needs R with the package metadat. The argument "blocks" or "whole" runs only those; "lengths" gives
+the intervals' lengths with calibration, on every sixth block.
 """
 
 import io
@@ -21,7 +21,6 @@ from jaxlik.plugins import control_rate, meta
 
 DEFAULT = "rstar_guarded"
 SLOPES = (0.0, 0.5, 0.75, 1.0, 1.25, 1.5)
-REPS = 1999
 SAID = {"rejected_inside", "holds_rejected"}
 
 
@@ -44,6 +43,17 @@ def slope(rows, **options):
 def mean_effect(rows, **options):
     counts, family = (rows.x1, rows.n1, rows.x2, rows.n2), rows.family.iloc[0]
     return meta.analyse(meta.from_counts(*counts, family=family), **options), "beta[0]", (0.0,)
+
+
+def bootstrap(fit, interest, test):
+    """The p-value of r, only as precisely as is needed to compare it with 0.15."""
+    if abs(test.r.statistic) > 4:  # even on one degree of freedom, Student's p is then below 0.05
+        return 0.0
+    for reps in (199, 1999):
+        pvalue = jl.bootstrap(fit, interest, test.null, reps=reps, seed=1, workers=1).pvalue
+        if pvalue < 0.07:
+            break
+    return pvalue
 
 
 def examine(name, analysis, interest, nulls):
@@ -71,7 +81,7 @@ def examine(name, analysis, interest, nulls):
             fault("rejected inside, " + ("said" if said else "NOT SAID"), f"at {null}")
         significant = [m for m in (DEFAULT, "rstar_boundary") if pvalues[m] < 0.05]
         if significant:
-            plain = jl.bootstrap(analysis.fit, interest, null, reps=REPS, seed=1, workers=1).pvalue
+            plain = bootstrap(analysis.fit, interest, test)
         for method in significant:
             found[f"significant by {method}"] += 1
             if plain > 0.15 and method == DEFAULT:
