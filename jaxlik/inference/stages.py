@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik.inference.assembly import BRIDGE, ConstrainedFit, InterestEstimate
+from jaxlik.inference.methods import CURVED
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Objective
@@ -80,6 +81,7 @@ def estimate_interest(
         loglik=summary.loglik,
         unidentified=(involved & summary.unidentified).any(axis=-1),
         on_bound=bounds.on_bound(summary.theta).any(axis=-1),
+        curved=(xp.abs(summary.log_ratio) > CURVED) & ~(involved & bounds.has_bound).any(axis=-1),
     )
 
 

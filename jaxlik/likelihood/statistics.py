@@ -53,6 +53,7 @@ class FitSummary(NamedTuple):
     scale: Vector  # a positive, finite stand-in for each standard error
     log_factor: Pair  # log of |j|^(1/2) / |i|
     substituted: Pair  # |j| was not positive, and |i| took its place
+    log_ratio: Number  # log of |j| / |i|, which is 0 in a full exponential family
     draws: Any = None  # of a family whose expectations come from Monte Carlo
 
 
@@ -130,6 +131,7 @@ def summarise(
         scale=xp.where(known, xp.sqrt(diagonal(covariance)), xp.abs(theta) + 1.0),
         log_factor=0.5 * xp.where(substituted, log_expected, log_observed) - log_expected,
         substituted=substituted,
+        log_ratio=(log_observed - log_expected)[..., 1],
     )
 
 

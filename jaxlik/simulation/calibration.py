@@ -115,8 +115,6 @@ def calibrate(
         thorough: Search for each replicate's maximum as widely as `model.fit` does.
 
     Example:
-        For a normal mean it gives Student's test, whose p-value here is 0.014.
-
         >>> import jaxlik as jl
         >>> model = jl.GaussianModel(
         ...     {"mu": jl.real(0.0), "var": jl.positive(1.0)},
@@ -127,6 +125,8 @@ def calibrate(
         >>> result = jl.calibrate(fit, "mu", null=0.0, reps=3999, seed=1)
         >>> abs(result.pvalue - 0.014) < 3 * result.mc_se, round(result.upper, 1)
         (True, 2.2)
+
+        For a normal mean that is Student's test, whose p-value here is 0.014.
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit must come from model.fit; got {type(fit).__name__}")

@@ -106,6 +106,7 @@ def _on_the_method(answer: "Answer") -> Iterator[tuple[str, str]]:
         text = f"Calibration gave no complete answer, so report {DEFAULT_METHOD}; see --details."
         yield "not_calibrated", text
     plain = answer.tests["r"].pvalue if "r" in answer.tests else math.nan
+    unguarded = answer.tests.get("rstar_boundary")
     corrections = [answer.tests[m].pvalue for m in ("rstar", "rstar_boundary") if m in answer.tests]
     if row.pvalue == plain <= alpha and any(map(math.isnan, corrections)):
         text = (
@@ -113,7 +114,7 @@ def _on_the_method(answer: "Answer") -> Iterator[tuple[str, str]]:
             f"with few data. Do not call it significant before you resample with {_CALIBRATE}."
         )
         yield "uncorrected", text
-    elif "guarded" in row["flags"]:
+    elif "guarded" in row["flags"] and not (unguarded and unguarded.agrees_with(row)):
         text = (
             f"The correction to r for {answer.interest} is irregular here, so {DEFAULT_METHOD} "
             "does not let it add to the evidence. Do not report rstar or rstar_boundary."

@@ -136,7 +136,7 @@ class Answer:
             return self.cautions.get(method)
         if method == "wald":
             return "likelihood far from quadratic" if self._wald_misleads() else None
-        if method not in ("rstar", "rstar_boundary"):
+        if method not in ("rstar", "rstar_boundary") or row.agrees_with(default):
             return None
         if method == "rstar" and "estimate_on_bound" in flags:
             return "estimate on a bound"

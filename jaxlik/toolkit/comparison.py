@@ -27,6 +27,11 @@ class MethodRow(dict[str, Any]):
             raise AttributeError(f"this method's row has no {name!r}")
         return self[name]
 
+    def agrees_with(self, other: "MethodRow") -> bool:
+        """Whether the two rows have the same p-value and limits, as far as they are printed."""
+        keys = ("pvalue", "lower", "upper")
+        return all(math.isclose(self[key], other[key], rel_tol=1e-5) for key in keys)
+
     @classmethod
     def from_fit(cls, test: Statistic, interval: Interval, **more: Any) -> Self:
         """The row of one of the engine's methods. `more` adds keys."""

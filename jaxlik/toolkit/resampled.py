@@ -56,6 +56,14 @@ def resampled_rows(
         bootstrap: The number for `jaxlik.bootstrap`, or None.
         seed: The seed of both.
         generate: The process that made the data, for the calibrated test alone.
+
+    Example:
+        >>> from jaxlik.plugins import meta
+        >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
+        >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
+        >>> rows, notes = resampled_rows(fit, "beta[0]", 0.0, "two-sided", 0.95, bootstrap=99)
+        >>> list(rows), rows["bootstrap"].reps
+        (['bootstrap'], 99)
     """
     rows, notes = MethodTable(), []
     if bootstrap is not None:

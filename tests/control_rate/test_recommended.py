@@ -9,7 +9,7 @@ from jaxlik.plugins import control_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 
-# Events and trials (x1, n1, x2, n2) from the R package metadat: five trials each of
+# Events and trials (x1, n1, x2, n2) from the R package metadat: blocks of five trials from
 # dat.hahn2001 and dat.hartmannboyce2018, and dat.egger2001.
 FLAT = [(4, 19, 5, 19), (0, 18, 0, 18), (34, 341, 50, 334), (7, 71, 16, 69), (6, 45, 5, 44)]
 WILD = [
@@ -18,6 +18,13 @@ WILD = [
     (47, 481, 42, 515),
     (17, 146, 15, 147),
     (30, 50, 23, 50),
+]
+NICOTINE = [
+    (129, 600, 112, 617),
+    (61, 113, 28, 103),
+    (6, 73, 3, 121),
+    (51, 146, 40, 127),
+    (8, 46, 2, 40),
 ]
 MAGNESIUM = [
     (1, 40, 2, 36), (9, 135, 23, 135), (2, 200, 7, 200), (1, 48, 1, 46), (10, 150, 8, 148),
@@ -64,12 +71,22 @@ def test_a_bootstrap_of_r_agrees_that_there_is_no_evidence(rows, pvalue):
     assert result.pvalue == pytest.approx(pvalue, abs=4 * result.mc_se)
 
 
+@pytest.mark.parametrize(("rows", "null"), [(NICOTINE, 1.25), (WILD, 0.9246)])
+def test_a_correction_under_two_cannot_make_the_evidence_in_a_curved_likelihood(rows, null):
+    studies = binomial(rows)
+    test = control_rate.model().fit(studies.y, {"gamma": studies.gamma}).test("beta1", null)
+    assert "large_adjustment" not in test.rstar_boundary.flags
+    assert test.rstar_boundary.pvalue < 0.05 < 0.3 < test.r.pvalue == test.rstar_guarded.pvalue
+    assert "guarded" in test.rstar_guarded.flags
+
+
 def test_the_guard_leaves_hoes_alone():
     analysis = control_rate.analyse(
         control_rate.from_counts(**CASES["hoes"]["data"], family="poisson")
     )
     row = analysis.tests["rstar_guarded"]
     assert (row.pvalue, row.lower, row.upper) == pytest.approx((0.048, 0.353, 0.996), abs=6e-4)
+    assert set(analysis.to_dict()["cautions"]) == {"wls", "wald", "rstar"}
 
 
 def test_the_print_out_leads_with_the_answer_and_has_few_notes(cli, tmp_path):

@@ -31,6 +31,18 @@ def control_rate_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axe
     """Draw the studies with bars of one standard error, and the WLS, MLE and no-effect lines.
 
     With covariates, the fitted lines are those at the covariates' weighted means.
+
+    Args:
+        analysis: The result of `control_rate.analyse`.
+        ax: The axes to draw on; by default a new figure's.
+
+    Example:
+        >>> from jaxlik import tables
+        >>> from jaxlik.plugins import control_rate
+        >>> bcg = tables.read_table("example:bcg").counts()
+        >>> studies = control_rate.from_counts(bcg.x1, bcg.n1, bcg.x2, bcg.n2, family="binomial")
+        >>> control_rate_plot(control_rate.analyse(studies)).get_xlabel()
+        'Control arm, log odds'
     """
     studies, params = analysis.studies, analysis.fit.params
     eta, xi = studies.y.T
@@ -68,7 +80,7 @@ def analysis_figure(analysis: "Analysis") -> "Figure":
     has_curve = analysis.fit.converged and "beta1" not in analysis.fit.unidentified
     with paper_style():
         figure, axes = pyplot.subplots(
-            1, 1 + has_curve, figsize=(5 + 5 * has_curve, 4), squeeze=False
+            1, 1 + has_curve, figsize=(5 + 6 * has_curve, 4), squeeze=False
         )
         control_rate_plot(analysis, ax=axes[0, 0])
         if has_curve:

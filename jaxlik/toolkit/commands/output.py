@@ -51,6 +51,13 @@ def show(result: Result, as_json: bool = False, details: Sequence[Note] = ()) ->
         result: The result.
         as_json: Print its `to_dict()` as JSON.
         details: Further notes to print after the text.
+
+    Example:
+        >>> from jaxlik import Bootstrap
+        >>> show(Bootstrap(2.1, 0.04, 0.002, 9999, 0, "less", 0))
+        Parametric bootstrap of r (less)
+              r  p-value   MC s.e.  replicates  failed
+          2.100  0.04000  0.002000        9999       0
     """
     if as_json:
         print(json.dumps(strict_json(result.to_dict()), indent=2, allow_nan=False))
