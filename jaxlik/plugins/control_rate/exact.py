@@ -40,7 +40,7 @@ def exact_model(
 
     Example:
         >>> exact_model("poisson").names
-        ['beta0', 'beta1', 'mu', 'tau2', 'sigma2']
+        ('beta0', 'beta1', 'mu', 'tau2', 'sigma2')
     """
     check_choice("family", family, FAMILIES)
     check_choice("outcome", outcome, OUTCOMES)

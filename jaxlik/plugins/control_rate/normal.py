@@ -25,7 +25,7 @@ def model(covariates: Sequence[str] = ()) -> jl.GaussianModel:
 
     Example:
         >>> model(["year"]).names
-        ['beta0', 'beta1', 'mu', 'tau2', 'sigma2', 'year']
+        ('beta0', 'beta1', 'mu', 'tau2', 'sigma2', 'year')
     """
     return _model(tuple(covariates))
 
