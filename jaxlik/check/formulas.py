@@ -64,7 +64,13 @@ def check(
         seed: Decides the points, and any simulation.
         rtol: The relative error that an entry may have, beyond its measured rounding error.
         draws: Where S, q and the expected information must be simulated, as for a `CustomModel`
-            without `expected_logpdf`: the data sets to draw at each point.
+            that has only a sampler: the data sets to draw at each point.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> model = jl.PoissonModel({"mean": jl.positive()}, lambda p, x: p["mean"])
+        >>> jl.check(model.likelihood([3, 1, 4]), score=lambda theta: 8 / theta - 3).ok
+        True
     """
     lik = checked_likelihood(lik)
     formulas = _given(

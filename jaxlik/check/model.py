@@ -61,8 +61,19 @@ def self_check(lik: Likelihood, *, seed: int = 0, draws: int | None = None) -> C
 
     Finite differences check the score and the observed information. Simulated data check the
     Bartlett identities, the expected information, S and q, and so that the sampler matches the
-    density. `draws` is the number of data sets at each point; the default is 20,000 for up to
-    50 units, and fewer beyond.
+    density.
+
+    Args:
+        lik: From `model.likelihood`.
+        seed: Decides the points and the simulated data.
+        draws: The data sets at each point; by default 20,000 for up to 50 units, and fewer beyond.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> model = jl.PoissonModel({"mean": jl.positive()}, lambda p, x: p["mean"])
+        >>> lik = model.likelihood([3, 1, 4])
+        >>> jl.self_check(lik, draws=500).ok
+        True
     """
     lik = checked_likelihood(lik)
     check_count("seed", seed, minimum=0)

@@ -91,15 +91,10 @@ def fit_batch(
     interest: InterestLike | None,
     null: Any,
     thorough: bool,
+    observed: Any = None,
 ) -> BatchFit:
-    y = checked.outcomes(y, batch_axes=1)
-    given = checked.columns(covariates)
-    for name, column in checked.columns(shared).items():
-        if name in given:
-            raise InputError(f"{name!r} is in both covariates and shared")
-        column = np.asarray(column)
-        given[name] = np.broadcast_to(column, (len(y), *column.shape)) if column.ndim else column
-    data = engine.intake.data(y, given, batch_axes=1)
+    data = engine.intake.data(y, covariates, 1, observed, shared)
+    y = data.y
     check_first(engine, data)
     hypothesis = None if interest is None else _hypothesis(engine, interest, null, len(y))
     rows = _analyse_all(engine, data, hypothesis, thorough)

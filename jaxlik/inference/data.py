@@ -18,12 +18,7 @@ class Outcomes(NamedTuple):
     present: np.ndarray | None  # where vectors of different lengths have entries
 
 
-def outcomes(y: Any, batch_axes: int = 0) -> np.ndarray:
-    """`y` as finite floats, with the units on the first axis after the batch."""
-    return masked_outcomes(y, None, batch_axes).values
-
-
-def masked_outcomes(y: Any, observed: Any, batch_axes: int = 0) -> Outcomes:
+def outcomes(y: Any, observed: Any, batch_axes: int = 0) -> Outcomes:
     """`y` as floats that are finite where `observed`, with the units first after the batch."""
     values, present = ragged.pad("y", y) or (numbers("y", y), None)
     if values.ndim - batch_axes not in (1, 2):

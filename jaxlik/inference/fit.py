@@ -109,7 +109,7 @@ class Fit(Estimates):
             >>> y = [1.3, -0.4, 2.2, 0.9, 3.1, 1.7, 0.2, 1.1]
             >>> fit = meta.model().fit(y, {"design": [[1.0]] * 8, "v": [0.1] * 8})
             >>> round(fit.test("beta[0]", null=0.0).rstar_guarded.pvalue, 3)
-            0.015
+            0.014
         """
         check_alternative(alternative)
         curve, name = self._curve(interest)

@@ -51,9 +51,7 @@ class Intake:
         checked.check_same_rows(
             {"y": y, "observed": observed} | {f"the covariate {n!r}": c for n, c in given.items()}
         )
-        y, observed, present = checked.masked_outcomes(
-            y, self._mask(given | common, observed), batch_axes
-        )
+        y, observed, present = checked.outcomes(y, self._mask(given | common, observed), batch_axes)
         if observed is not None:
             self.objective.family.check_observed(observed.reshape(-1, *y.shape[batch_axes + 1 :]))
         leading = y.shape[: batch_axes + 1]

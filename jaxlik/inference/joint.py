@@ -16,7 +16,7 @@ from jaxlik.inference.assembly import HIGHER, is_large
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.estimates import elements_of
 from jaxlik.inference.flags import Flag
-from jaxlik.inference.methods import Flagged, guard
+from jaxlik.inference.methods import METHODS, Evidence, Flagged
 from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood.compiled_model import place
 from jaxlik.likelihood.interest import Constraint, Coordinate
@@ -25,10 +25,12 @@ from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data, Expansion
 from jaxlik.likelihood.statistics import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.numerics.shapes import Truth
 
 JointInterest = InterestLike | Sequence[InterestLike]
 
 JOINT_METHODS = ("wald", "w", "wstar")
+(_GUARDED,) = (method for method in METHODS if method.name == "rstar_guarded")
 
 # Below this w, log(gamma) / w is 0/0 to working precision, and w stands for w*.
 _VANISHING_W = 1e-6
@@ -138,10 +140,12 @@ class JointHypothesis:
         if not adjust:
             return JointEvidence(estimates, statistics, tilde)
         at = self._kernels.model.expand(tilde, placed)[0]
+        involved = np.abs(slopes).sum(axis=0)
+        curved = stages.estimate_interest(bounds, fitted, estimates[0], involved).curved
 
         def adjusted(draws: Any) -> Flagged:
             sums = self._sums(summary._replace(draws=draws), tilde, at, constraint, placed)
-            return _wstar(w, sums, summary)
+            return _wstar(w, sums, summary, curved)
 
         statistics["wstar"] = adjusted(summary.draws)
         repeats = [adjusted(d).value for d in self._kernels.covariances.jackknife(summary.draws)]
@@ -189,19 +193,19 @@ def _wald(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> tuple
     return float(gaps @ multipliers), shared @ multipliers
 
 
-def _wstar(w: Flagged, sums: JointSums, fit: FitSummary) -> Flagged:
-    """Guarded on the scale of its signed root, where one constraint gives `rstar_guarded`."""
+def _wstar(w: Flagged, sums: JointSums, fit: FitSummary, curved: Truth) -> Flagged:
+    """The root of w takes the place of r in `rstar_guarded`, so one constraint gives its square."""
     root, keep, flags = np.sqrt(w.value), ~np.asarray(fit.left_out), int(w.flags)
     if w.value < _VANISHING_W:
         return _flagged(w.value, flags | Flag.BRIDGED)
     if np.any(sums.pivot & ~keep):  # an interest cannot be left out, so nothing is
         keep = np.ones_like(keep)
     found = gamma(sums, float(w.value), keep, np.asarray(fit.scale))
-    adjustment = -found.log / root
     flags |= _when(Flag.EXPECTED_INFORMATION, found.substituted)
-    flags |= _when(Flag.LARGE_ADJUSTMENT, is_large(adjustment, root))
+    flags |= _when(Flag.LARGE_ADJUSTMENT, is_large(found.log / root, root))
     flags |= _when(Flag.NO_EXPECTATIONS, np.isnan(sums.S).all())
-    guarded = guard(Flagged(root, w.flags), _flagged(root + adjustment, flags))
+    r, adjustment = Flagged(root, w.flags), _flagged(-found.log / root, flags)
+    guarded = _GUARDED.compute(Evidence(r, r, adjustment, adjustment, curved))
     return Flagged(np.maximum(guarded.value, 0.0) ** 2, guarded.flags)
 
 

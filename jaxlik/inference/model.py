@@ -1,7 +1,7 @@
 """The models that users write."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -12,7 +12,9 @@ from jaxlik.inference.batch import BatchFit, fit_batch
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.intake import StartFunction
+from jaxlik.inference.joint import JointInterest, is_joint
 from jaxlik.inference.likelihood import Likelihood
+from jaxlik.inference.one_by_one import fit_one_by_one
 from jaxlik.inference.sampler_check import check_sampler
 from jaxlik.likelihood.objective import Objective
 from jaxlik.models.counts import Binomial, Poisson
@@ -51,10 +53,21 @@ class Model:
     def fit(
         self, y: Any, covariates: Any = None, observed: Any = None, *, start: Any = None
     ) -> Fit:
-        """Maximise the likelihood of `y`, of shape (n,) or (n, d).
+        """Maximise the likelihood.
 
-        `covariates` is a mapping or a data frame with one row for each unit. `start` overrides
-        starting values by name.
+        Args:
+            y: The outcomes of n units, of shape (n,) or (n, d), or a list of n vectors that may
+                differ in length.
+            covariates: A mapping or a data frame, with one row for each unit.
+            observed: A mask like `y`. Where it is false, `y` and the covariates may be NaN.
+            start: Starting values by name, in place of the model's.
+
+        Example:
+            >>> import jaxlik as jl
+            >>> params = {"mu": jl.real(0.0), "var": jl.positive(1.0)}
+            >>> model = jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["var"])
+            >>> round(model.fit([1.0, 2.0, 6.0]).params["mu"], 6)
+            3.0
         """
         engine = self._engine
         data = engine.intake.data(y, covariates, observed=observed)
@@ -79,22 +92,52 @@ class Model:
         self,
         y: Any,
         covariates: Any = None,
+        observed: Any = None,
         *,
         shared: Any = None,
-        interest: InterestLike | None = None,
+        interest: JointInterest | None = None,
         null: Any = 0.0,
         thorough: bool = False,
+        reml: str | Sequence[str] | None = None,
     ) -> BatchFit:
         """Fit many data sets of one shape at once, and test `interest` = `null` in each.
 
-        `y` and each of the `covariates` have the data sets on their first axis. `shared` holds
-        covariates that all data sets have in common. `null` is one value, or one for each.
-        `thorough` searches for other maxima as widely as `fit` does, at several times the cost.
+        Args:
+            y, covariates: As in `fit`, with the data sets on a first axis.
+            observed: A mask like `y`, or like one data set.
+            shared: Covariates that all data sets have in common.
+            interest: As in `fit.test`. A list is tested jointly, as in `fit.joint_test`.
+            null: One value, or one for each data set. In a joint test, one for each interest.
+            thorough: Search for other maxima as widely as `fit` does, at several times the cost.
+            reml: The names of the mean's parameters, for REML estimates in place of the others.
+
+        Example:
+            >>> import jaxlik as jl
+            >>> params = {"mu": jl.real(0.0), "var": jl.positive(1.0)}
+            >>> model = jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["var"])
+            >>> model.fit_batch([[1.0, 2.0, 6.0], [0.0, 1.0, 2.0]]).params["mu"].round(6)
+            array([3., 1.])
         """
-        return fit_batch(self._engine, y, covariates, shared, interest, null, thorough)
+        engine = self._engine
+        if reml is None and not is_joint(interest):
+            single = cast(InterestLike | None, interest)
+            return fit_batch(engine, y, covariates, shared, single, null, thorough, observed)
+        data = engine.intake.data(y, covariates, 1, observed, shared)
+        return fit_one_by_one(engine, data, interest, null, reml, thorough)
 
     def likelihood(self, y: Any, covariates: Any = None, observed: Any = None) -> Likelihood:
-        """The log-likelihood of these data and all that derives from it, without fitting."""
+        """The log-likelihood of these data and all that derives from it, without fitting.
+
+        Args:
+            y, covariates, observed: As in `fit`.
+
+        Example:
+            >>> import jaxlik as jl
+            >>> params = {"mu": jl.real(0.0), "var": jl.positive(1.0)}
+            >>> model = jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["var"])
+            >>> model.likelihood([1.0, 2.0, 6.0]).score({"mu": 2.0, "var": 1.0}).tolist()
+            [3.0, 7.0]
+        """
         engine = self._engine
         data = engine.intake.data(y, covariates, observed=observed)
         engine.intake.check_indices(data)
@@ -108,7 +151,24 @@ class Model:
 
 
 class GaussianModel(Model):
-    """Normal units: `mean(p, x)` is a scalar or d-vector, `cov(p, x)` a scalar or d x d matrix."""
+    """Normal units, from one unit's mean and covariance.
+
+    Args:
+        params: The parameters by name, each made by `real`, `positive` or one of their kin.
+        mean: `mean(p, x)` is a vector like the unit's outcome, or one number for all of it.
+        cov: `cov(p, x)` is a variance, or a d x d matrix for an outcome of length d.
+        start: `start(y, x)` gives starting values by name from a whole data set.
+        observed: The name of a covariate that serves as the mask `observed` of every call.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> jl.GaussianModel(
+        ...     {"mu": jl.real(0.0), "tau2": jl.nonnegative(0.1)},
+        ...     mean=lambda p, x: p["mu"],
+        ...     cov=lambda p, x: p["tau2"] + x["v"],
+        ... )
+        GaussianModel(mu, tau2)
+    """
 
     def __init__(
         self,
@@ -124,9 +184,21 @@ class GaussianModel(Model):
 
 
 class BinomialModel(Model):
-    """Counts of events in `trials(p, x)` trials, each with probability `prob(p, x)`.
+    """Counts of events in a known number of trials. A unit may hold several independent counts.
 
-    A unit may hold several independent counts; `prob` is then a vector.
+    Args:
+        params: The parameters by name, each made by `real`, `positive` or one of their kin.
+        prob: `prob(p, x)` is the probability of an event: one number, or one for each count.
+        trials: `trials(p, x)` is the number of trials, likewise. It must not depend on `p`.
+        start: `start(y, x)` gives starting values by name from a whole data set.
+        observed: The name of a covariate that serves as the mask `observed` of every call.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> risk = {"risk": jl.bounded(0.5, 0, 1)}
+        >>> model = jl.BinomialModel(risk, lambda p, x: p["risk"], lambda p, x: x["n"])
+        >>> model.likelihood([3, 1], {"n": [10, 6]}).score([0.5]).round(6).tolist()
+        [-16.0]
     """
 
     def __init__(
@@ -143,7 +215,20 @@ class BinomialModel(Model):
 
 
 class PoissonModel(Model):
-    """Poisson counts with expectation `mean(p, x)`: a scalar, or a vector of independent counts."""
+    """Poisson counts. A unit may hold several independent counts.
+
+    Args:
+        params: The parameters by name, each made by `real`, `positive` or one of their kin.
+        mean: `mean(p, x)` is the expected count: one number, or one for each count.
+        start: `start(y, x)` gives starting values by name from a whole data set.
+        observed: The name of a covariate that serves as the mask `observed` of every call.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> model = jl.PoissonModel({"rate": jl.positive()}, lambda p, x: p["rate"] * x["years"])
+        >>> model.likelihood([3, 1], {"years": [10, 6]}).score([0.5]).round(6).tolist()
+        [-8.0]
+    """
 
     def __init__(
         self,
@@ -158,11 +243,35 @@ class PoissonModel(Model):
 
 
 class CustomModel(Model):
-    """Any distribution, from one unit's `logpdf(p, x, y)` and `sample(key, p, x)`.
+    """Any distribution, from one unit's log-density.
 
-    S, q and the expected information come from `draws` outcomes for each unit, drawn with `seed`,
-    and r* reports its Monte Carlo error. They are exact instead if you give
-    `expected_logpdf(truth, p, x)`: `logpdf` at `p`, averaged over outcomes drawn at `truth`.
+    That alone gives estimates, standard errors and r. For r* the model needs expectations, which
+    it takes from the first that it has of `expected_logpdf`, `support` and `sample`.
+
+    Args:
+        params: The parameters by name, each made by `real`, `positive` or one of their kin.
+        logpdf: `logpdf(p, x, y)` is one number. Terms free of `p` may be left out, unless they
+            depend on `y` and there is a `support`.
+        sample: `sample(key, p, x)` draws one unit's outcome. Expectations over its draws have a
+            Monte Carlo error, which r* reports.
+        expected_logpdf: `expected_logpdf(truth, p, x)` is `logpdf` at `p`, averaged over outcomes
+            drawn at `truth`.
+        support: "real", "positive", "unit" (from 0 to 1) or "counts": the range of a scalar
+            outcome. Expectations are then by quadrature, and draws by inversion.
+        draws: How many outcomes `sample` draws for each unit.
+        seed: Decides those draws.
+        start: `start(y, x)` gives starting values by name from a whole data set.
+        observed: The name of a covariate that serves as the mask `observed` of every call.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> from jax.scipy.stats import logistic
+        >>> jl.CustomModel(
+        ...     {"centre": jl.real(0.0), "scale": jl.positive(1.0)},
+        ...     lambda p, x, y: logistic.logpdf(y, p["centre"], p["scale"]),
+        ...     support="real",
+        ... )
+        CustomModel(centre, scale)
     """
 
     def __init__(

@@ -28,7 +28,6 @@ class JointSums(NamedTuple):
 
 class Gamma(NamedTuple):
     log: float  # NaN where gamma is not positive, or singular
-    singular: bool
     substituted: bool  # an expected information stands in for an observed one
 
 
@@ -50,7 +49,7 @@ def gamma(sums: JointSums, w: float, keep: np.ndarray, scale: np.ndarray) -> Gam
         M = i_tilde @ np.linalg.solve(S, j_hat @ np.linalg.solve(i_hat, S))
         quadratic, slope = score @ np.linalg.solve(M, score), score @ np.linalg.solve(S, q)
     except np.linalg.LinAlgError:
-        return Gamma(np.nan, True, substituted)
+        return Gamma(np.nan, substituted)
     matrices = (i_tilde, i_hat, j_tilde[nuisance], S, M[nuisance])
     signs, logs = np.array([np.linalg.slogdet(matrix) for matrix in matrices]).T
     log_gamma = logs @ [0.5, 0.5, 0.5, -1.0, -0.5] + k / 2 * np.log(abs(quadratic) / w)
@@ -59,4 +58,4 @@ def gamma(sums: JointSums, w: float, keep: np.ndarray, scale: np.ndarray) -> Gam
     # With one constraint these two are a ratio under one root, and may both be negative.
     real = signs[4] * quadratic > 0 and (k == 1 or quadratic > 0)
     positive = real and signs[3] * slope > 0 and not singular
-    return Gamma(float(log_gamma) if positive else np.nan, bool(singular), substituted)
+    return Gamma(float(log_gamma) if positive else np.nan, substituted)

@@ -167,7 +167,7 @@ class Objective:
         return jax.tree.map(lambda value: jnp.asarray(value)[None], alone)
 
     def _sum(self, function: Callable[..., Array], data: Data, *thetas: Theta) -> Array:
-        terms = self.each_unit(function, data, *thetas)
+        terms = self.each_unit(function, data, *jax.tree.map(self.space.bounds.off_cusp, thetas))
         return jnp.sum(terms if data.present is None else jnp.where(data.present, terms, 0.0))
 
 

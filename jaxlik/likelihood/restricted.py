@@ -93,7 +93,7 @@ class Restricted:
             return self._model.expansion((theta, expected), self._data)[0]
 
         start = np.where(self._mean, self._latest, point)
-        peak = self._search(expand, start, ~self._mean, Effort(np.float64(1), np.float64(1)))
+        peak = self._search(expand, start, ~self._mean, Effort(np.ones(()), np.ones(())))
         if peak.status == Status.CONVERGED:
             self._latest = np.asarray(peak.theta)
         return peak

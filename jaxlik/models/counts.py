@@ -36,7 +36,7 @@ class _Counts(Family):
 
     def loglik(self, p: Values, unit: Unit) -> Array:
         counts, means = self._cells(p, unit)
-        possible = jnp.all(jnp.where(counts == 0, means >= 0, (counts > 0) & (means > 0)))
+        possible = jnp.all(jnp.where(counts == 0, means >= 0, (counts > 0) & (means > _VANISHING)))
         return _cell_loglik(counts, means) + jnp.where(possible, 0.0, jnp.nan)
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -14,7 +14,9 @@ from jaxlik.errors import InputError, JaxlikWarning, check_count, warn
 from jaxlik.inference.chunk import chunk_size
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
+from jaxlik.inference.joint import JointHypothesis, JointInterest, is_joint
 from jaxlik.likelihood.objective import Data
+from jaxlik.simulation.joint_bootstrap import JOINT_CHUNK, CountJointTail
 from jaxlik.simulation.resampling import Resampler, TailCounts
 from jaxlik.simulation.runner import run_chunks
 
@@ -26,8 +28,8 @@ if TYPE_CHECKING:
 class Bootstrap(Result):
     """A bootstrap p-value and its Monte Carlo standard error; from `bootstrap`.
 
-    `statistic` is the observed r. `failed` counts the replicates that gave no r; the p-value rests
-    on the others.
+    `statistic` is the observed value of `method`: r, or w for a list of interests. `failed` counts
+    the replicates that gave none; the p-value rests on the others.
     """
 
     statistic: float
@@ -37,11 +39,12 @@ class Bootstrap(Result):
     failed: int
     alternative: str
     seed: int
+    method: str = "r"
 
     def blocks(self) -> list[Table | str]:
         row = [self.statistic, self.pvalue, self.mc_se, self.reps, self.failed]
-        title = f"Parametric bootstrap of r ({self.alternative})"
-        return [Table(["r", "p-value", "MC s.e.", "replicates", "failed"], [row], title)]
+        title = f"Parametric bootstrap of {self.method} ({self.alternative})"
+        return [Table([self.method, "p-value", "MC s.e.", "replicates", "failed"], [row], title)]
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values."""
@@ -56,8 +59,8 @@ class Bootstrap(Result):
 
 def bootstrap(
     fit: Fit,
-    interest: InterestLike,
-    null: float = 0.0,
+    interest: JointInterest,
+    null: Any = 0.0,
     alternative: str = "two-sided",
     *,
     reps: int = 10_000,
@@ -75,6 +78,7 @@ def bootstrap(
     Args:
         fit: The fit, from `model.fit`.
         interest: A parameter's name, an element such as "beta[1]", or a smooth function of `p`.
+            A list of them is tested jointly, by w, as in `fit.joint_test`.
         null: The value to test.
         alternative: "two-sided", "less" or "greater".
         reps: The number of replicates.
@@ -95,32 +99,48 @@ def bootstrap(
     if not isinstance(fit, Fit):
         raise InputError(f"fit must come from model.fit; got {type(fit).__name__}")
     check_count("reps", reps)
+    engine, joint = fit._engine, is_joint(interest)
+    if joint and alternative != "two-sided":
+        raise InputError(f"a joint test has no sides; got the alternative {alternative!r}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxlikWarning)  # those about r* do not concern r
-        test = fit.test(interest, null, alternative)
-    observed, engine = test.r.statistic, fit._engine
-    if math.isnan(observed) or "unidentified" in test.r.flags:
-        warn(f"The bootstrap is undefined, because r is: {', '.join(test.r.flags)}.")
-        return Bootstrap(math.nan, math.nan, math.nan, 0, 0, alternative, seed)
+        test: Any = (
+            fit.joint_test(interest, null)
+            if joint
+            else fit.test(cast(InterestLike, interest), null, alternative)
+        )
+    method = "w" if joint else "r"
+    observed, flags = test.statistics[method].statistic, test.statistics[method].flags
+    if math.isnan(observed) or "unidentified" in flags:
+        warn(f"The bootstrap is undefined, because {method} is: {', '.join(flags)}.")
+        return Bootstrap(math.nan, math.nan, math.nan, 0, 0, alternative, seed, method)
 
     theta = np.asarray(engine.space.pack(test.constrained, xp=np))
     template = jax.tree.map(np.asarray, fit._data)
+    task: Any
+    if joint:
+        task = CountJointTail(
+            JointHypothesis(engine, interest, null), theta, template, observed, thorough
+        )
+    else:
+        resampler = Resampler(engine, cast(InterestLike, interest), None, thorough)
+        task = _CountTails(resampler, theta, template, test.null, observed)
     (counts,) = run_chunks(
-        _CountTails(
-            Resampler(engine, interest, None, thorough), theta, template, test.null, observed
-        ),
+        task,
         [{"study": "bootstrap"}],
         reps=reps,
         seed=seed,
-        chunk_size=chunk_size(engine, template.y.shape),
+        chunk_size=JOINT_CHUNK if joint else chunk_size(engine, template.y.shape),
         client=client,
         workers=workers,
         progress=progress,
     ).counts
     if counts["failed"]:
-        warn(f"{counts['failed']:,} of {reps:,} bootstrap replicates gave no r and are left out.")
-    pvalue, mc_se = TailCounts(**counts).pvalue(reps, alternative)
-    return Bootstrap(observed, pvalue, mc_se, reps, counts["failed"], alternative, seed)
+        warn(
+            f"{counts['failed']:,} of {reps:,} bootstrap replicates gave no {method} and are left out."
+        )
+    pvalue, mc_se = TailCounts(**counts).pvalue(reps, "greater" if joint else alternative)
+    return Bootstrap(observed, pvalue, mc_se, reps, counts["failed"], alternative, seed, method)
 
 
 @dataclass(frozen=True)

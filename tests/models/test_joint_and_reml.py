@@ -49,6 +49,17 @@ def test_the_linear_model_gives_the_worked_figures_and_nears_the_f_test(fit):
     assert list(joint.to_frame().index) == list(joint.to_dict()["tests"]) == ["wald", "w", "wstar"]
 
 
+def test_w_and_wstar_do_not_depend_on_how_the_null_is_written(fit):
+    def curved(p):
+        b = p["beta"]
+        return jnp.stack([jnp.exp(b[2] + b[3]), b[3] * (1 + p["sigma2"]) - b[4], b[4] + b[2] ** 3])
+
+    plain, other = fit.joint_test(LAST_THREE), fit.joint_test(curved, [1, 0, 0])
+    assert other.interests == ["curved[0]", "curved[1]", "curved[2]"]
+    assert other.w.statistic == pytest.approx(plain.w.statistic, abs=1e-8)
+    assert other.wstar.statistic == pytest.approx(plain.wstar.statistic, abs=1e-6)
+
+
 def test_each_interest_has_its_own_null_in_the_order_given(fit):
     shifted = linear.fit(outcomes_with(21.4126) + X @ [0, 0, 1, 2, 3], {"X": X})
     joint = shifted.joint_test(LAST_THREE[::-1], [3, 2, 1])
@@ -87,6 +98,7 @@ def test_a_null_on_a_bound_is_pointed_out():
         (lambda fit: fit.joint_test([3]), "a parameter's name or a function"),
         (lambda fit: fit.joint_test(LAST_THREE, [0, 1]), "each of 3 interests"),
         (lambda fit: fit.joint_test(["beta[0]", "sigma2"]), "outside its range"),
+        (lambda fit: fit.joint_test(["beta[0]", lambda p: 2 * p["beta"][0]]), "only 1"),
         (lambda fit: fit.reml([]), "names of the mean's"),
         (lambda fit: fit.reml(["beta", "sigma2"]), "none to estimate"),
     ],
@@ -148,3 +160,20 @@ def test_a_fit_that_has_been_used_survives_cloudpickle():
     loaded, *others = cloudpickle.loads(cloudpickle.dumps([fit, *results]))
     assert repr([loaded, *others]) == repr([fit, *results])
     assert loaded.test("mu").to_dict() == results[0].to_dict()
+
+
+def test_a_batch_repeats_the_lone_joint_test_and_reml(fit):
+    y = np.stack([outcomes_with(21.4126), outcomes_with(3.0)])
+    batch = linear.fit_batch(y, shared={"X": X}, interest=LAST_THREE)
+    assert batch.statistics["w"] == pytest.approx([21.4126, 3.0])
+    assert batch.statistics["wstar"][0] == pytest.approx(14.0308, abs=1e-4)
+    assert not batch.failed.any()
+    batch = linear.fit_batch(y * [[1], [2]], shared={"X": X}, reml="beta")
+    assert batch.params["sigma2"] == pytest.approx([1 / 7, 4 / 7], rel=1e-6)
+
+
+def test_the_bootstrap_of_w_is_the_f_test():
+    result = jl.bootstrap(linear.fit(outcomes_with(7.0), {"X": X}), LAST_THREE, reps=500)
+    exact = stats.f.sf(np.expm1(7 / 12) * 7 / 3, 3, 7)  # 0.23, where chi-squared gives 0.07
+    assert (result.method, result.failed) == ("w", 0)
+    assert result.pvalue == pytest.approx(exact, abs=3 * result.mc_se)

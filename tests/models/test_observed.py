@@ -148,3 +148,14 @@ def test_a_summary_over_missing_covariates_is_refused_not_made_up():
 def test_bad_masks_are_named(y, t, observed, message):
     with pytest.raises(jl.InputError, match=message):
         growth.fit(y, {"t": t}, observed=observed)
+
+
+@pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+def test_each_data_set_of_a_batch_has_its_own_mask():
+    masks = np.stack([SEEN, SEEN[::-1], SEEN | True])
+    y = np.where(masks, Y, np.nan)
+    batch = growth.fit_batch(y, shared={"t": TIMES}, observed=masks, interest=["beta[1]"])
+    alone = [growth.fit(each, {"t": TIMES}, mask) for each, mask in zip(y, masks, strict=True)]
+    assert batch.loglik == pytest.approx([each.loglik for each in alone], abs=1e-9)
+    expected = [each.test("beta[1]").rstar_guarded.statistic ** 2 for each in alone]
+    assert batch.statistics["wstar"] == pytest.approx(expected, abs=1e-6)

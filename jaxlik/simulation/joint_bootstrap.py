@@ -1,0 +1,34 @@
+"""What the bootstrap of a joint test counts: replicates whose w is at least the observed one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlik.inference.joint import JointHypothesis
+from jaxlik.inference.one_by_one import each_fit
+from jaxlik.likelihood.objective import Data
+from jaxlik.simulation.resampling import TailCounts
+
+JOINT_CHUNK = 128
+
+
+@dataclass(frozen=True)
+class CountJointTail:
+    hypothesis: JointHypothesis
+    theta: np.ndarray
+    template: Data
+    observed: float
+    thorough: bool
+
+    def __call__(self, cell: Any, key: Array, count: int) -> dict[str, int]:
+        engine = self.hypothesis.engine
+        drawn = engine.sample_chunk(key, self.theta, self.template, JOINT_CHUNK)
+        drawn = jax.tree.map(lambda array: np.asarray(array)[:count], drawn)
+        replicates = [
+            self.hypothesis.test(fitted, data, self.thorough, adjust=False).statistics["w"].value
+            for fitted, data in each_fit(engine, drawn, self.thorough)
+        ]
+        return TailCounts.of(np.array(replicates), self.observed)._asdict()
