@@ -135,10 +135,8 @@ def bootstrap(
         workers=workers,
         progress=progress,
     ).counts
-    if counts["failed"]:
-        warn(
-            f"{counts['failed']:,} of {reps:,} bootstrap replicates gave no {method} and are left out."
-        )
+    if failed := counts["failed"]:
+        warn(f"{failed:,} of {reps:,} bootstrap replicates gave no {method} and are left out.")
     pvalue, mc_se = TailCounts(**counts).pvalue(reps, "greater" if joint else alternative)
     return Bootstrap(observed, pvalue, mc_se, reps, counts["failed"], alternative, seed, method)
 
