@@ -11,10 +11,10 @@ from jaxlik.cli.compilation_cache import enable_compilation_cache
 
 
 def pytest_configure(config):
-    """One fresh compilation cache for the run, shared with its workers and subprocesses."""
+    """One fresh cache of kernels for the run, shared with its workers and subprocesses."""
     os.environ.setdefault("MPLBACKEND", "Agg")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxlik-tests-")
+    if "JAXLIK_CACHE" not in os.environ:
+        folder = os.environ["JAXLIK_CACHE"] = tempfile.mkdtemp(prefix="jaxlik-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     enable_compilation_cache()
 

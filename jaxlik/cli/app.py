@@ -6,21 +6,25 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import entry_points, version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jaxlik.cli.compilation_cache import enable_compilation_cache
+from jaxlik.cli.interrupt import INTERRUPTED, end_soon_after_interrupt
 from jaxlik.display import printable
 from jaxlik.errors import InputError, JaxlikWarning
+from jaxlik.notes import NoteWarning
+from jaxlik.numerics.machine import share_device_memory
 from jaxlik.toolkit.commands.output import Commands, shown_paragraphs
 
 _BAD_INPUT = 2
-_INTERRUPTED = 130
 
 
 def main() -> None:
     """The console script."""
+    share_device_memory()
+    end_soon_after_interrupt()
     enable_compilation_cache()
     # Tracing makes many small objects, and frequent collections would walk all of JAX each time.
     gc.freeze()
@@ -41,15 +45,26 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit code."""
     shown_paragraphs.clear()
-    with warnings.catch_warnings(record=True) as caught:
+    said: set[str] = set()
+    held: list[str] = []
+
+    def say(message: str) -> None:
+        if message not in said:
+            said.add(message)
+            _print_line("warning", message)
+
+    def as_it_arises(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        # Where both streams reach one screen, a note that the result will show is said there.
+        is_held = issubclass(category, NoteWarning) and _streams_are_joined()
+        (held.append if is_held else say)(str(message))
+
+    with warnings.catch_warnings():
         warnings.simplefilter("default", JaxlikWarning)
+        warnings.showwarning = as_it_arises
         code = _invoke(arguments)
-    if code != _BAD_INPUT:
-        # Where both streams reach one screen, a warning that the result shows is not repeated.
-        shown = shown_paragraphs if _streams_are_joined() else ()
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            if message not in shown:
-                _print_line("warning", message)
+    for message in held if code != _BAD_INPUT else ():
+        if message not in shown_paragraphs:
+            say(message)
     return code
 
 
@@ -61,7 +76,7 @@ def _invoke(arguments: Sequence[str]) -> int:
         _print_line("error", str(error))
         return _BAD_INPUT
     except (KeyboardInterrupt, typer.Abort):
-        return _INTERRUPTED
+        return INTERRUPTED
     except Exception as error:
         # Typer does not export the base class of its usage errors.
         if not hasattr(error, "format_message"):

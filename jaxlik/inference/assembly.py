@@ -36,7 +36,7 @@ class InterestEstimate(NamedTuple):
     loglik: Number
     unidentified: Truth
     on_bound: Truth
-    curved: Truth = np.False_  # as in `Evidence`
+    curved: Truth = np.asarray(False)  # as in `Evidence`
 
 
 class ConstrainedFit(NamedTuple):
@@ -89,6 +89,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
         | Flag.UNATTAINABLE.where(unattainable)
         | Flag.CONSTRAINED_FIT_FAILED.where(free.converged & ~reached & ~unattainable)
         | Flag.HIGHER_MAXIMUM.where(higher)
+        | Flag.UNBOUNDED_LIKELIHOOD.where(reached & held.peak.unbounded)
         | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound),
     )
     apart, (full, reduced) = drop > rounding, comparison.corrections
@@ -166,8 +167,9 @@ def bridge(
         raised |= xp.where(above.failed, 0, high.flags)
         return Flagged(between(own.value, low.value, high.value), xp.where(near, raised, own.flags))
 
-    adjustments = {name: bridged(name) for name in ("adjustment", "boundary_adjustment")}
     return point._replace(
-        evidence=point.evidence._replace(**adjustments),
+        evidence=point.evidence._replace(
+            adjustment=bridged("adjustment"), boundary_adjustment=bridged("boundary_adjustment")
+        ),
         nuisance=between(point.nuisance, below.nuisance, above.nuisance),
     )

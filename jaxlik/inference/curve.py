@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.assembly import BRIDGE, ProfilePoint
+from jaxlik.inference.assembly import BRIDGE, HIGHER, ProfilePoint
 from jaxlik.inference.flags import Flag
+from jaxlik.inference.lone_profile import LoneProfile
 from jaxlik.inference.methods import METHODS, Flagged
-from jaxlik.inference.procedure import ProfileLikelihood
-
-# Once |r| is this far beyond z the likelihood has settled the matter, and the scan stops.
-_FAR_BEYOND = 5.0
+from jaxlik.numerics.shapes import Vector
 
 # A curve that would need this many more doublings to reach z has levelled off.
 _LEVEL_OFF = 40
@@ -22,49 +21,124 @@ _MOST_STEPS = 120
 _HALVINGS = 6
 
 
+class Pace(NamedTuple):
+    """How closely a curve is explored. Distances are in standard errors."""
+
+    first: tuple[float, ...]
+    growth: float  # of the later distances, up to 20
+    far_beyond: float  # once |r| is this far beyond z, the likelihood has settled the matter
+    tolerance: float  # of a limit
+    budget: int  # evaluations of the likelihood for each side's scan, and again for refining
+
+
+_CLOSE = Pace((1.001 * BRIDGE, 0.25, 0.5, 0.75, 1.0), 1.25, 5.0, 1e-10, 200_000)
+_BRISK = Pace((0.8, 1.6, 2.4), 1.5, 3.0, 1e-8, 10_000)
+
+
+class Stop(Enum):
+    """Why a scan ended where it did."""
+
+    SETTLED = auto()
+    FAILED = auto()
+    LOST_DIGITS = auto()
+    BUDGET = auto()
+    RELABELLED = auto()
+
+
 class End(NamedTuple):
     """Where a scan ended, and what lies beyond: the end of the range, or NaN if unknown."""
 
     value: float
     beyond: float
+    stop: Stop = Stop.SETTLED
+
+
+class _Visit(NamedTuple):
+    point: ProfilePoint
+    statistics: dict[str, Flagged]
+    evaluations: int
 
 
 class Curve:
-    """Remembers every constrained fit, so that the methods and levels share them."""
+    """Remembers every constrained fit, so that the methods and levels share them.
 
-    def __init__(self, profile: ProfileLikelihood, lower: float, upper: float) -> None:
-        self.profile, self.range = profile, (lower, upper)
-        self.estimate, self.scale = float(profile.estimate), float(profile.free.scale)
-        self._points: dict[float, ProfilePoint] = {}
-        self._statistics: dict[float, dict[str, Flagged]] = {}
+    Where evaluations are costly, each fit is one climb from its neighbour, until `confirm` finds
+    that this has missed a maximum.
+    """
+
+    def __init__(self, profile: LoneProfile) -> None:
+        self.profile, self.range = profile, profile.range
+        self.centre, self.scale = float(profile.estimate), float(profile.free.scale)
+        self.estimate = self.centre if profile.runs_to is None else profile.runs_to
+        self.pace = _CLOSE if profile.is_cheap else _BRISK
+        self._follows = not profile.is_cheap
+        self._visits: dict[float, _Visit] = {}
+        self._confirmed: set[float] = set()
 
     def at(self, value: float) -> ProfilePoint:
-        if value not in self._points:
-            self._points[value] = self.profile.at(value)
-        return self._points[value]
+        return self._visit(value).point
 
     def statistics(self, value: float) -> dict[str, Flagged]:
-        if value not in self._statistics:
-            self._statistics[value] = self.at(value).statistics()
-        return self._statistics[value]
+        return self._visit(value).statistics
 
     def statistic(self, method: str, value: float) -> float:
         return float(self.statistics(value)[method].value)
 
+    def confirm(self, value: float) -> bool:
+        """Whether the whole search agrees at `value`. If not, the curve starts afresh with it."""
+        if not self._follows or value not in self._visits or value in self._confirmed:
+            return True
+        if self.profile.highest(value) > self.at(value).loglik + HIGHER:
+            self._follows, self.pace, self._visits = (
+                False,
+                _CLOSE._replace(budget=self.pace.budget),
+                {},
+            )
+            return False
+        self._confirmed.add(value)
+        return True
+
     def scan(self, z: float) -> tuple[list[float], End, End]:
         """Ascending values that show every crossing of +-z, and the two ends."""
         (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
-        return [*reversed(below), self.estimate, *above], low, high
+        return [*reversed(below), self.centre, *above], low, high
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
         """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
+        refined, spent = set(values), 0
         for _ in range(_HALVINGS):
-            rough = [(a + b) / 2 for a, b in pairwise(values) if self._is_rough(a, b, method, z)]
-            values = sorted({*values, *rough})
-        return values
+            for a, b in pairwise(sorted(refined)):
+                if spent <= self.pace.budget and self._is_rough(a, b, method, z):
+                    spent += self._visit((a + b) / 2).evaluations
+                    refined.add((a + b) / 2)
+        return sorted(refined)
+
+    def is_spent(self, scanned: list[float], refined: list[float]) -> bool:
+        """Whether the budget cut `refine` short."""
+        added = set(refined).difference(scanned)
+        return sum(self._visit(value).evaluations for value in added) > self.pace.budget
+
+    def _visit(self, value: float) -> _Visit:
+        if value not in self._visits:
+            before = self.profile.evaluations
+            point = self.profile.at(value, near=self._neighbour(value))
+            if self._follows and point.failed:
+                point = self.profile.at(value)
+            self._visits[value] = _Visit(
+                point, point.statistics(), self.profile.evaluations - before
+            )
+        return self._visits[value]
+
+    def _neighbour(self, value: float) -> tuple[float, Vector] | None:
+        if not self._follows:
+            return None
+        visits = list(self._visits.items())
+        known = [(there, each.point.theta) for there, each in visits if not each.point.failed]
+        known.append((self.centre, self.profile.fitted.summary.theta))
+        return min(known, key=lambda each: abs(each[0] - value))
 
     def _is_rough(self, a: float, b: float, method: str, z: float) -> bool:
-        if max(abs(a - self.estimate), abs(b - self.estimate)) < 0.3 * self.scale:
+        if max(abs(a - self.centre), abs(b - self.centre)) < 0.3 * self.scale:
             return False
         left, right = self.statistic(method, a), self.statistic(method, b)
         if math.isnan(left) or math.isnan(right):
@@ -74,49 +148,61 @@ class Curve:
 
     def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
         values: list[float] = []
-        last, edge, edge_is_known = self.estimate, self.range[side > 0], True
-        distances = _distances()
+        last, edge, edge_is_known, spent = self.centre, self.range[side > 0], True, 0
+        distances = _distances(self.pace)
         for _ in range(_MOST_STEPS):
-            if last == edge:
+            if edge in (last, self.profile.runs_to):
                 break
-            value = self.estimate + side * self.scale * next(distances)
+            if spent > self.pace.budget:
+                return values, End(last, math.nan, Stop.BUDGET)
+            value = self.centre + side * self.scale * next(distances)
             if side * (value - edge) >= 0:
-                if abs(edge - last) <= 1e-13 * min(self.scale, abs(edge - self.estimate)):
+                if abs(edge - last) <= 1e-13 * min(self.scale, abs(edge - self.centre)):
                     break
                 value = edge + (last - edge) * (0.25 if edge_is_known else 0.5)
                 if value in (last, edge):
                     break
-            point = self.at(value)
+            point, _, evaluations = self._visit(value)
+            spent += evaluations
+            if Flag.LOST_DIGITS.among(point.evidence.adjustment.flags):
+                return values, End(last, self.range[side > 0], Stop.LOST_DIGITS)
             if Flag.UNATTAINABLE.among(point.evidence.r.flags):
                 edge, edge_is_known = value, False
                 continue
+            r, before = (abs(self.statistic("r", at)) for at in (value, last))
+            if z < before > r + 0.1 and self.profile.is_relabelled(point.theta):
+                return values, End(last, edge, Stop.RELABELLED)
             values.append(value)
             if self._has_settled(last, value, z):
                 return values, End(value, edge)
             if point.failed and self.at(last).failed:
-                return values, End(value, math.nan)
+                return values, End(value, math.nan, Stop.FAILED)
             last = value
         # An edge found by halving is known only to rounding error.
         is_zero = not edge_is_known and abs(edge) < 1e-12 * self.scale
         return values, End(last, 0.0 if is_zero else edge)
 
     def _has_settled(self, last: float, value: float, z: float) -> bool:
-        followed = [method.name for method in METHODS if method.uses_profile]
-        before, now = (np.array([self.statistic(m, at) for m in followed]) for at in (last, value))
         if math.isnan(r := self.statistic("r", value)):
             return False
-        if abs(r) > z + _FAR_BEYOND and not np.any(abs(now) <= z + 1):
+        followed = [method.name for method in METHODS if method.uses_profile]
+        before, now = (np.array([self.statistic(m, at) for m in followed]) for at in (last, value))
+        if abs(r) > z + self.pace.far_beyond and not np.any(abs(now) <= z + 1):
             return True
-        doubling = abs(value - self.estimate) >= max(
-            50 * self.scale, 1.9 * abs(last - self.estimate)
+        doubling = abs(value - self.centre) >= max(50 * self.scale, 1.9 * abs(last - self.centre))
+        # Beside a bound the steps shrink fourfold, and a curve that is regular there levels off.
+        closing = any(
+            abs(edge - value) < 1e-3 * min(self.scale, abs(edge - self.centre))
+            for edge in self.range
         )
-        return doubling and not np.any(abs(abs(now) - z) < _LEVEL_OFF * abs(now - before))
+        moving = np.any(abs(abs(now) - z) < _LEVEL_OFF * abs(now - before))
+        return (doubling or closing) and not moving
 
 
-def _distances() -> Iterator[float]:
+def _distances(pace: Pace) -> Iterator[float]:
     """In standard errors: even steps where limits usually lie, then ever longer ones."""
-    yield 1.001 * BRIDGE
-    distance = 0.0
+    yield from pace.first
+    distance = pace.first[-1]
     while True:
-        distance += 0.25 if distance < 1 else 0.25 * distance if distance < 20 else distance
+        distance *= pace.growth if distance < 20 else 2
         yield distance

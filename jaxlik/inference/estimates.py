@@ -38,10 +38,13 @@ class Estimates(Result, Noted):
         covariance: np.ndarray,
         loglik: float,
         converged: bool,
+        runaway: Any = 0.0,
     ) -> None:
+        """`runaway` is 1 or -1 where an estimate runs off to the end of its range."""
         self._space, self._theta = space, np.asarray(theta)
+        self._shown = np.select([runaway > 0, runaway < 0], [space.upper, space.lower], theta)
         self.converged, self.loglik = converged, loglik
-        self.params: dict[str, Any] = by_name(space, theta)
+        self.params: dict[str, Any] = by_name(space, self._shown)
         self.covariance: np.ndarray = np.where(converged, covariance, np.nan)
         self.se: dict[str, Any] = by_name(space, self._errors())
         self.on_boundary: list[str] = self._labels(space.on_bound(self._theta))
@@ -70,10 +73,11 @@ class Estimates(Result, Noted):
         return [Table(["parameter", "estimate", "s.e.", ""], self._rows(), title), *self.warnings]
 
     def _marks(self) -> Mapping[str, str]:
-        return dict.fromkeys(self.on_boundary, "on its bound")
+        marks = dict.fromkeys(self._labels(np.abs(self._shown - self._theta) > 0), "runs off")
+        return marks | dict.fromkeys(self.on_boundary, "on its bound")
 
     def _rows(self) -> list[list[Any]]:
-        marks, columns = self._marks(), (self._space.labels, self._theta, self._errors())
+        marks, columns = self._marks(), (self._space.labels, self._shown, self._errors())
         return [
             [label, float(estimate), float(error), marks.get(label, "")]
             for label, estimate, error in zip(*columns, strict=True)

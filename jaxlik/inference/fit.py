@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.calls import user_call
 from jaxlik.display import Table
 from jaxlik.errors import (
     InputError,
@@ -20,11 +21,13 @@ from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.estimates import Estimates, by_name, inverse_or_nan
 from jaxlik.inference.flags import flag_names
 from jaxlik.inference.hypothesis import Statistic, Test
-from jaxlik.inference.interval import Interval, invert
+from jaxlik.inference.interval import Interval
+from jaxlik.inference.inversion import invert
 from jaxlik.inference.joint import JointHypothesis, JointInterest
 from jaxlik.inference.joint_result import JointTest, notes_on, statistics_of
+from jaxlik.inference.lone_profile import LoneProfile, has_supremum
 from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
-from jaxlik.inference.procedure import FreeFit, ProfileLikelihood
+from jaxlik.inference.procedure import FreeFit
 from jaxlik.inference.profile import Profile
 from jaxlik.inference.reml import Reml, fit_restricted, mean_mask
 from jaxlik.inference.residuals import residuals_at
@@ -59,10 +62,19 @@ class Fit(Estimates):
         self._cautions, self._curves = list(cautions), dict[Any, Curve]()
         summary, space, status = fitted.summary, engine.space, Status(int(fitted.status))
         loglik, converged = float(summary.loglik + summary.constant), status == Status.CONVERGED
-        super().__init__(space, summary.theta, np.asarray(summary.covariance), loglik, converged)
+        levelled = has_supremum(engine.objective, fitted)
+        runaway = fitted.peak.runaway * levelled
+        super().__init__(
+            space, summary.theta, np.asarray(summary.covariance), loglik, converged, runaway
+        )
         self.unidentified: list[str] = self._labels(summary.unidentified & converged)
         bound = {label: float(summary.theta[space.index(label)]) for label in self.on_boundary}
-        self.notes = [*messages.of_fit(status, bound, self.unidentified), *cautions]
+        ends = dict(zip(self._labels(runaway), self._shown[runaway != 0], strict=True))
+        unbounded = bool(fitted.peak.unbounded)
+        own = messages.of_fit(
+            status, bound, self.unidentified, ends if levelled else None, unbounded
+        )
+        self.notes = [*own, *cautions]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_curves": {}}  # they hold compiled code
@@ -82,11 +94,13 @@ class Fit(Estimates):
         return by_name(self._space, errors)
 
     @property
+    @user_call()
     def fitted_values(self) -> np.ndarray:
         """Each outcome's mean at the estimate, shaped like y; NaN where y was not observed."""
         return residuals_at(self._engine, self._theta, self._data).fitted
 
     @property
+    @user_call()
     def standardised_residuals(self) -> np.ndarray:
         """Residuals that have variance 1 and no correlation if the model holds, shaped like y.
 
@@ -94,6 +108,7 @@ class Fit(Estimates):
         """
         return residuals_at(self._engine, self._theta, self._data).standardised
 
+    @user_call("Testing")
     def test(
         self, interest: InterestLike, null: float = 0.0, alternative: str = "two-sided"
     ) -> Test:
@@ -145,6 +160,7 @@ class Fit(Estimates):
             notes=[*self.notes, *notes],
         )
 
+    @user_call("Finding the limits")
     def interval(
         self,
         interest: InterestLike,
@@ -176,6 +192,7 @@ class Fit(Estimates):
         interval.notes[:0] = {"rstar": self.notes, "r": []}.get(method, self._cautions)
         return interval
 
+    @user_call("Profiling")
     def profile(self, interest: InterestLike, values: Any = None) -> Profile:
         """The profile log-likelihood and every statistic at `values` of the interest.
 
@@ -213,6 +230,7 @@ class Fit(Estimates):
             range=curve.range,
         )
 
+    @user_call("Testing")
     def joint_test(self, interests: JointInterest, null: Any = 0.0) -> JointTest:
         """Test several values at once, by Wald's statistic, w and Skovgaard's w*.
 
@@ -244,6 +262,7 @@ class Fit(Estimates):
             notes=[*self.notes, *notes],
         )
 
+    @user_call("Fitting by REML")
     def reml(self, mean: str | Sequence[str]) -> Reml:
         """Estimates by REML, or by Cox and Reid's adjustment where the mean is not linear.
 
@@ -285,18 +304,14 @@ class Fit(Estimates):
         resolved, selected, name = engine.interest(interest)
         key = (resolved, selected.tobytes())
         if key not in self._curves:
-            profile = ProfileLikelihood(
-                engine.kernels(resolved), self._fitted, selected, self._data
-            )
+            profile = LoneProfile(engine, resolved, self._fitted, selected, self._data)
             smooth = np.isfinite(profile.estimate) and 0 < profile.free.scale < math.inf
             if self.converged and not smooth:
                 raise InputError(
                     f"the interest must be finite at the estimate, with a finite derivative that "
                     f"is not zero; it is {profile.estimate:g} at {self.params}"
                 )
-            lower = engine.space.lower[selected].max(initial=-math.inf)
-            upper = engine.space.upper[selected].min(initial=math.inf)
-            self._curves[key] = Curve(profile, float(lower), float(upper))
+            self._curves[key] = Curve(profile)
         return self._curves[key], name
 
     def _check_value(self, curve: Curve, what: str, value: Any) -> float:

@@ -25,6 +25,9 @@ class Flag(IntFlag):
     GUARDED = auto()
     ZERO_OVER_ZERO = auto()
     NO_EXPECTATIONS = auto()
+    INFINITE_ESTIMATE = auto()
+    LOST_DIGITS = auto()
+    UNBOUNDED_LIKELIHOOD = auto()
 
     def where(self, happened: Truth) -> Number:
         """These flags as integers where they `happened`, and 0 elsewhere."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.calls import user_call
 from jaxlik.errors import InputError
 from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.objective import Data
@@ -51,6 +52,7 @@ class Likelihood:
         """
         return self._call("skovgaard", theta_hat, theta_tilde)
 
+    @user_call()
     def sample(self, key: Array, theta: Any) -> Array:
         """New outcomes drawn at `theta` with the same covariates; `key` is a JAX random key.
 
@@ -60,6 +62,7 @@ class Likelihood:
         observed = self._data.observed
         return drawn if observed is None else jnp.where(observed, drawn, jnp.nan)
 
+    @user_call()
     def _call(self, name: str, *thetas: Any) -> Any:
         if name in ("expected", "skovgaard") and not self._engine.expectations.available:
             raise InputError(NEEDS_MORE)

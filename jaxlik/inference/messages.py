@@ -13,6 +13,9 @@ _FIT_FAILURES = {
     Status.EXHAUSTED: "the log-likelihood was still rising after the largest number of steps",
     Status.DIVERGED: "the log-likelihood keeps rising as an estimate runs off to infinity or "
     "to an open bound",
+    Status.ASYMPTOTE: "the log-likelihood keeps rising, ever more slowly, as an estimate runs off "
+    "to infinity or to an open bound. Try other starting values; a variance that may be 0 is best "
+    "written with `nonnegative`",
     Status.ABANDONED: "no climb reached a maximum",
 }
 
@@ -34,6 +37,12 @@ _SENTENCES = {
     "and cannot be left out. Use rstar_guarded.",
     Flag.ZERO_OVER_ZERO: "{methods}: undefined {where}, because that is the estimate and a bound, "
     "where the adjustment to r is 0/0.",
+    Flag.INFINITE_ESTIMATE: "{methods}: undefined {where}, because the likelihood is highest where "
+    "an estimate is infinite. r is defined, and rstar_guarded is r.",
+    Flag.LOST_DIGITS: "{methods}: undefined {where}, because the log-likelihood has lost too many "
+    "digits to rounding there.",
+    Flag.UNBOUNDED_LIKELIHOOD: "{methods}: the likelihood with {name} held is unbounded {where}, "
+    "so its highest local maximum was used.",
     Flag.EXPECTED_INFORMATION: "{methods}: the determinant of an observed information is not "
     "positive {where}, so the expected information took its place.",
     Flag.RATIO_NOT_POSITIVE: "{methods}: undefined {where}, because u/r is not positive.",
@@ -67,12 +76,28 @@ def explain(
 
 
 def of_fit(
-    status: Status, on_bound: Mapping[str, float], unidentified: Sequence[str]
+    status: Status,
+    on_bound: Mapping[str, float],
+    unidentified: Sequence[str],
+    runs_to: Mapping[str, float] | None = None,
+    unbounded: bool = False,
 ) -> list[Note]:
     texts = {}
-    if status != Status.CONVERGED:
-        cause = _FIT_FAILURES.get(status, _FIT_FAILURES[Status.DIVERGED])
-        texts["not_converged"] = f"The fit did not converge: {cause}."
+    if runs_to is not None:
+        limits = " and ".join(f"{name} runs off to {at:g}" for name, at in runs_to.items())
+        texts["infinite_estimate"] = (
+            f"The fit did not converge: the log-likelihood keeps rising as "
+            f"{limits or 'an estimate runs off'}, as when a covariate separates the outcomes. It "
+            "levels off at the value shown, so r still gives tests and limits."
+        )
+    elif status != Status.CONVERGED:
+        texts["not_converged"] = f"The fit did not converge: {_FIT_FAILURES[status]}."
+    elif unbounded:
+        texts["unbounded_likelihood"] = (
+            "The likelihood is unbounded: it rises without limit where a distribution collapses, "
+            "as when a mixture's component shrinks onto one observation. The estimate is the "
+            "highest local maximum that was found."
+        )
     if on_bound:
         estimates = " and ".join(f"{name} is estimated at {at:g}" for name, at in on_bound.items())
         texts["estimate_on_bound"] = (

@@ -6,6 +6,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jaxlik.calls import user_call
 from jaxlik.errors import InputError, check_choice, check_count
 from jaxlik.inference import procedure
 from jaxlik.inference.batch import BatchFit, fit_batch
@@ -50,6 +51,7 @@ class Model:
         """The elements of theta, in order; those of a vector read "beta[0]", "beta[1]"."""
         return self._engine.space.labels
 
+    @user_call("Fitting")
     def fit(
         self, y: Any, covariates: Any = None, observed: Any = None, *, start: Any = None
     ) -> Fit:
@@ -88,6 +90,7 @@ class Model:
         issue(fit.notes)
         return fit
 
+    @user_call("Fitting the batch")
     def fit_batch(
         self,
         y: Any,
@@ -125,6 +128,7 @@ class Model:
         data = engine.intake.data(y, covariates, 1, observed, shared)
         return fit_one_by_one(engine, data, interest, null, reml, thorough)
 
+    @user_call()
     def likelihood(self, y: Any, covariates: Any = None, observed: Any = None) -> Likelihood:
         """The log-likelihood of these data and all that derives from it, without fitting.
 

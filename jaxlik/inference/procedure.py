@@ -3,7 +3,6 @@
 Arrays may have a leading batch axis, so one data set and a million follow the same code.
 """
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from jaxlik.inference.assembly import (
     bridge,
     needs_bridge,
 )
-from jaxlik.inference.methods import METHODS
 from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.interest import Constraint, Coordinate
@@ -29,6 +27,7 @@ from jaxlik.likelihood.statistics import FitSummary
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 _FALL_BACKS = 8
+_FALL_BACK_BUDGET = 20_000  # evaluations
 
 
 def fit(
@@ -42,6 +41,8 @@ def fit(
     if wanted.ndim == 0:
         kernels.prepare(start, free, effort, data)
     peak = maximise(kernels, data, start, free, effort)
+    if wanted.ndim == 0:
+        peak = kernels.reconsider(peak, start, data)
     return stages.free_fit(peak, summarise(kernels, data, peak.theta, wanted), start, wanted)
 
 
@@ -63,41 +64,26 @@ class ProfileLikelihood:
         self.estimate, self._gradient = on_host(kernels.linearise(theta, self.selected))
         self.free = stages.estimate_interest(self._bounds, fitted, self.estimate, self._gradient)
         outcomes = data.y.shape[theta.ndim - 1 :]
-        self.work = stages.work(kernels.objective, outcomes)
         self.is_cheap = stages.is_cheap(kernels.objective, outcomes)
         self._thorough = thorough and self.is_cheap
-        self._peaks: dict[float, Peak] | None = None
 
     def at(self, value: Any, *, diagnose: bool = False) -> ProfilePoint:
         """Every statistic for interest = `value`."""
         free = self.free
         value = np.broadcast_to(np.asarray(value, float), self.estimate.shape)
         point = assemble(free, self._hold(value, free.converged, diagnose))
-        near = needs_bridge(free, point, value)
+        near = self._needs_bridge(point, value)
         if not near.any():
             return point
         *ends, share = stages.bridge_ends(free, value)
         below, above = (assemble(free, self._hold(np.asarray(e), near, diagnose)) for e in ends)
         return bridge(point, near, below, above, share)
 
-    def monte_carlo_errors(self, value: float) -> dict[str, float]:
-        """The jackknife's standard error of each statistic that has one, for one data set."""
-        summary, replicates = self.fitted.summary, []
-        again = copy.copy(self)
-        again._peaks = {}  # the fits do not depend on the draws
-        for draws in self.kernels.covariances.jackknife(summary.draws):
-            partial = self.kernels.summarise(np.asarray(True), summary.theta, self.data, draws)
-            again.fitted = self.fitted._replace(summary=partial)
-            free = stages.estimate_interest(
-                self._bounds, again.fitted, self.estimate, self._gradient
-            )
-            again.free = free._replace(scale=self.free.scale)
-            replicates.append(again.at(value).statistics())
-        uncertain = [method.name for method in METHODS if method.uses_expectations and replicates]
-        spreads = {name: np.var([each[name].value for each in replicates]) for name in uncertain}
-        return {
-            name: float(np.sqrt((len(replicates) - 1) * each)) for name, each in spreads.items()
-        }
+    def _needs_bridge(self, point: ProfilePoint, value: Number) -> Truth:
+        return needs_bridge(self.free, point, value)
+
+    def _search(self, value: Number, start: Vector, constraint: Constraint, effort: Effort) -> Peak:
+        return maximise(self.kernels, self.data, start, constraint, effort)
 
     def _hold(self, value: Number, wanted: Truth, diagnose: bool) -> ConstrainedFit:
         kernels, summary = self.kernels, self.fitted.summary
@@ -105,14 +91,9 @@ class ProfileLikelihood:
             self._bounds, summary, self.free, self.selected, value
         )
         effort = stages.effort(self._bounds, wanted & possible, self._thorough)
-        if self._peaks is None or (peak := self._peaks.get(float(value))) is None:
-            peak = maximise(kernels, self.data, start, constraint, effort)
-        if self._peaks is not None:
-            self._peaks[float(value)] = peak
-        reached, given = (
-            np.asarray(peak.status == Status.CONVERGED),
-            (summary, peak.theta, constraint),
-        )
+        peak = self._search(value, start, constraint, effort)
+        reached = np.asarray(peak.status == Status.CONVERGED)
+        given = (summary, peak.theta, constraint)
         comparison = on_host(kernels.compare(reached, given, self.data, diagnose))
         return stages.constrained_fit(self._bounds, summary, value, peak, comparison)
 
@@ -125,12 +106,12 @@ def maximise(
     for _ in range(_FALL_BACKS if can_fall_back else 0):
         if peak.status not in (Status.STALLED, Status.EXHAUSTED):
             break
-        size = np.where(peak.theta == 0, np.inf, abs(peak.theta))
+        size = np.where(peak.theta == 0, np.inf, np.abs(peak.theta))
         scale = np.minimum(size, constraint.scale)
         closer = kernels.ascend(peak.theta, constraint.selected, scale, data)
         again = kernels.maximise(closer, constraint, effort, data)
-        gain = again.loglik - peak.loglik
-        peak = again if gain >= -HIGHER else peak
-        if not gain > 0:
+        gain, evaluations = again.loglik - peak.loglik, again.evaluations + peak.evaluations
+        peak = (again if gain >= -HIGHER else peak)._replace(evaluations=evaluations)
+        if not gain > 0 or evaluations > _FALL_BACK_BUDGET:
             break
     return peak

@@ -1,0 +1,195 @@
+"""One data set's profile likelihood, with the care that a batch cannot afford."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxlik.inference import stages
+from jaxlik.inference.assembly import HIGHER, ProfilePoint
+from jaxlik.inference.engine import Engine
+from jaxlik.inference.flags import Flag
+from jaxlik.inference.methods import METHODS, Flagged
+from jaxlik.inference.procedure import ProfileLikelihood
+from jaxlik.inference.stages import FreeFit
+from jaxlik.likelihood.compiled_model import place
+from jaxlik.likelihood.interest import Constraint, Interest
+from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.search import Effort, Peak
+from jaxlik.models.gaussian import Gaussian
+from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
+
+# Digits are looked for beyond this many standard errors, or this near to a bound.
+_FAR = 6.0
+_NEAR_A_BOUND = 0.01
+
+# A rounding error in the log-likelihood beyond this leaves its derivatives too few digits for r*.
+_NOISY = 1e-9
+_PROBE = 1e-4
+
+
+def has_supremum(objective: Objective, fitted: FreeFit) -> bool:
+    """Whether the fit levelled off at infinity, at a height that r can be measured from.
+
+    A Gaussian fit that does so has as a rule slid onto a plateau, from a poor start.
+    """
+    return bool(fitted.status == Status.ASYMPTOTE) and not isinstance(objective.family, Gaussian)
+
+
+class LoneProfile(ProfileLikelihood):
+    """Also takes a supremum at infinity for a maximum, since r is finite there all the same.
+
+    `estimate` is then the far point at which the climb stopped, and `runs_to` where it was going.
+    """
+
+    def __init__(
+        self, engine: Engine, interest: Interest, fitted: FreeFit, selected: Mask, data: Data
+    ) -> None:
+        super().__init__(engine.kernels(interest), fitted, selected, data)
+        space, self._free_kernels = engine.space, engine.kernels()
+        lower, upper = space.lower[selected], space.upper[selected]
+        self.range = (float(lower.max(initial=-math.inf)), float(upper.min(initial=math.inf)))
+        self.evaluations = 0
+        self.runs_to: float | None = None
+        self._is_asymptote = has_supremum(engine.objective, fitted)
+        self._neighbour: tuple[float, Vector] | None = None
+        self._peaks: dict[float, Peak] | None = None
+        self._levelled = False
+        self._noise_at_estimate: float | None = None
+        if self._is_asymptote:
+            self._start_from_an_asymptote()
+
+    def at(
+        self, value: Any, *, diagnose: bool = False, near: tuple[float, Vector] | None = None
+    ) -> ProfilePoint:
+        """Given the fit at a value `near` it, one climb from there stands for the whole search."""
+        own = copy.copy(self)  # the threads of a study may share a profile
+        own._neighbour, own._levelled, own.evaluations = near, self._is_asymptote, 0
+        point = ProfileLikelihood.at(own, value, diagnose=diagnose)
+        self.evaluations += own.evaluations
+        if own._levelled and not point.failed:
+            return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=self._is_asymptote)
+        if self._is_far(float(value)) and self._has_lost_digits(point.theta):
+            return _without_adjustments(point, Flag.LOST_DIGITS, wald=False)
+        return point
+
+    def highest(self, value: float) -> float:
+        """The profile log-likelihood alone, by the whole search."""
+        held, summary = np.asarray(value), self.fitted.summary
+        start, constraint, possible = stages.hold(
+            self._bounds, summary, self.free, self.selected, held
+        )
+        effort = stages.effort(self._bounds, possible, self._thorough)
+        peak = copy.copy(self)._search(held, start, constraint, effort)
+        return float(peak.loglik) if peak.status == Status.CONVERGED else math.nan
+
+    def is_relabelled(self, theta: Vector) -> bool:
+        """Whether a free climb from `theta` ends at the estimate with its parameters exchanged."""
+        summary, effort = self.fitted.summary, Effort(np.ones(()), np.ones(()))
+        twin = self._free_kernels.maximise(theta, stages.no_constraint(theta), effort, self.data)
+        same = np.abs(twin.theta[:, None] - summary.theta) < 1e-4 * summary.scale
+        exchanged = np.any(same.any(axis=1) & ~same.diagonal())
+        return bool(exchanged and np.abs(twin.loglik - summary.loglik) < HIGHER)
+
+    def monte_carlo_errors(self, value: float) -> dict[str, float]:
+        """The jackknife's standard error of each statistic that has one."""
+        summary, again, replicates = self.fitted.summary, copy.copy(self), []
+        again._peaks = {}  # the fits do not depend on the draws
+        for draws in self.kernels.covariances.jackknife(summary.draws):
+            partial = self.kernels.summarise(np.asarray(True), summary.theta, self.data, draws)
+            again.fitted = self.fitted._replace(summary=partial)
+            free = stages.estimate_interest(
+                self._bounds, again.fitted, self.estimate, self._gradient
+            )
+            again.free = self.free._replace(se=free.se)
+            replicates.append(again.at(value).statistics())
+        uncertain = [method.name for method in METHODS if method.uses_expectations and replicates]
+        spreads = {name: np.var([each[name].value for each in replicates]) for name in uncertain}
+        return {name: math.sqrt((len(replicates) - 1) * each) for name, each in spreads.items()}
+
+    def _search(self, value: Number, start: Vector, constraint: Constraint, effort: Effort) -> Peak:
+        if self._peaks is not None and float(value) in self._peaks:
+            return self._peaks[float(value)]
+        if self._is_asymptote:
+            peak = self._search_below_an_asymptote(value, constraint, effort)
+        else:
+            if self._neighbour:
+                there, theta = self._neighbour
+                start = theta + self.free.follow * (value - there)
+                effort = effort._replace(least=np.asarray(np.minimum(effort.least, 1.0)))
+            peak = super()._search(value, start, constraint, effort)
+        self.evaluations += int(peak.evaluations)
+        if peak.status == Status.ASYMPTOTE:
+            self._levelled, peak = True, peak._replace(status=np.asarray(float(Status.CONVERGED)))
+        if self._peaks is not None:
+            self._peaks[float(value)] = peak
+        return peak
+
+    def _search_below_an_asymptote(
+        self, value: Number, constraint: Constraint, effort: Effort
+    ) -> Peak:
+        """Start on the way that the free climb took: at its end, any change may underflow."""
+        free, origin = self.fitted.peak, self.kernels.objective.space.start
+        share = np.clip(1 + (value - self.estimate) / self._drift, 0, 1) if self._drift else 0.0
+        start = origin + share * (free.theta - origin)
+        peak = super()._search(value, start, constraint._replace(scale=free.first_width), effort)
+        # However a climb ends, it can do no better than the supremum.
+        is_level = np.abs(peak.loglik - free.loglik) < HIGHER
+        return peak._replace(status=np.where(is_level, float(Status.ASYMPTOTE), peak.status))
+
+    def _needs_bridge(self, point: ProfilePoint, value: Number) -> Truth:
+        return super()._needs_bridge(point, value) & (not self._levelled)
+
+    def _start_from_an_asymptote(self) -> None:
+        peak, free, start = self.fitted.peak, self.free, self.kernels.objective.space.start
+        drift = float(np.sum(self._gradient * np.where(peak.runaway == 0, 0.0, peak.theta - start)))
+        self._drift = drift
+        if drift and self.selected.any():
+            self.runs_to = self.range[bool(np.sum(peak.runaway * self.selected) > 0)]
+        width = np.sqrt(np.sum((self._gradient * peak.first_width) ** 2))
+        self.free = free._replace(
+            converged=np.asarray(True),
+            se=np.asarray(np.nan),
+            scale=np.asarray(max(width, np.abs(drift) / 20) if drift else free.scale),
+            unidentified=np.asarray(False),
+        )
+
+    def _is_far(self, value: float) -> bool:
+        gaps = [(np.abs(edge - value), np.abs(edge - self.estimate)) for edge in self.range]
+        by_a_bound = any(0 < gap < _NEAR_A_BOUND * whole for gap, whole in gaps)
+        return by_a_bound or bool(np.abs(value - self.estimate) > _FAR * self.free.scale)
+
+    def _has_lost_digits(self, theta: Vector) -> bool:
+        if not (self.free.converged and (noise := self._rounding_error(theta)) > _NOISY):
+            return False
+        if self._noise_at_estimate is None:
+            summary = self.fitted.summary
+            last_digits = np.sum(summary.theta**2 * np.abs(np.diagonal(summary.observed)))
+            measured = self._rounding_error(summary.theta)
+            self._noise_at_estimate = max(measured, np.finfo(float).eps * math.sqrt(last_digits))
+        return noise > 100 * self._noise_at_estimate
+
+    @np.errstate(all="ignore")
+    def _rounding_error(self, theta: Vector) -> float:
+        """How far the log-likelihood's second difference is from its second derivative."""
+        model, padded = self.kernels.model, place(self.data)
+        at = model.expand(theta, padded)[0]
+        room = np.minimum(theta - self._bounds.lower, self._bounds.upper - theta)
+        width = np.fmin(
+            np.abs(np.diagonal(at.information)) ** -0.5, np.abs(theta) + self.fitted.summary.scale
+        )
+        step = (theta + _PROBE * np.minimum(width, room)) - theta
+        ends = sum(model.expand(theta + side * step, padded)[0].loglik for side in (-1, 1))
+        error = np.abs(ends - 2 * at.loglik + step @ at.information @ step)
+        # A large sum is inexact in proportion, which harms nothing.
+        return float(error - 1e-13 * np.abs(at.loglik))
+
+
+def _without_adjustments(point: ProfilePoint, cause: Flag, wald: bool) -> ProfilePoint:
+    evidence, unknown = point.evidence, np.asarray(np.nan)
+    withheld = Flagged(unknown, evidence.r.flags | int(cause))
+    evidence = evidence._replace(adjustment=withheld, boundary_adjustment=withheld)
+    evidence = evidence._replace(wald=withheld) if wald else evidence
+    return point._replace(evidence=evidence, modification=unknown, nuisance=unknown)

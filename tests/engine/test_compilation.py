@@ -1,0 +1,208 @@
+"""What is compiled, when, and what the disk cache may and may not hand back."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common_models import normal
+from scipy import stats
+
+import jaxlik as jl
+from jaxlik.compiler.interpreter import Interpreted
+from jaxlik.compiler.kernel import Kernel
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compiled.append(event) if "backend_compile" in event else None
+)
+
+
+@pytest.fixture
+def compiled():
+    _compiled.clear()
+    return _compiled
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXLIK_CACHE", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "jaxlik"
+
+
+# A padded row of zeros would make both functions NaN, and would move the median.
+logarithmic = jl.GaussianModel(
+    {"slope": jl.real(0.0), "var": jl.positive(1.0)},
+    mean=lambda p, x: p["slope"] * jnp.log(x["dose"]),
+    cov=lambda p, x: p["var"] / x["dose"],
+    start=lambda y, x: {"var": jnp.var(y)},
+)
+with_a_product = jl.GaussianModel(
+    {"slope": jl.real(np.zeros(1)), "var": jl.positive(1.0)},
+    mean=lambda p, x: jnp.log(x["dose"])[None] @ p["slope"],
+    cov=lambda p, x: p["var"] / x["dose"],
+)
+
+
+def check_weighted_regression(model, name, units):
+    rng = np.random.default_rng(units)
+    dose = rng.uniform(0.5, 9, units)
+    y = np.log(dose) + rng.normal(size=units) / np.sqrt(dose)
+    fit, x = model.fit(y, {"dose": dose}), np.log(dose)
+    slope = np.sum(dose * x * y) / np.sum(dose * x * x)
+    var, held = (np.mean(dose * (y - each * x) ** 2) for each in (slope, 0.9))
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(y, slope * x, np.sqrt(var / dose)).sum())
+    assert fit.se["var"] == pytest.approx(var * np.sqrt(2 / units))
+    r = np.sign(slope - 0.9) * np.sqrt(units * np.log(held / var))
+    u = (slope - 0.9) * np.sqrt(np.sum(dose * x * x) * var) / held
+    assert fit.test(name, 0.9).rstar.statistic == pytest.approx(r + np.log(u / r) / r)
+
+
+@pytest.mark.parametrize(("model", "name"), [(logarithmic, "slope"), (with_a_product, "slope[0]")])
+def test_the_number_of_units_compiles_nothing_and_padding_does_not_leak(model, name, compiled):
+    check_weighted_regression(model, name, 12)
+    compiled.clear()
+    for units in (3, 5, 63, 64, 65, 200, 512):
+        check_weighted_regression(model, name, units)
+    assert compiled == []
+
+
+def test_many_units_share_a_capacity(compiled):
+    check_weighted_regression(logarithmic, "slope", 513)
+    compiled.clear()
+    for units in (768, 1001, 4096):
+        check_weighted_regression(logarithmic, "slope", units)
+    assert compiled == []
+
+
+def test_a_function_of_interest_is_the_same_by_steps_and_as_a_loop():
+    y = np.random.default_rng(0).normal(2, 1, 9)
+    first, second = (
+        normal.fit(y).test(lambda p: p["mu"] - 0.31 * p["var"] ** 0.5, 1.0) for _ in range(2)
+    )
+    assert first.rstar.statistic == pytest.approx(second.rstar.statistic, rel=1e-10)
+
+
+def scaled_mean(unit):
+    """A model in which `unit` is a constant that no printed trace shows."""
+    units = np.ones(2000)
+    units[1000] = unit
+    return jl.GaussianModel(
+        {"mu": jl.real(0.0)}, lambda p, x: p["mu"] * jnp.asarray(units)[1000], lambda p, x: 1.0
+    )
+
+
+def test_a_stored_model_is_loaded_and_a_changed_one_is_not(folder, compiled):
+    settings = dict(jax.config.values)
+    assert scaled_mean(2.0).fit([1.0, 3.0]).params["mu"] == pytest.approx(1)
+    assert compiled
+    compiled.clear()
+    assert scaled_mean(2.0).fit([2.0, 4.0, 6.0]).params["mu"] == pytest.approx(2)
+    assert compiled == []
+    assert scaled_mean(4.0).fit([1.0, 3.0]).params["mu"] == pytest.approx(0.5)
+    assert dict(jax.config.values) == settings
+
+
+def test_a_changed_derivative_rule_is_a_changed_model(folder):
+    def standard_error(claimed):
+        double = jax.custom_jvp(lambda mu: 2 * mu)
+        double.defjvp(lambda primals, tangents: (2 * primals[0], claimed * tangents[0]))
+        model = jl.GaussianModel(
+            {"mu": jl.real(1.0)}, lambda p, x: double(p["mu"]), lambda p, x: 1.0
+        )
+        return model.fit([2.0]).se["mu"]
+
+    assert [standard_error(2.0), standard_error(4.0)] == pytest.approx([0.5, 0.25])
+
+
+def test_a_damaged_entry_is_rewritten(folder, compiled):
+    Kernel(jnp.sin)(np.ones(3))
+    (entry,) = folder.iterdir()
+    entry.write_bytes(entry.read_bytes()[:200])
+    with pytest.warns(jl.JaxlikWarning, match="damaged"):
+        assert Kernel(jnp.sin)(np.ones(3))[0] == pytest.approx(np.sin(1))
+    compiled.clear()
+    assert Kernel(jnp.sin)(np.zeros(3))[0] == 0
+    assert compiled == []
+
+
+def test_the_cache_keeps_to_its_limit_and_can_be_switched_off(folder, monkeypatch):
+    Kernel(jnp.cos)(np.ones(1))
+    (first,) = folder.iterdir()
+    monkeypatch.setenv("JAXLIK_CACHE_MB", str(2.5e-6 * first.stat().st_size))
+    for size in (2, 3, 4):
+        Kernel(jnp.cos)(np.ones(size))
+    kept = set(folder.iterdir())
+    assert 0 < len(kept) < 3
+    assert first not in kept
+    monkeypatch.setenv("JAXLIK_CACHE", "off")
+    Kernel(jnp.cos)(np.ones(5))
+    assert set(folder.iterdir()) == kept
+
+
+def test_a_call_to_python_is_never_stored(folder):
+    shape = jax.ShapeDtypeStruct((), float)
+    for factor in (2.0, 3.0):
+        times = Kernel(lambda x, k=factor: jax.pure_callback(lambda v: np.asarray(v) * k, shape, x))
+        assert times(np.ones(())) == factor
+
+
+def test_a_stored_kernel_that_calls_lapack_runs_in_a_new_process(folder):
+    script = (
+        "import numpy as np, jaxlik; from jaxlik.compiler.kernel import Kernel; "
+        "from jaxlik.numerics.precision import inverse_and_logdet as f; "
+        "print(Kernel(f)(2 * np.eye(12))[1])"
+    )
+    for _ in range(2):
+        printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+        assert float(printed) == pytest.approx(12 * np.log(2))
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: jnp.where(a > 0, a**3, jnp.exp(-a)).sum(axis=0) / jnp.var(a, axis=0),
+        lambda a: jnp.einsum("ij,kj->ik", a, a[::2]) + jnp.argmax(a[:, 0]),
+        lambda a: jax.hessian(lambda v: jax.nn.sigmoid(v[0] * v[2]) / jnp.sqrt(1 + v @ v))(a[0]),
+        lambda a: jax.vmap(jnp.matmul)(a[:, None] * a[:, :, None], a),
+        lambda a: jnp.median(a, axis=1),
+    ],
+)
+def test_numpy_runs_a_function_as_jax_does(function):
+    values = np.random.default_rng(1).normal(size=(4, 3))
+    np.testing.assert_allclose(Interpreted(function)(values), jax.jit(function)(values), rtol=1e-12)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_an_interrupt_ends_a_command_that_is_not_listening():
+    # A main thread that waits in C with the signal blocked is what a compilation looks like.
+    script = (
+        "import signal, time; from jaxlik.cli.interrupt import end_soon_after_interrupt; "
+        "signal.signal(signal.SIGINT, signal.default_int_handler); end_soon_after_interrupt(); "
+        "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]); print(flush=True); "
+        "time.sleep(300)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.wait(timeout=200) == 130
+
+
+def test_a_terminal_shows_that_a_long_call_is_alive(capsys, monkeypatch):
+    monkeypatch.setattr("jaxlik.calls._QUIET_SECONDS", 0.0)
+    fit = normal.fit(np.arange(7.0))
+    fit.interval("mu")
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    fit.profile("mu")
+    shown = capsys.readouterr().err
+    assert "Profiling: 0 s" in shown
+    assert shown.endswith("\r")
