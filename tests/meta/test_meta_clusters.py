@@ -14,7 +14,8 @@ def assert_matches(result, peer):
     assert list(result["se"].values())[:-2] == pytest.approx(peer["se"], rel=1e-5)
     assert result["loglik"] == pytest.approx(peer["loglik"], abs=1e-7)
     assert result["heterogeneity"]["Q"] == pytest.approx(peer["Q"])
-    for name in ("tau2", "omega2"):
+    for name, reml in zip(("tau2", "omega2"), peer["reml"], strict=True):
+        assert result["heterogeneity"][f"{name}_reml"] == pytest.approx(reml, rel=1e-4)
         limits = list(result["intervals"][name]["r"].values())
         assert limits == pytest.approx(peer[f"{name}_limits"], abs=1e-5)
 

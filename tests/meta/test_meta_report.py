@@ -69,3 +69,29 @@ def test_rows_are_chosen_and_dropped_before_the_fit(cli, write, bcg, metafor):
     outcome = cli("meta", path, *options)
     assert outcome.json["estimates"]["x"] == pytest.approx(metafor["bcg"]["ablat"]["beta"][1])
     assert "left out 2 of 15 rows for a missing 'y' or 'x': rows 3, 4" in outcome.err
+
+
+def test_reml_and_the_prediction_interval_match_metafor(bcg, measures):
+    peer, mean, slope = measures["bcg"], meta.analyse(bcg), meta.analyse(bcg, "~ ablat")
+    found = [each.heterogeneity["tau2_reml"] for each in (mean, slope)]
+    assert found == pytest.approx(list(peer["reml"].values()), rel=1e-6)
+    assert list(mean.prediction.values()) == pytest.approx([*peer["prediction"], 11], rel=1e-6)
+    assert "new study: (-1.867, 0.4376)" in str(mean)
+    assert slope.prediction is None
+    assert meta.analyse(meta.from_effects([0, 1], [1, 1])).prediction is None
+
+
+def test_a_factor_gets_a_joint_test_whatever_its_reference_level(bcg, measures):
+    results = [
+        meta.analyse(bcg, f"~ {term} + ablat") for term in ("alloc", "C(alloc, ref='random')")
+    ]
+    assert [list(each.joint_tests) for each in results] == [["alloc"], ["C(alloc)"]]
+    first, second = (
+        {method: row["statistic"] for method, row in test["tests"].items()}
+        for each in results
+        for test in each.joint_tests.values()
+    )
+    peer = measures["bcg"]["alloc"]
+    assert {method: first[method] for method in peer} == pytest.approx(peer, rel=1e-6)
+    assert second == pytest.approx(first, rel=1e-6)
+    assert "Joint tests" in str(results[0])

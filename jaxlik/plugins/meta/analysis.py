@@ -8,11 +8,12 @@ import jaxlik as jl
 from jaxlik.plugins.meta import remarks
 from jaxlik.plugins.meta.design import Regression, regression
 from jaxlik.plugins.meta.fitting import find_maximum
-from jaxlik.plugins.meta.heterogeneity import cochran, describe_between
+from jaxlik.plugins.meta.heterogeneity import cochran, describe_between, restricted
 from jaxlik.plugins.meta.interests import NamedInterest, interests
 from jaxlik.plugins.meta.moments import flag_narrow_rows, moment_rows
 from jaxlik.plugins.meta.result import Analysis, answer_for
 from jaxlik.plugins.meta.studies import Studies
+from jaxlik.plugins.meta.terms import joint_tests
 from jaxlik.toolkit import (
     DEFAULT_METHOD,
     check_alternative,
@@ -90,6 +91,8 @@ def analyse(
             for name, each in named.items()
         }
         spread = describe_between(problem, maximum)
+        by_reml, prediction, on_reml = restricted(problem, maximum, level)
+        terms, on_terms, term_details = joint_tests(problem, maximum)
     if maximum.converged:
         options = {"calibrate": calibrate, "bootstrap": bootstrap, "seed": seed}
         _resample(named[interest], main, null, alternative, level, options)
@@ -109,7 +112,14 @@ def analyse(
     if not maximum.converged:
         text = "The fit did not converge, so it has no likelihood tests or intervals."
         notes.insert(0, jl.Note("not_converged", (), text))
-    notes = [*remarks.repeated_labels(studies), *studies.notes, *spread.notes, *notes]
+    notes = [
+        *remarks.repeated_labels(studies),
+        *studies.notes,
+        *spread.notes,
+        *notes,
+        *on_terms,
+        *on_reml,
+    ]
     for rows, its_notes in [main, *found.values()]:
         for method, row in rows.items():
             row["warnings"] = list(dict.fromkeys(n.text for n in its_notes if n.concerns(method)))
@@ -129,9 +139,11 @@ def analyse(
         tests=main[0],
         coefficients={name: found[name][0] for name in problem.coefficients},
         intervals={name: _variance_interval(found[name][0]) for name in problem.variances},
-        heterogeneity=cochran(problem),
+        heterogeneity=cochran(problem) | by_reml,
+        prediction=prediction,
+        joint_tests=terms,
         notes=notes,
-        details=details,
+        details=details + term_details,
     )
 
 

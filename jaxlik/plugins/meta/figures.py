@@ -58,6 +58,10 @@ def meta_forest_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axes
                 values = (each.get("estimate", estimate), each.lower, each.upper)
                 mark = " (too narrow)" * ("narrower_than_fixed" in each.get("flags", ()))
                 pooled.append((label(f"Pooled, {title}{mark}", outcome), *map(shown, values)))
+            if method == first and (new := analysis.prediction):
+                pooled.append(
+                    ("Prediction interval", None, shown(new["lower"]), shown(new["upper"]))
+                )
     fitted_note = "" if pooled else "; circles are fitted values"
     ax = forest_plot(
         [label(studies.labels[row], outcome) for row, outcome in zip(rows, outcomes, strict=True)],

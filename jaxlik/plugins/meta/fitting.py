@@ -20,7 +20,7 @@ _ROUNDS = 8
 
 
 class Coordinates(NamedTuple):
-    column: int  # the one whose coefficients keep their meaning
+    columns: tuple[int, ...]  # those whose coefficients keep their meaning
     order: tuple[int, ...]  # of the outcomes
 
 
@@ -75,6 +75,13 @@ def find_maximum(regression: Regression) -> Maximum:
     )
 
 
+def view_of_term(regression: Regression, maximum: Maximum, columns: tuple[int, ...]) -> View:
+    """The same maximum, in coordinates that keep the coefficients of these `columns`."""
+    top = maximum.coefficients[0]
+    within = top.fit.params.get("omega2", 0.0)
+    return _view(regression, Coordinates(columns, top.order), top.between(), within)
+
+
 def _plan(regression: Regression, between: np.ndarray, correlated: bool) -> list[Coordinates]:
     outcomes, columns = range(len(between)), range(len(regression.columns))
     units = np.sqrt(np.nanmedian(regression.studies.v, axis=0))
@@ -84,8 +91,8 @@ def _plan(regression: Regression, between: np.ndarray, correlated: bool) -> list
         return _pivots(scaled, outcome, first) if correlated else tuple(outcomes)
 
     return [
-        *(Coordinates(column, order(each, False)) for each in outcomes for column in columns),
-        *(Coordinates(0, order(each, True)) for each in outcomes),
+        *(Coordinates((column,), order(each, False)) for each in outcomes for column in columns),
+        *(Coordinates((0,), order(each, True)) for each in outcomes),
     ]
 
 
@@ -104,7 +111,8 @@ def _starting_covariance(regression: Regression) -> np.ndarray:
 def _view(
     regression: Regression, coordinates: Coordinates, between: np.ndarray, within: float
 ) -> View:
-    studies, column, order = regression.studies, coordinates.column, list(coordinates.order)
+    studies, kept, order = regression.studies, list(coordinates.columns), list(coordinates.order)
+    back = np.argsort([*kept, *(k for k in range(len(regression.columns)) if k not in kept)])
     y = np.zeros(studies.y.shape)
     design = np.zeros((*y.shape, len(regression.columns)))
     for place, outcome in enumerate(order):
@@ -114,12 +122,12 @@ def _view(
             :, None
         ]
         weighted = regression.design[rows] / spread
-        basis = np.linalg.qr(np.delete(weighted, column, axis=1))[0]
-        rest = np.column_stack([weighted[:, column], studies.y[rows, outcome] / spread[:, 0]])
+        basis = np.linalg.qr(np.delete(weighted, kept, axis=1))[0]
+        rest = np.column_stack([weighted[:, kept], studies.y[rows, outcome] / spread[:, 0]])
         for _ in range(2):  # the second pass removes the rounding error of the first
             rest -= basis @ (basis.T @ rest)
-        design[rows, place] = np.insert(basis, column, rest[:, 0], axis=1) * spread
-        y[rows, place] = rest[:, 1] * spread[:, 0]
+        design[rows, place] = np.column_stack([rest[:, :-1], basis])[:, back] * spread
+        y[rows, place] = rest[:, -1] * spread[:, 0]
 
     studies = replace(studies, y=studies.y[:, order], cov=studies.cov[:, order][:, :, order])
     between = between[np.ix_(order, order)]

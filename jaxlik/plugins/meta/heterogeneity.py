@@ -1,4 +1,4 @@
-"""The variation between studies: its covariance, the bounds that it reaches, and Cochran's Q."""
+"""The variation between studies: its covariance, its bounds, Cochran's Q, and REML."""
 
 import math
 from dataclasses import dataclass
@@ -80,6 +80,27 @@ def cochran(problem: Regression) -> dict[str, Any]:
         "I2": float(pooling.i_squared(pooled.Q, pooled.Q_df)),
     }
     return summary | ({"tau2_dl": float(pooled.tau2)} if independent else {})
+
+
+def restricted(
+    problem: Regression, maximum: Maximum, level: float
+) -> tuple[dict[str, float], dict[str, float] | None, list[jl.Note]]:
+    """One outcome's variances by REML, the prediction interval that rests on them, and notes."""
+    if len(problem.studies.outcomes) > 1:
+        return {}, None, []
+    reml = maximum.coefficients[0].fit.reml(["beta"]) if maximum.converged else None
+    if reml is None or not reml.converged:
+        text = "REML did not converge, so there is no variance by REML and no prediction interval."
+        notes = [jl.Note("reml_failed", (), text)] * maximum.converged
+        return {f"{name}_reml": math.nan for name in problem.variances}, None, notes
+    variances = {f"{name}_reml": reml.params[name] for name in problem.variances}
+    df = len(set(problem.studies.clusters or range(len(problem.design)))) - 2
+    if problem.columns != ("Intercept",) or df < 1:
+        return variances, None, []
+    # Higgins, Thompson and Spiegelhalter's interval, for the true effect of a new study.
+    mean, spread = reml.params["beta"][0], sum(variances.values()) + reml.se["beta"][0] ** 2
+    margin = pooling.critical_value(level, df) * math.sqrt(spread)
+    return variances, {"lower": float(mean - margin), "upper": float(mean + margin), "df": df}, []
 
 
 def _correlation(covariance: np.ndarray, i: int, j: int) -> Any:

@@ -59,6 +59,9 @@ class Analysis(Result, Noted):
         intervals: Each variance's limits, and their "method".
         between: The between-study covariance matrix.
         heterogeneity: Cochran's Q, I2, and the variances by other estimators.
+        prediction: For the mean of one outcome in three or more studies, the "lower" and "upper"
+            limits for the true effect of a new study; otherwise None.
+        joint_tests: For each term with several coefficients, the "tests" that all of them are 0.
         notes: The few remarks on the numbers to report; `warnings` has their texts.
         details: The remarks on the other methods.
     """
@@ -78,6 +81,8 @@ class Analysis(Result, Noted):
     coefficients: dict[str, MethodTable]
     intervals: dict[str, dict[str, Any]]
     heterogeneity: dict[str, Any]
+    prediction: dict[str, float] | None
+    joint_tests: dict[str, dict[str, Any]]
     notes: list[jl.Note]
     details: list[jl.Note]
 
@@ -129,6 +134,8 @@ class Analysis(Result, Noted):
                 [self._row(name) for name in self.estimates],
                 self._title(),
             ),
+            *self._joint_table(),
+            *self._prediction_sentence(),
             f"Log-likelihood {self.loglik:.4f}. Q = {q['Q']:.2f} on {q['df']} df "
             f"(p = {q['pvalue']:.3g}); I2 = {q['I2']:.1f}%{'; ' * bool(others)}{others}.",
             *answer.monte_carlo(),
@@ -173,6 +180,32 @@ class Analysis(Result, Noted):
         }
         frame = pd.DataFrame.from_dict(rows, orient="index")[_FRAME_COLUMNS]
         return frame.rename_axis(["coefficient", "method"])
+
+    def _joint_table(self) -> list[Table]:
+        rows = []
+        for term, each in self.joint_tests.items():
+            wald, w, wstar = (each["tests"][method] for method in ("wald", "w", "wstar"))
+            numbers = (wstar["statistic"], wstar["pvalue"], w["pvalue"], wald["pvalue"])
+            rows.append([term, each["df"], *numbers, "guarded" * ("guarded" in wstar["flags"])])
+        columns = ["term", "df", "wstar", "p-value", "p by w", "p by wald", ""]
+        title = "Joint tests that all coefficients of a term are 0; report wstar"
+        return [Table(columns, rows, title)] if rows else []
+
+    def _prediction_sentence(self) -> list[str]:
+        if self.prediction is None:
+            return []
+        lower, upper = limits = np.array([self.prediction["lower"], self.prediction["upper"]])
+        text = (
+            f"{100 * self.level:.12g}% prediction interval for the true effect in a new study: "
+            f"({lower:.4g}, {upper:.4g})"
+        )
+        if scale := own_scale(self.regression.studies.measure):
+            with np.errstate(over="ignore"):
+                text += "; for the {}, ({:.4g}, {:.4g})".format(scale[0], *scale[1](limits))
+        mean = self.coefficients["Intercept"][DEFAULT_METHOD]
+        if upper - lower < mean.upper - mean.lower:
+            text += ". It is too narrow: the interval for the mean is wider"
+        return [f"{text}."]
 
     def _title(self) -> str:
         studies, count = self.regression.studies, len(self.regression.studies.y)
