@@ -62,7 +62,7 @@ OPTIONS = dict.fromkeys(PLAIN.split(), "") | {
     "hartmannboyce2018": counts("x.nrt", "n.nrt", "x.ctrl", "n.ctrl"),
     "ishak2007": "--columns y=y1i,v=v1i --drop-missing",
     "kalaian1996": "--where outcome=verbal",
-    "kearon1998": "--measure plo --columns x=tp,n=np --where patients=asymptomatic",
+    "kearon1998": "--measure plo --columns x=tp,n=np --where patients=asymptomatic --drop-missing",
     "knapp2017": "--cluster study",
     "konstantopoulos2011": "--cluster district",
     "landenberger2005": cells("n.cbt.rec", "n.cbt.non", "n.ctrl.rec", "n.ctrl.non"),
@@ -79,7 +79,7 @@ OPTIONS = dict.fromkeys(PLAIN.split(), "") | {
     "vanhowe1999": cells("non.pos", "non.neg", "cir.pos", "cir.neg"),
     "viechtbauer2021": counts("xTi", "nTi", "xCi", "nCi"),
     "white2020": "--measure zcor --cluster study_id",
-    "yusuf1985": "--where table=6",
+    "yusuf1985": "--where table=6 --drop-missing",
 }
 TOLERANCE = 1e-3
 

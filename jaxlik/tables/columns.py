@@ -216,12 +216,14 @@ class Columns:
             cells.text(cell) or f"row {line}"
             for cell, line in zip(column, self.grid.lines, strict=True)
         ]
-        if not (self.label.among(("author", "authors")) and (years := self.matches(["year"]))):
+        if not (years := self.matches(["year"])):
             return tuple(labels)
-        # An author's name alone does not tell one study from another.
+        # An author's name alone does not tell one study from another; a label with a number does.
         counts, dates = Counter(labels), map(cells.text, self.grid.columns[years[0].index])
         return tuple(
-            f"{label} {year}".strip() if counts[label] > 1 else label
+            f"{label} {year}".strip()
+            if counts[label] > 1 and not re.search(r"\d", label)
+            else label
             for label, year in zip(labels, dates, strict=True)
         )
 

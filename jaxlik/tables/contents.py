@@ -54,7 +54,7 @@ CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
     "means": (_all_of(*names.MEANS), "means and standard deviations in two arms"),
     "pairs": (_all_of(*zip(("both", "first", "second", "neither"))), "counts of paired outcomes"),
     "network": (
-        _all_of(("treat1", "treatment1"), ("treat2", "treatment2")),
+        _all_of(("treat1", "treatment1", "t1"), ("treat2", "treatment2", "t3")),
         "comparisons among several treatments, for a network meta-analysis, which is not offered",
     ),
     "effects": (
@@ -85,6 +85,14 @@ CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
         _all_of(("tp",), ("tn",)),
         "a diagnostic test's results; sensitivity or specificity alone is a proportion, whose "
         "columns are x and n",
+    ),
+    "reliabilities": (
+        _all_of(("ai", "alpha"), ("mi", "items"), ("ni",)),
+        "Cronbach's alpha, for which no measure is offered: add the columns y and v",
+    ),
+    "statistics": (
+        _all_of(("tval", "t.value", "tstat"), ("n", "ni", "df")),
+        "t statistics, for which no measure is offered: add the columns y and v",
     ),
     "limits": (
         _all_of(("lower", "lcl", "ci.lb", "ci.lower", "lower.ci"), (*names.EFFECT, "estimate")),

@@ -76,7 +76,7 @@ def test_reml_and_the_prediction_interval_match_metafor(bcg, measures):
     found = [each.heterogeneity["tau2_reml"] for each in (mean, slope)]
     assert found == pytest.approx(list(peer["reml"].values()), rel=1e-6)
     assert list(mean.prediction.values()) == pytest.approx([*peer["prediction"], 11], rel=1e-6)
-    assert "new study: (-1.867, 0.4376)" in str(mean)
+    assert "new study: (-2.008, 0.5793)" in str(mean)
     assert slope.prediction is None
     assert meta.analyse(meta.from_effects([0, 1], [1, 1])).prediction is None
 

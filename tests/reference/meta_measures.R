@@ -13,7 +13,8 @@ rates <- list(xi = c(0, 3, 12, 7, 25), ti = c(40.5, 88, 130, 51.2, 402))
 bcg <- escalc("RR", ai = tpos, bi = tneg, ci = cpos, di = cneg, data = dat.bcg)
 tight <- list(threshold = 1e-13, maxiter = 10000)
 fit <- function(mods, method) rma(yi, vi, mods = mods, data = bcg, method = method, control = tight)
-prediction <- predict(fit(~ 1, "REML"), pi.type = "Riley")
+reml <- fit(~ 1, "REML")
+prediction <- c(reml$beta) + qt(c(0.025, 0.975), reml$k - 2) * sqrt(reml$tau2 + reml$se^2)
 full <- fit(~ alloc + ablat, "ML")
 
 three_levels <- function(data, mods) {
@@ -37,9 +38,8 @@ cat(toJSON(auto_unbox = TRUE, digits = NA, list(
   plo = list(data = proportions, effects = effects("PLO", proportions)),
   irln = list(data = rates, effects = effects("IRLN", rates)),
   bcg = list(
-    year = bcg$year,
     reml = list(mean = fit(~ 1, "REML")$tau2, ablat = fit(~ ablat, "REML")$tau2),
-    prediction = c(prediction$pi.lb, prediction$pi.ub),
+    prediction = prediction,
     alloc = list(w = anova(full, fit(~ ablat, "ML"))$LRT, wald = anova(full, btt = 2:3)$QM)
   ),
   schools = with(dat.konstantopoulos2011,

@@ -106,6 +106,7 @@ def test_an_analysis_warns_at_once_but_bad_input_stands_alone(tmp_path, capsys):
 def test_a_repeated_author_is_told_apart_by_the_year(read):
     table = read("author,year,y,v\nA,1990,1,1\nA,1991,1,1\nB,1990,1,1\n")
     assert table.labels == ("A 1990", "A 1991", "B")
+    assert read("study,year,y,v\n7,1990,1,1\n7,1991,1,1\n").labels == ("7", "7")
 
 
 def test_empty_arms_pass_only_if_asked_for(read):
