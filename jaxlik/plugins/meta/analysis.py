@@ -95,7 +95,9 @@ def analyse(
         terms, on_terms, term_details = joint_tests(problem, maximum)
     if maximum.converged:
         options = {"calibrate": calibrate, "bootstrap": bootstrap, "seed": seed}
-        _resample(named[interest], main, null, alternative, level, options)
+        rows, notes = _resampled(problem, named[interest], null, alternative, level, options)
+        main[0].update(rows)
+        main[1].extend(notes)
 
     answer = answer_for(
         problem, interest, named[interest].estimate, main[0], null, alternative, level
@@ -171,17 +173,16 @@ def _findings(
     return rows, notes + on_moments + flag_narrow_rows(problem, interest.name, rows, level)
 
 
-def _resample(
+def _resampled(
+    problem: Regression,
     interest: NamedInterest,
-    findings: Findings,
     null: float,
     alternative: str,
     level: float,
     options: dict[str, Any],
-) -> None:
+) -> Findings:
     rows, notes = resampled_rows(interest.fit, interest.label, null, alternative, level, **options)
-    findings[0].update(rows)
-    findings[1].extend(interest.renamed(notes))
+    return rows, interest.renamed(notes) + flag_narrow_rows(problem, interest.name, rows, level)
 
 
 def _variance_interval(rows: MethodTable) -> dict[str, Any]:
