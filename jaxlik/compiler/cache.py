@@ -51,6 +51,8 @@ def read(file: Path) -> bytes | None:
     except OSError:
         return None
     if checksum != _checksum(file, content):
+        with contextlib.suppress(OSError):
+            file.unlink()
         warn(f"the compiled kernel {file} was damaged; it is being compiled and stored again")
         return None
     with contextlib.suppress(OSError):

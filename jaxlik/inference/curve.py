@@ -1,7 +1,7 @@
 """The statistics as functions of the interest, explored far enough to bound an interval."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
@@ -19,6 +19,7 @@ _LEVEL_OFF = 40
 
 _MOST_STEPS = 120
 _HALVINGS = 6
+_CONFIRM_EVERY = 5
 
 
 class Pace(NamedTuple):
@@ -62,8 +63,8 @@ class _Visit(NamedTuple):
 class Curve:
     """Remembers every constrained fit, so that the methods and levels share them.
 
-    Where evaluations are costly, each fit is one climb from its neighbour, until `confirm` finds
-    that this has missed a maximum.
+    The fits are brief, and where evaluations are costly each is one climb from its neighbour,
+    until `confirm` finds that this has missed a maximum.
     """
 
     def __init__(self, profile: LoneProfile) -> None:
@@ -71,7 +72,7 @@ class Curve:
         self.centre, self.scale = float(profile.estimate), float(profile.free.scale)
         self.estimate = self.centre if profile.runs_to is None else profile.runs_to
         self.pace = _CLOSE if profile.is_cheap else _BRISK
-        self._follows = not profile.is_cheap
+        self._is_brief = True
         self._visits: dict[float, _Visit] = {}
         self._confirmed: set[float] = set()
 
@@ -84,24 +85,23 @@ class Curve:
     def statistic(self, method: str, value: float) -> float:
         return float(self.statistics(value)[method].value)
 
-    def confirm(self, value: float) -> bool:
-        """Whether the whole search agrees at `value`. If not, the curve starts afresh with it."""
-        if not self._follows or value not in self._visits or value in self._confirmed:
-            return True
-        if self.profile.highest(value) > self.at(value).loglik + HIGHER:
-            self._follows, self.pace, self._visits = (
-                False,
-                _CLOSE._replace(budget=self.pace.budget),
-                {},
-            )
-            return False
-        self._confirmed.add(value)
+    def confirm(self, values: Sequence[float]) -> bool:
+        """Whether the whole search agrees at `values`. If not, the curve starts afresh with it."""
+        for value in values if self._is_brief else ():
+            if value in self._visits and value not in self._confirmed:
+                if self.profile.highest(value) > self.at(value).loglik + HIGHER:
+                    self._is_brief, self._visits = False, {}
+                    self.pace = _CLOSE._replace(budget=self.pace.budget)
+                    return False
+                self._confirmed.add(value)
         return True
 
     def scan(self, z: float) -> tuple[list[float], End, End]:
         """Ascending values that show every crossing of +-z, and the two ends."""
         (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
-        return [*reversed(below), self.centre, *above], low, high
+        values = [*reversed(below), self.centre, *above]
+        spread = [*values[::_CONFIRM_EVERY], values[-1]] if self.profile.is_cheap else []
+        return (values, low, high) if self.confirm(spread) else self.scan(z)
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
         """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
@@ -121,8 +121,8 @@ class Curve:
     def _visit(self, value: float) -> _Visit:
         if value not in self._visits:
             before = self.profile.evaluations
-            point = self.profile.at(value, near=self._neighbour(value))
-            if self._follows and point.failed:
+            point = self.profile.at(value, briefly=self._is_brief, near=self._neighbour(value))
+            if self._is_brief and not self.profile.is_cheap and point.failed:
                 point = self.profile.at(value)
             self._visits[value] = _Visit(
                 point, point.statistics(), self.profile.evaluations - before
@@ -130,7 +130,7 @@ class Curve:
         return self._visits[value]
 
     def _neighbour(self, value: float) -> tuple[float, Vector] | None:
-        if not self._follows:
+        if self.profile.is_cheap or not self._is_brief:
             return None
         visits = list(self._visits.items())
         known = [(there, each.point.theta) for there, each in visits if not each.point.failed]

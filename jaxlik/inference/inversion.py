@@ -22,7 +22,7 @@ def invert(curve: Curve, name: str, method: str, level: float, alternative: str)
     band = (-math.inf if alternative == "greater" else -z, math.inf if alternative == "less" else z)
     search = _Inversion(curve, method, band)
     limits = search.limits()
-    if not all(map(curve.confirm, limits)):
+    if not curve.confirm(limits):
         search = _Inversion(curve, method, band)
         limits = search.limits()
     notes = messages.explain({method: search.flags}, name, "at a limit or beside it")

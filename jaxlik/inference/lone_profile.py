@@ -22,7 +22,7 @@ from jaxlik.models.gaussian import Gaussian
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 # Digits are looked for beyond this many standard errors, or this near to a bound.
-_FAR = 6.0
+_FAR = 20.0
 _NEAR_A_BOUND = 0.01
 
 # A rounding error in the log-likelihood beyond this leaves its derivatives too few digits for r*.
@@ -56,17 +56,28 @@ class LoneProfile(ProfileLikelihood):
         self._is_asymptote = has_supremum(engine.objective, fitted)
         self._neighbour: tuple[float, Vector] | None = None
         self._peaks: dict[float, Peak] | None = None
+        self._bridge_ends: dict[tuple[float, bool, bool], ProfilePoint] = {}
         self._levelled = False
         self._noise_at_estimate: float | None = None
         if self._is_asymptote:
             self._start_from_an_asymptote()
 
     def at(
-        self, value: Any, *, diagnose: bool = False, near: tuple[float, Vector] | None = None
+        self,
+        value: Any,
+        *,
+        diagnose: bool = False,
+        briefly: bool = False,
+        near: tuple[float, Vector] | None = None,
     ) -> ProfilePoint:
-        """Given the fit at a value `near` it, one climb from there stands for the whole search."""
+        """Every statistic for interest = `value`.
+
+        `briefly` makes the scattered climbs only in doubt. Given the fit at a value `near` it, one
+        climb from there stands for all the systematic ones as well.
+        """
         own = copy.copy(self)  # the threads of a study may share a profile
         own._neighbour, own._levelled, own.evaluations = near, self._is_asymptote, 0
+        own._thorough &= not briefly
         point = ProfileLikelihood.at(own, value, diagnose=diagnose)
         self.evaluations += own.evaluations
         if own._levelled and not point.failed:
@@ -138,6 +149,13 @@ class LoneProfile(ProfileLikelihood):
         # However a climb ends, it can do no better than the supremum.
         is_level = np.abs(peak.loglik - free.loglik) < HIGHER
         return peak._replace(status=np.where(is_level, float(Status.ASYMPTOTE), peak.status))
+
+    def _bridge_end(self, value: Number, near: Truth, diagnose: bool) -> ProfilePoint:
+        if self._peaks is not None:  # a jackknife's draws differ from one call to the next
+            return super()._bridge_end(value, near, diagnose)
+        if (key := (float(value), diagnose, self._thorough)) not in self._bridge_ends:
+            self._bridge_ends[key] = super()._bridge_end(value, near, diagnose)
+        return self._bridge_ends[key]
 
     def _needs_bridge(self, point: ProfilePoint, value: Number) -> Truth:
         return super()._needs_bridge(point, value) & (not self._levelled)

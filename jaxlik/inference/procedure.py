@@ -76,8 +76,11 @@ class ProfileLikelihood:
         if not near.any():
             return point
         *ends, share = stages.bridge_ends(free, value)
-        below, above = (assemble(free, self._hold(np.asarray(e), near, diagnose)) for e in ends)
+        below, above = (self._bridge_end(np.asarray(end), near, diagnose) for end in ends)
         return bridge(point, near, below, above, share)
+
+    def _bridge_end(self, value: Number, near: Truth, diagnose: bool) -> ProfilePoint:
+        return assemble(self.free, self._hold(value, near, diagnose))
 
     def _needs_bridge(self, point: ProfilePoint, value: Number) -> Truth:
         return needs_bridge(self.free, point, value)

@@ -62,8 +62,10 @@ def factor(matrix: Matrix, *, repair: bool = False) -> Factors:
     With `repair`, each pivot eliminates by its absolute value, as `solve` will use it.
     """
     xp, size = namespace(matrix), matrix.shape[-1]
-    index = xp.arange(size)
     negligible = _SINGULAR * xp.abs(diagonal(matrix))
+    if xp is np and (definite := _by_cholesky(matrix, negligible)):
+        return definite
+    index = xp.arange(size)
 
     def eliminate(k: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, upper = carry
@@ -75,6 +77,18 @@ def factor(matrix: Matrix, *, repair: bool = False) -> Factors:
 
     rest, upper = _loop(xp)(size - 1, eliminate, (matrix, xp.zeros_like(matrix)))
     return Factors(upper, diagonal(rest), negligible)
+
+
+def _by_cholesky(matrix: Matrix, negligible: Vector) -> Factors | None:
+    """The same factors in one call, for a matrix that is clearly positive definite."""
+    try:
+        root = np.linalg.cholesky(matrix, upper=True)
+    except np.linalg.LinAlgError:
+        return None
+    sizes = diagonal(root)
+    if not (sizes * sizes > negligible).all():
+        return None
+    return Factors(root / sizes[..., None] - np.eye(sizes.shape[-1]), sizes * sizes, negligible)
 
 
 def solve(factors: Factors, vector: Vector, fallback: Any = 0.0) -> Any:

@@ -127,9 +127,9 @@ def test_a_damaged_entry_is_rewritten(folder, compiled):
     (entry,) = folder.iterdir()
     entry.write_bytes(entry.read_bytes()[:200])
     with pytest.warns(jl.JaxlikWarning, match="damaged"):
-        assert Kernel(jnp.sin)(np.ones(3))[0] == pytest.approx(np.sin(1))
+        assert Kernel(jnp.sin)(np.ones(3)).tolist() == pytest.approx([np.sin(1)] * 3)
     compiled.clear()
-    assert Kernel(jnp.sin)(np.zeros(3))[0] == 0
+    assert Kernel(jnp.sin)(np.zeros(3)).tolist() == [0, 0, 0]
     assert compiled == []
 
 
@@ -183,17 +183,21 @@ def test_numpy_runs_a_function_as_jax_does(function):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_an_interrupt_ends_a_command_that_is_not_listening():
-    # A main thread that waits in C with the signal blocked is what a compilation looks like.
+    # Like a compilation, this hash holds the main thread in C for minutes.
     script = (
-        "import signal, time; from jaxlik.cli.interrupt import end_soon_after_interrupt; "
-        "signal.signal(signal.SIGINT, signal.default_int_handler); end_soon_after_interrupt(); "
-        "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]); print(flush=True); "
-        "time.sleep(300)"
+        "import hashlib, signal, threading; from jaxlik.cli import interrupt; "
+        "signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "interrupt.end_soon_after_interrupt(); "
+        "threading.Timer(0.5, lambda: print(flush=True)).start(); "
+        "hashlib.pbkdf2_hmac('sha512', b'', b'', 2_000_000_000)"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         process.send_signal(signal.SIGINT)
-        assert process.wait(timeout=200) == 130
+        try:
+            assert process.wait(timeout=100) == 130
+        finally:
+            process.kill()
 
 
 def test_a_terminal_shows_that_a_long_call_is_alive(capsys, monkeypatch):
