@@ -15,7 +15,7 @@ from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Mo
 from jaxlik.inference.profile import Profile
 from jaxlik.inference.random_intercept import RandomInterceptModel
 from jaxlik.inference.reml import Reml
-from jaxlik.models.parameters import bounded, nonnegative, positive, real
+from jaxlik.models.parameters import bounded, covariance, nonnegative, positive, real
 from jaxlik.notes import Note
 from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
 from jaxlik.simulation.calibration import Calibration, calibrate
@@ -54,6 +54,7 @@ __all__ = [
     "bounded",
     "calibrate",
     "check",
+    "covariance",
     "nonnegative",
     "positive",
     "real",

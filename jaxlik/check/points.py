@@ -123,6 +123,7 @@ def _find_region(lik: Likelihood) -> _Region:
         centre, widths = start, _coordinate_widths(lik, start)
     inset = np.where(space.closed, widths, widths / 4)
     inside = np.clip(centre, space.lower + inset / 2, space.upper - inset / 2)
+    inside = space.bounds.draw_inside(inside)
     if math.isfinite(_loglik(lik, inside)):
         centre, widths = inside, _coordinate_widths(lik, inside)
 
@@ -179,7 +180,8 @@ def _move(lik: Likelihood, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
     length = np.abs(step)
     with np.errstate(all="ignore"):
         slowed = ahead * (1 - np.maximum(ahead / (4 * length), 1e-3))
-    return theta + np.sign(step) * np.where(length <= ahead / 2, length, slowed)
+    moved = theta + np.sign(step) * np.where(length <= ahead / 2, length, slowed)
+    return space.bounds.draw_inside(moved)
 
 
 def _loglik(lik: Likelihood, theta: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from jaxlik.inference.intake import Intake, StartFunction
 from jaxlik.likelihood.batch_kernels import BatchKernels
 from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.covariances import Drawn, covariances_of
-from jaxlik.likelihood.interest import Coordinate, Function, Interest
+from jaxlik.likelihood.interest import Coordinate, Function, Interest, within
 from jaxlik.likelihood.kernels import Kernels
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.models.family import evaluate
@@ -37,7 +37,7 @@ class Engine:
         self._kernels: dict[tuple[Interest, Batch | None], Any] = {}
         self.model = CompiledModel(objective)
         self._covariances = covariances_of(self.model)
-        self._functions: dict[object, Function] = {}
+        self._functions: dict[object, Interest] = {}
         self._lock = threading.Lock()
         self.sample_chunk = jax.jit(self._sample_chunk, static_argnums=3)
         self.moments = Kernel(
@@ -69,7 +69,7 @@ class Engine:
 
     def kernels(self, interest: Interest | None = None, run: Batch | None = None) -> Kernels:
         """The kernels for any number of units, or with `run` the tuned ones of a batch."""
-        interest, start = interest or Coordinate(), self._starting_point
+        interest, start = within(self.space, interest or Coordinate()), self._starting_point
         with self._lock:
             if (interest, run) not in self._kernels:
                 self._kernels[interest, run] = (
@@ -88,7 +88,8 @@ class Engine:
         """
         size = self.space.size
         if isinstance(interest, str):
-            return Coordinate(), np.arange(size) == self.space.index(interest), interest
+            selected = np.arange(size) == self.space.index(interest)
+            return within(self.space, Coordinate(), selected), selected, interest
         if not callable(interest):
             raise InputError(
                 f"the interest must be a parameter's name or a function of p; got {interest!r}"
@@ -109,7 +110,7 @@ class Engine:
         fingerprint = found.digest if found.complete else object()
         with self._lock:
             function = self._functions.pop(fingerprint, None)
-            function = function or Function(function_of, self.space)
+            function = function or within(self.space, Function(function_of, self.space))
             self._functions[fingerprint] = function
             if len(self._functions) > _REMEMBERED_FUNCTIONS:
                 oldest = self._functions.pop(next(iter(self._functions)))

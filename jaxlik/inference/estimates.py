@@ -44,7 +44,7 @@ class Estimates(Result, Noted):
         self._space, self._theta = space, np.asarray(theta)
         self._shown = np.select([runaway > 0, runaway < 0], [space.upper, space.lower], theta)
         self.converged, self.loglik = converged, loglik
-        self.params: dict[str, Any] = by_name(space, self._shown)
+        self.params: dict[str, Any] = space.with_factors(by_name(space, self._shown))
         self.covariance: np.ndarray = np.where(converged, covariance, np.nan)
         self.se: dict[str, Any] = by_name(space, self._errors())
         self.on_boundary: list[str] = self._labels(space.on_bound(self._theta))

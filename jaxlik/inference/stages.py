@@ -15,7 +15,7 @@ from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Objective
 from jaxlik.likelihood.search import FURTHER_CLIMBS, Effort, Peak, systematic_climbs
 from jaxlik.likelihood.statistics import Comparison, FitSummary
-from jaxlik.models.parameters import Bounds
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
 # Up to this much arithmetic for each evaluation, a thorough constrained fit makes every climb.
@@ -92,13 +92,17 @@ def hold(
     """Where the fit with the interest at `value` starts, its constraint, and whether it can be."""
     outside = (value[..., None] < bounds.lower) | (value[..., None] > bounds.upper)
     start = summary.theta + free.follow * (value - free.estimate)[..., None]
-    return start, Constraint(selected, value, summary.scale), ~(selected & outside).any(axis=-1)
+    constraint = Constraint(
+        selected, value, summary.scale, summary.theta if bounds.matrices else None
+    )
+    return start, constraint, ~(selected & outside).any(axis=-1)
 
 
 def constrained_fit(
     bounds: Bounds, summary: FitSummary, value: Number, peak: Peak, comparison: Comparison
 ) -> ConstrainedFit:
-    newly_on_bound = (bounds.on_bound(peak.theta) & ~summary.left_out).any(axis=-1)
+    before = summary.left_out | bounds.on_bound(summary.theta)
+    newly_on_bound = (bounds.on_bound(peak.theta) & ~before).any(axis=-1)
     return ConstrainedFit(value, peak, newly_on_bound, comparison)
 
 

@@ -12,13 +12,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlik.compiler.batching import choose
-from jaxlik.models.parameters import Bounds
-from jaxlik.numerics.linalg import factor, solve
+from jaxlik.models.bounds import Bounds
+from jaxlik.numerics.linalg import factor, product, solve
 from jaxlik.numerics.shapes import Mask, Matrix, Vector
 
 Constrained = Callable[[Vector], Array]  # from theta to the k values that are held
 
 _PROJECTION_STEPS = 300
+
+
+class Change(NamedTuple):
+    """Theta as a function of other coordinates, to second order around one point."""
+
+    jacobian: Matrix
+    curvature: Callable[[Vector], Matrix]  # the Hessian of a weighted sum of theta
+
+    def columns(self, matrix: Any) -> Any:
+        """Derivatives in theta, on the last axis, as derivatives in the other coordinates."""
+        return (matrix[..., None] * self.jacobian).sum(axis=-2)
+
+    def information(self, information: Matrix, score: Any = None) -> Any:
+        linear = product(self.jacobian.mT, product(information, self.jacobian))
+        return linear if score is None else linear - self.curvature(score)
 
 
 class Bend(NamedTuple):
@@ -39,15 +54,22 @@ class Chart(NamedTuple):
     pivot: Mask
     bend: Bend | None = None  # None where the pivots themselves are held
     orientation: Any = 1.0  # the sign of the constraints' derivative in the pivots
+    change: Change | None = None  # if the chart is drawn in coordinates other than theta
 
     def columns(self, matrix: Any) -> Any:
         """Derivatives in theta, on the last axis, as derivatives in the nuisance parameters."""
+        if self.change is not None:
+            matrix = self.change.columns(matrix)
         if self.bend is None:
             return matrix
         return matrix - jnp.sum(self.bend.of_pivots(matrix)[..., None] * self.bend.slopes, axis=-2)
 
     def information(self, information: Matrix, score: Any = None) -> Any:
         """Information on the nuisance parameters; with a `score`, the constraints' bend counts."""
+        if self.change is not None:
+            changed = None if score is None else self.change.columns(score)
+            information = self.change.information(information, score)
+            return self._replace(change=None).information(information, changed)
         if self.bend is None:
             return information
         if score is not None:
@@ -62,6 +84,18 @@ class Chart(NamedTuple):
         moves = -jnp.sum(jnp.where(self.pivot, 0.0, self.bend.slopes * step), axis=1)
         of_pivots = jnp.sum(jnp.where(self.bend.pivots, moves[:, None], 0.0), axis=0)
         return jnp.where(self.pivot, of_pivots, step)
+
+    def redrawn(self, change: Change, weights: Vector) -> "Chart":
+        """The same constraints in other coordinates, which leave held pivots as they are."""
+        if self.bend is None:
+            return self
+        _, slopes, curvature = self.bend
+        bends = [change.information(c, -row) for row, c in zip(slopes, curvature, strict=True)]
+        # A correlation of 1 has no slope along its boundary; rounding error must not pass for one.
+        changed, sizes = change.columns(slopes), jnp.abs(slopes[..., None] * change.jacobian)
+        changed = jnp.where(jnp.abs(changed) > 1e-12 * sizes.sum(axis=-2), changed, 0.0)
+        chart = chart_of(changed, jnp.stack(bends), weights)
+        return chart._replace(orientation=chart.orientation * self.orientation)
 
 
 def leverage(theta: Vector, bounds: Bounds, scale: Vector, avoid: Mask) -> Vector:
@@ -80,7 +114,12 @@ def chart_of(slopes: Array, curvature: Array, weights: Vector) -> Chart:
         place = jnp.argmax(jnp.where(taken, -1.0, jnp.abs(slopes[row]) * weights))
         pivot = jnp.arange(size) == place
         column = jnp.sum(jnp.where(pivot, slopes, 0.0), axis=1)
-        unit_slopes, unit_curvature = slopes[row] / column[row], curvature[row] / column[row]
+        # A constraint that no coordinate affects, to first order, just holds its pivot.
+        slope = jnp.where(column[row] == 0, jnp.inf, column[row])
+        unit_slopes, unit_curvature = (
+            jnp.where(pivot, 1.0, slopes[row] / slope),
+            curvature[row] / slope,
+        )
         slopes = _eliminate(slopes, column, row, unit_slopes)
         curvature = _eliminate(curvature, column, row, unit_curvature)
         for earlier in pivots:
@@ -96,9 +135,18 @@ def _eliminate(rows: Array, column: Array, row: int, unit: Array) -> Array:
 
 
 def project(
-    function: Constrained, target: Array, theta: Vector, bounds: Bounds, scale: Vector, stuck: Mask
+    function: Constrained,
+    target: Array,
+    theta: Vector,
+    bounds: Bounds,
+    scale: Vector,
+    stuck: Mask,
+    slack: float,
 ) -> Array:
-    """A nearby point where `function` is `target`, by damped Newton steps; NaN if there is none."""
+    """A nearby point where `function` is `target`, by damped Newton steps; NaN if there is none.
+
+    If the steps stall, a point within `slack` times `scale` of the constraint will do.
+    """
     derive = jax.jacrev(function)
 
     def settled(theta: Array, of_size: float, of_error: float) -> Array:
@@ -130,4 +178,4 @@ def project(
 
     start = (jnp.asarray(theta), jnp.ones(()), jnp.zeros((), int))
     reached = lax.while_loop(unsettled, improve, start)[0]
-    return jnp.where(settled(reached, 1e-12, 1e-8), reached, jnp.nan)
+    return jnp.where(settled(reached, 1e-12, slack), reached, jnp.nan)

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlik.likelihood.charts import Chart, chart_of, leverage, project
+from jaxlik.likelihood.faces import along_face
+from jaxlik.likelihood.factors import factorise, into_cone, without_traces
 from jaxlik.models.parameters import ParameterSpace
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
@@ -23,6 +26,7 @@ class Constraint(NamedTuple):
     selected: Mask  # unused by a function of interest
     value: Number | Vector
     scale: Vector  # a rough standard error of each coordinate
+    estimate: Vector | None = None  # of the free fit, for a model with a covariance matrix
 
 
 class Proposal(NamedTuple):
@@ -37,6 +41,8 @@ class Proposal(NamedTuple):
 @dataclass(frozen=True)
 class Coordinate:
     """Elements of theta. Which ones is data, so all of them share one compiled kernel."""
+
+    is_curved = False
 
     def value(self, theta: Vector, selected: Mask) -> Array:
         return jnp.sum(jnp.where(selected, theta, 0.0))
@@ -59,6 +65,7 @@ class Function:
 
     function: Callable[[Any], Any]
     space: ParameterSpace
+    is_curved = True
 
     def values(self, theta: Vector) -> Array:
         return self.function(theta).reshape(-1)
@@ -78,8 +85,94 @@ class Function:
         """The trial point, which meets the constraint, and the chart there."""
         bounds, target = self.space.bounds, jnp.reshape(constraint.value, -1)
         stuck = proposal.pinned | (bounds.on_bound(proposal.point) & proposal.under_way)
-        trial = project(self.values, target, proposal.point, bounds, constraint.scale, stuck)
+        trial = project(self.values, target, proposal.point, bounds, constraint.scale, stuck, 1e-8)
         return trial, self.chart(trial, constraint, proposal.pinned)
 
 
-Interest = Coordinate | Function
+@dataclass(frozen=True)
+class WithMatrices:
+    """Either of those, in a model whose covariance matrices must stay semidefinite."""
+
+    inner: Coordinate | Function
+    space: ParameterSpace
+    count: int  # of the selected coordinates, if they hold part of a matrix; else 0
+
+    def value(self, theta: Vector, selected: Mask) -> Array:
+        if self.count:
+            return jnp.sum(self._values(theta, selected))
+        return self.inner.value(theta, selected)
+
+    def gradient(self, theta: Vector, selected: Mask) -> Array:
+        return self.inner.gradient(theta, selected)
+
+    def chart(self, theta: Vector, constraint: Constraint, avoid: Mask) -> Chart:
+        """In the coordinates that leave out the boundary at the estimate, which `avoid` marks."""
+        bounds, scale = self.space.bounds, constraint.scale
+        change, chart = along_face(theta, bounds, avoid), self._plain(theta, constraint, avoid)
+        if chart.bend is not None and constraint.estimate is not None:
+            # An interest that is constant along the boundary, as a correlation is, lies on it.
+            slopes = jax.jacrev(self._values)(constraint.estimate, constraint.selected)
+            sway = jnp.abs(along_face(constraint.estimate, bounds, avoid).columns(slopes)) * scale
+            constant = jnp.where(avoid, 0.0, sway).sum(axis=1) < 1e-8 * sway.sum(axis=1)
+            avoid = avoid ^ jnp.any(constant)
+        return chart.redrawn(change, leverage(theta, bounds, scale, avoid))._replace(change=change)
+
+    def locate(self, proposal: Proposal, constraint: Constraint) -> tuple[Vector, Chart]:
+        """The trial point, which meets the constraint, and the chart there."""
+        bounds, selected, scale = self.space.bounds, constraint.selected, constraint.scale
+        point, pinned = proposal.point, proposal.pinned & ~selected
+        if isinstance(self.inner, Coordinate):
+            pinned |= selected & bounds.marks(variances_only=True) & (constraint.value == 0)
+        # A constraint may have no slope at a singular matrix, so a climb starts a little inside.
+        inside = into_cone(point, bounds, pinned, 0.05 * scale * self.is_curved)
+        point = jnp.where(proposal.under_way, point, inside)
+        if self.is_curved:
+            point = self._project(point, constraint, pinned, proposal.under_way)
+        else:
+            point = jnp.where(selected, constraint.value, point)
+        return point, self._plain(point, constraint, proposal.pinned)
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.count) or self.inner.is_curved
+
+    def _values(self, theta: Vector, selected: Mask) -> Array:
+        if isinstance(self.inner, Function):
+            return self.inner.values(theta)
+        numbers = jnp.sum(np.tri(len(selected)) * selected, axis=1)
+        rows = selected & (numbers == np.arange(1, self.count + 1)[:, None])
+        return jnp.sum(jnp.where(rows, theta, 0.0), axis=1)
+
+    def _plain(self, theta: Vector, constraint: Constraint, avoid: Mask) -> Chart:
+        if not self.is_curved:
+            return Chart(constraint.selected)
+        weights = leverage(theta, self.space.bounds, constraint.scale, avoid)
+        at = (theta, constraint.selected)
+        return chart_of(jax.jacrev(self._values)(*at), jax.hessian(self._values)(*at), weights)
+
+    def _project(self, theta: Vector, constraint: Constraint, zero: Mask, stay: Truth) -> Vector:
+        bounds, (selected, value, scale, _) = self.space.bounds, constraint
+        local = factorise(theta, bounds, 1 / scale, zero, jnp.zeros(theta.shape))
+        exact = value if self.count else jnp.zeros(())
+        target = self._values(exact + 0 * scale, selected) if self.count else jnp.ravel(value)
+        stuck = local.idle | (local.bounds.on_edge(local.point) & stay)
+
+        def values(point: Vector) -> Array:
+            return self._values(local.restore(point), selected)
+
+        lengths = local.lengths(scale)
+        reached = project(values, target, local.point, local.bounds, lengths, stuck, 1e-16)
+        theta = without_traces(local.restore(reached), bounds, 1e-17 * scale)
+        return jnp.where(selected & ~jnp.isnan(theta), exact, theta)
+
+
+Interest = Coordinate | Function | WithMatrices
+
+
+def within(space: ParameterSpace, interest: Interest, selected: Any = False) -> Interest:
+    """`interest` as a search of this space needs it, to hold the `selected` coordinates."""
+    if not space.bounds.matrices or isinstance(interest, WithMatrices):
+        return interest
+    marks = np.broadcast_to(selected, space.size)
+    in_part = any(0 < marks[block.span].mean() < 1 for block in space.bounds.matrices)
+    return WithMatrices(interest, space, int(marks.sum()) if in_part else 0)

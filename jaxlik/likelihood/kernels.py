@@ -18,9 +18,10 @@ from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood import quasi_newton, restarts, statistics
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host, place
 from jaxlik.likelihood.covariances import Derived
-from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
+from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.lone_search import LoneSearch
 from jaxlik.likelihood.objective import Data, Expansion
+from jaxlik.likelihood.ranges import recognised_range
 from jaxlik.likelihood.search import Effort, Peak
 from jaxlik.likelihood.statistics import Comparison, FitSummary, InChart
 from jaxlik.likelihood.unit_sums import Padded, pad
@@ -41,7 +42,7 @@ class Kernels:
     ) -> None:
         self.model, self.covariances, self.interest = model, covariances, interest
         self.objective = model.objective
-        self.search = LoneSearch(model, interest, by_steps=not isinstance(interest, Coordinate))
+        self.search = LoneSearch(model, interest)
         self._data_sets = 0
         # A user's starting values see the whole data set, so they cannot be padded.
         self.start, self.start_each = _interpreted(start)
@@ -137,6 +138,13 @@ class Kernels:
     def linearise(self, theta: Vector, selected: Mask) -> tuple[Number, Vector]:
         """The interest and its gradient."""
         return self._linearise[np.ndim(theta) - 1](theta, selected)
+
+    def range(self, selected: Mask) -> tuple[float, float]:
+        """The values that the interest can take, as far as they are known."""
+        space = self.objective.space
+        if np.any(selected):
+            return float(space.lower[selected].max()), float(space.upper[selected].min())
+        return recognised_range(lambda theta: self.linearise(theta, selected)[0], space)
 
     def _value_and_gradient(self, theta: Array, selected: Array) -> tuple[Array, Array]:
         value = self.interest.value(theta, selected)

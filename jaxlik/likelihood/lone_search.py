@@ -1,10 +1,11 @@
 """Runs the search on one data set: as one compiled loop, or a step at a time from Python.
 
 Both compose the same three pieces. A new function of interest goes by steps at first, since it
-then needs only a small kernel of its own.
+then needs only a small kernel of its own; so do large units, whose arithmetic dwarfs a call's cost.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jaxlik.compiler.fusing import as_one_kernel
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
-from jaxlik.likelihood.interest import Constraint, Interest
+from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
 from jaxlik.likelihood.objective import Data, Expansion
 from jaxlik.likelihood.search import (
     Effort,
@@ -28,6 +29,7 @@ from jaxlik.likelihood.search import (
     running,
 )
 from jaxlik.likelihood.unit_sums import Padded, UnitSum
+from jaxlik.numerics.linalg import LARGEST_SMALL
 from jaxlik.numerics.shapes import Vector
 
 # By then, calling from Python has cost about as much as compiling the loop does.
@@ -40,41 +42,53 @@ _advance: Kernel[Search] = Kernel(
 
 
 class LoneSearch:
-    def __init__(self, model: CompiledModel, interest: Interest, by_steps: bool) -> None:
+    def __init__(self, model: CompiledModel, interest: Interest) -> None:
         self._model, self._interest = model, interest
-        self._steps_left = _STEPS_WORTH_A_LOOP if by_steps else 0
-        self._locate = Kernel(functools.partial(as_one_kernel, interest.locate))
-        if by_steps:  # the function is not part of the model's fingerprint
+        self._steps_left, self._is_new = _STEPS_WORTH_A_LOOP, interest.is_curved
+        self._locate: Callable[..., Any] = interest.locate
+        if not isinstance(interest, Coordinate):
+            self._locate = Kernel(functools.partial(as_one_kernel, interest.locate))
+        if interest.is_curved:  # the function is not part of the model's fingerprint
             self._loop = Kernel(self._search)
         else:
             self._loop = model.kernel("search", self._search, model.objective.expanded)
 
     def use_loop(self) -> None:
-        self._steps_left = 0
+        """The interest will meet many data sets."""
+        # With a covariance matrix the loop compiles for so long that the steps must earn it.
+        self._is_new &= bool(self._model.objective.space.matrices)
 
     def prepare(
         self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
     ) -> None:
-        self._loop.prepare(start, constraint, effort, padded)
+        """Start compiling, beside whatever else is."""
+        if not self._goes_by_steps(padded):
+            self._loop.prepare(start, constraint, effort, padded)
+            return
+        search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
+        with jax.enable_x64(True):
+            located = jax.eval_shape(self._interest.locate, search.proposal, constraint)
+        zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), located)
+        at = on_host(Expansion._make((0.0, start, np.eye(len(start)))))
+        _advance.prepare(search, *zeros, at, Given(start, constraint.scale, effort.most), bounds)
 
     def __call__(
         self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
     ) -> Peak:
         if not effort.least:
             return on_host(result(begin_search(start, effort)))
-        run = self._by_steps if self._steps_left > 0 else self._loop
+        run = self._by_steps if self._goes_by_steps(padded) else self._loop
         return on_host(run(start, constraint, effort, padded))
+
+    def _goes_by_steps(self, padded: Padded) -> bool:
+        is_large = math.prod(padded.data.y.shape[1:]) > LARGEST_SMALL
+        return self._steps_left > 0 and (self._is_new or is_large)
 
     def _by_steps(
         self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
     ) -> Peak:
-        search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
-        given = Given(start, constraint.scale, effort.most)
-        with jax.enable_x64(True):
-            trial, chart = jax.eval_shape(self._interest.locate, search.proposal, constraint)
-            at, _ = self._model.expansion((start, np.False_), padded)
-            zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), (trial, chart))
-            _advance.prepare(search, *zeros, at, given, bounds)
+        if self._steps_left == _STEPS_WORTH_A_LOOP:
+            self.prepare(start, constraint, effort, padded)
         return self.steer(
             lambda *at: self._model.expansion(at, padded)[0], start, constraint, effort
         )
@@ -89,8 +103,8 @@ class LoneSearch:
         """The search by steps, on any function that `expand(theta, expected)` expands."""
         search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
         with jax.enable_x64(True):
-            given = Given(start, constraint.scale, effort.most)
-            constraint, given, bounds = jax.device_put((constraint, given, bounds))
+            given, constraint = Given(start, constraint.scale, effort.most), on_host(constraint)
+            given, bounds = jax.device_put((given, bounds))
             while running(search):
                 proposal = search.proposal
                 trial, chart = self._locate(proposal, constraint)

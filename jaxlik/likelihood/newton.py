@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.compiler.batching import choose
+from jaxlik.likelihood.cone_step import plan_in_cone
 from jaxlik.likelihood.step import Site, Step, plan
-from jaxlik.models.parameters import Bounds
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import diagonal
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
@@ -63,6 +64,7 @@ class Climb(NamedTuple):
     theta: Vector  # the best point so far
     loglik: Number
     point: Vector  # the next one to try
+    bow: Vector  # the part of the way there that is not straight
     length: Number  # the share of the full step that leads there
     slope: Number  # the derivative along the full step
     radius: Number  # of the trust region; infinite if there is none
@@ -91,6 +93,7 @@ def begin(theta: Vector, pinned: Mask, radius: Number) -> Climb:
         theta=theta,
         loglik=zero - np.inf,
         point=theta,
+        bow=np.zeros(theta.shape),
         length=zero + 1,
         slope=zero,
         radius=radius,
@@ -126,8 +129,8 @@ def climb_on(climb: Climb, site: Site, rival: Rival, noise: Number, cautious: Tr
     promised = climb.length * climb.slope
     accepted = finite & ((gain >= 1e-4 * promised) | unmeasurable)
     moved = _move(climb, site, rival, noise, unmeasurable | (gain > 0.4 * promised))
-    hit_bound = jnp.any(site.bounds.on_bound(site.theta) & (site.theta != climb.theta))
-    climb = choose(accepted, moved, _shorten(climb, gain, hit_bound))
+    hit_bound = jnp.any(site.bounds.on_edge(site.theta) & (site.theta != climb.theta))
+    climb = choose(accepted, moved, _shorten(climb, gain, hit_bound, site.bounds))
     trailing = ~cautious & rival.converged & (climb.loglik < rival.loglik - 1)
     patience = jnp.where(climb.slope < _ROUNDING, 0.3, 1.0) * _MOST_TRAILING_STEPS
     most_steps = jnp.where(cautious, float(_MOST_CAUTIOUS_STEPS), _MOST_STEPS)
@@ -145,7 +148,8 @@ def _move(climb: Climb, site: Site, rival: Rival, noise: Number, as_promised: Tr
     # A bold climb whose step had to be cut to almost nothing turns cautious.
     overshot = (climb.radius == jnp.inf) & (climb.length < 1e-4) & (climb.slope > LEVELLING)
     radius: Number = jnp.where(overshot, 1.0, climb.radius * climb.length)
-    step = plan(site, climb.pinned, _limits(bounds, theta, rival), radius)
+    planner = plan_in_cone if bounds.matrices else plan
+    step = planner(site, climb.pinned, _limits(bounds, theta, rival), radius)
     decrement, pinned, bold = step.decrement, jnp.any(climb.pinned), radius == jnp.inf
     rounding, stride = _ROUNDING + 4 * noise**2, jnp.abs(step.target - theta)
 
@@ -166,12 +170,13 @@ def _move(climb: Climb, site: Site, rival: Rival, noise: Number, as_promised: Tr
     arrived = (decrement < _ARRIVED) & (quadratic | short) | (decrement < _ARRIVED**2)
     at_rounding_error = (decrement < rounding) & (decrement >= 0.9 * climb.previous)
     converged = exact & (arrived | at_rounding_error) & ~levelled & ~on_plateau
+    converged |= step.cornered & ~pinned
 
     collapsed = (noise > _COLLAPSED_GRAIN) & (decrement < 100 * noise**2)
     sharpest = jnp.max(diagonal(at.information))
     collapsed |= (sharpest > _COLLAPSED_INFORMATION) & (decrement < 1e6)
     hopeless = pinned & (climb.steps > 0) & (at.loglik + 2 * decrement + 3 < rival.loglik)
-    reach = jnp.where(bounds.on_bound(rival.theta), 0.0, _MERGE * rival.width)
+    reach = jnp.where(bounds.on_edge(rival.theta), 0.0, _MERGE * rival.width)
     merges = jnp.all(jnp.abs(step.target - rival.theta) <= reach)
     merges &= at.loglik < rival.loglik - SAME_HEIGHT
 
@@ -182,6 +187,7 @@ def _move(climb: Climb, site: Site, rival: Rival, noise: Number, as_promised: Tr
         theta=jnp.where(converged, step.target, theta),
         loglik=at.loglik,
         point=step.target,
+        bow=step.bow + np.zeros(theta.shape),
         length=jnp.ones(()),
         slope=step.slope,
         radius=radius,
@@ -222,16 +228,17 @@ def _limits(bounds: Bounds, theta: Vector, rival: Rival) -> tuple[Vector, Vector
     )
 
 
-def _shorten(climb: Climb, gain: Number, hit_bound: Truth) -> Climb:
+def _shorten(climb: Climb, gain: Number, hit_bound: Truth, bounds: Bounds) -> Climb:
     """Back up to the top of the parabola through what is known of this line."""
     promised = climb.length * climb.slope
     shrink = jnp.where(jnp.isfinite(gain), 0.5 * promised / (promised - gain), 0.25)
     shrink = jnp.where(shrink > 0.1, jnp.minimum(shrink, 0.5), 0.1)
     # The cliff at a variance of 0 says little about the way there.
     shrink = jnp.where(hit_bound, 0.75, shrink)
-    length = climb.length * shrink
+    length, bow = climb.length * shrink, climb.bow if bounds.matrices else np.zeros(climb.bow.shape)
     return climb._replace(
-        point=climb.theta + shrink * (climb.point - climb.theta),
+        point=climb.theta + shrink * (climb.point - climb.theta - bow) + shrink**2 * bow,
+        bow=shrink**2 * bow,
         length=length,
         status=_first_of((climb.steps == 0, Status.INVALID), (length < 1e-20, Status.STALLED)),
     )

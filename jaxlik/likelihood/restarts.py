@@ -7,7 +7,7 @@ import numpy as np
 from jaxlik.likelihood.interest import Constraint
 from jaxlik.likelihood.newton import LEVELLING, Status
 from jaxlik.likelihood.search import Effort, Peak, evenly_spread, systematic_climbs
-from jaxlik.models.parameters import Bounds
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Matrix, Vector
 
 Maximise = Callable[[Vector, Constraint, Effort], Peak]
@@ -35,7 +35,7 @@ def reconsider(
     """
     nothing, climbs = np.zeros(len(start), bool), np.array(systematic_climbs(bounds) + 1)
     units = np.abs(start) + peak.first_width
-    unbounded = ~bounds.has_bound
+    unbounded = ~bounds.has_bound & ~bounds.marks()
 
     def search(start: Vector, held: np.ndarray) -> Peak:
         constraint = Constraint(held, np.array(np.sum(start * held)), np.ones(len(start)))

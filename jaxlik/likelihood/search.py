@@ -31,7 +31,7 @@ from jaxlik.likelihood.newton import (
 )
 from jaxlik.likelihood.objective import Data, Expansion, Objective
 from jaxlik.likelihood.step import Site
-from jaxlik.models.parameters import Bounds
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import diagonal
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
@@ -129,7 +129,7 @@ def advance(
 ) -> Search:
     """Take in the expansion `at` the trial point, and make the next proposal."""
     best, first, start = search.best, search.climbs == 0, given.start
-    at = _without_cusps(at, bounds.on_bound(trial) | chart.pivot & bounds.has_bound)
+    at = _without_cusps(at, bounds.on_edge(trial) | chart.pivot & bounds.has_bound)
     # A start tells a parameter's size, unless it is 0; an open bound is approached without end.
     least_size = jnp.where(start == 0, search.first_width, 0.01 * bounds.closed * jnp.abs(start))
     size = jnp.maximum(jnp.abs(trial), least_size)
@@ -216,7 +216,7 @@ def _judge(
     clean, lead = _is_clean(climb), climb.loglik - best.loglik
     levelled, best_levelled = climb.status == Status.ASYMPTOTE, best.status == Status.ASYMPTOTE
     has_top = best_levelled | (best.status == Status.CONVERGED)
-    here, there = bounds.on_bound(climb.theta), bounds.on_bound(best.theta)
+    here, there = bounds.on_edge(climb.theta), bounds.on_edge(best.theta)
     # At one height, a top is better than none, and a bound better than a hair off it. Of two
     # mirror images, the cautious climb finds the one that the starting values mean.
     wins_tie = (converged | levelled) & ~has_top & (lead > -SAME_HEIGHT)

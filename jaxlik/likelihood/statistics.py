@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jax import Array
 
-from jaxlik.likelihood.interest import Chart
+from jaxlik.likelihood.charts import Chart
+from jaxlik.likelihood.faces import along_face, on_face
 from jaxlik.likelihood.objective import Expansion
-from jaxlik.models.parameters import Bounds
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import (
     determinant,
     diagonal,
@@ -55,6 +56,7 @@ class FitSummary(NamedTuple):
     substituted: Pair  # |j| was not positive, and |i| took its place
     log_ratio: Number  # log of |j| / |i|, which is 0 in a full exponential family
     draws: Any = None  # of a family whose expectations come from Monte Carlo
+    tangents: Matrix | None = None  # with covariance matrices: r*'s coordinates, as columns
 
 
 class InChart(NamedTuple):
@@ -104,11 +106,17 @@ def summarise(
     bounds: Bounds, theta: Vector, at: Expansion, expected: Matrix, constant: Number
 ) -> FitSummary:
     xp, expected = namespace(theta), _sound(expected)
-    precision, on_bound = diagonal(expected), bounds.on_bound(theta)
+    precision = diagonal(expected)
+    on_bound = on_face(theta, bounds, precision)
     # A parameter on its bound can take another out of the model, as a variance does its loading.
     left_out = on_bound | ((precision == 0) & on_bound.any(axis=-1, keepdims=True))
     keep = _kept(left_out)
-    log_observed, log_expected = (_log_determinants(m, keep) for m in (at.information, expected))
+    informations, tangents = (at.information, expected), None
+    if bounds.matrices:
+        face = along_face(theta, bounds, left_out)
+        informations = (face.information(at.information, at.score), face.information(expected))
+        tangents = face.jacobian
+    log_observed, log_expected = (_log_determinants(each, keep) for each in informations)
 
     usable = xp.isfinite(precision) & (precision > 0)
     covariance = inverse(factor(submatrix(expected, usable)))
@@ -132,6 +140,7 @@ def summarise(
         log_factor=0.5 * xp.where(substituted, log_expected, log_observed) - log_expected,
         substituted=substituted,
         log_ratio=(log_observed - log_expected)[..., 1],
+        tangents=tangents,
     )
 
 
@@ -164,8 +173,11 @@ def compare(
         log_information = xp.where(substituted, log_expected, log_information)
 
     # By Cramer's rule, [S^-1 q]_psi |S| is the determinant of S with q in psi's column.
-    replaced = xp.where(pivot, held.q[..., None], held.S)[..., None, :, :]
-    sign, log_size = _determinant(submatrix(replaced, keep), fit.scale[..., None, :])
+    replaced = xp.where(pivot, held.q[..., None], held.S)
+    if fit.tangents is not None:
+        replaced = product(fit.tangents.mT, replaced)
+    blocks = submatrix(replaced[..., None, :, :], keep)
+    sign, log_size = _determinant(blocks, fit.scale[..., None, :])
     pairs = (
         sign * xp.asarray(held.orientation)[..., None],
         log_size + fit.log_factor - 0.5 * log_information,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.likelihood.charts import Chart
 from jaxlik.likelihood.objective import Expansion
-from jaxlik.models.parameters import Bounds
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import factor, solve, submatrix
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
@@ -31,6 +31,8 @@ class Step(NamedTuple):
     concave: Truth
     singular: Truth
     restrained: Truth  # the trust region had a say in it
+    bow: Vector | float = 0.0  # the part of the step that goes with the square of its length
+    cornered: Truth | bool = False  # the top is at the target, where the constraint has no value
 
 
 def plan(site: Site, pinned: Mask, limits: tuple[Vector, Vector], radius: Number) -> Step:

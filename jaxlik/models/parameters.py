@@ -2,25 +2,30 @@
 
 import difflib
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlik.errors import InputError
+from jaxlik.models.bounds import Bounds
+from jaxlik.models.matrices import Block, fault_of, rank
+from jaxlik.models.named_factors import NamedFactors
 
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A scalar or vector parameter. An estimate can equal a closed bound, never an open one."""
+    """A scalar, vector or matrix. An estimate can equal a closed bound, never an open one."""
 
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     closed: bool
+    ldl: tuple[str, ...] = ()
 
 
 def real(start: Any = 0.0) -> Parameter:
@@ -81,6 +86,36 @@ def bounded(start: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Parame
     return _parameter(start, lower, upper, closed=True)
 
 
+def covariance(start: Any, *, ldl: tuple[str, str] | None = None) -> Parameter:
+    """A positive semidefinite matrix, such as the covariance of random effects.
+
+    Its estimate can be singular. Its elements are named "G[0,0]", "G[0,1]" and so on.
+
+    Args:
+        start: The starting matrix.
+        ldl: Two names under which the matrix may also be given and read, as L D L': those of the
+            diagonal of D, and of the entries below the unit diagonal of L, by row.
+
+    Example:
+        >>> import jaxlik as jl
+        >>> params = {"mu": jl.real([0, 0]), "G": jl.covariance([[1, 0], [0, 1]])}
+        >>> jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["G"] + x["V"]).names
+        ('mu[0]', 'mu[1]', 'G[0,0]', 'G[0,1]', 'G[1,1]')
+    """
+    try:
+        start = np.array(start, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"a covariance must start at a matrix of numbers: {error}") from None
+    if start.ndim != 2 or not 0 < len(start) == start.shape[1]:
+        raise InputError(
+            f"a covariance starts at a square matrix, such as np.eye(2); got shape {start.shape}"
+        )
+    if fault := fault_of(start) if np.isfinite(start).all() else "not finite":
+        raise InputError(f"the starting matrix is {fault}: {start.tolist()}")
+    lower = np.where(np.eye(len(start)), 0.0, -math.inf)
+    return Parameter(start, lower, np.full(start.shape, math.inf), True, tuple(ldl or ()))
+
+
 def _parameter(start: Any, lower: Any, upper: Any, *, closed: bool) -> Parameter:
     try:
         start, lower, upper = np.broadcast_arrays(
@@ -89,7 +124,9 @@ def _parameter(start: Any, lower: Any, upper: Any, *, closed: bool) -> Parameter
     except (TypeError, ValueError) as error:
         raise InputError(f"a parameter's start and bounds must be numbers: {error}") from None
     if start.ndim > 1 or start.size == 0:
-        raise InputError(f"a parameter is a scalar or a vector; got shape {start.shape}")
+        raise InputError(
+            f"a parameter is a scalar or a vector, or a covariance; got shape {start.shape}"
+        )
     if not np.isfinite(start).all():
         raise InputError(f"a starting value must be finite; got {start}")
     if not (lower < upper).all():
@@ -111,6 +148,18 @@ class Named(dict[str, Any]):
         raise InputError(unknown_name(self._kind, name, list(self)))
 
 
+class _WithFactors(Named):
+    def __init__(self, values: Mapping[str, Any], factors: list[NamedFactors]) -> None:
+        super().__init__("parameter", values)
+        self._factors = factors
+
+    def __missing__(self, name: str) -> Any:
+        for factors in self._factors:
+            if name in (factors.diagonal, factors.below):
+                return factors.of(self[factors.matrix])[name]
+        return super().__missing__(name)
+
+
 def unknown_name(kind: str, name: object, known: list[str]) -> str:
     """The message for a name that is not among `known`."""
     close = difflib.get_close_matches(str(name), known, n=1)
@@ -119,64 +168,27 @@ def unknown_name(kind: str, name: object, known: list[str]) -> str:
     return f"unknown {kind} {name!r}{hint}; {choices}"
 
 
-class Bounds(NamedTuple):
-    """The range of each coordinate, as NumPy constants or as traced arrays."""
-
-    lower: Any
-    upper: Any
-    closed: Any
-
-    @property
-    def has_lower(self) -> Any:
-        return self.lower > -math.inf
-
-    @property
-    def has_upper(self) -> Any:
-        return self.upper < math.inf
-
-    @property
-    def has_bound(self) -> Any:
-        return self.has_lower | self.has_upper
-
-    def at_lower(self, theta: Any) -> Any:
-        return self.has_lower & (theta <= self.lower)
-
-    def at_upper(self, theta: Any) -> Any:
-        return self.has_upper & (theta >= self.upper)
-
-    def on_bound(self, theta: Any) -> Any:
-        return self.at_lower(theta) | self.at_upper(theta)
-
-    def off_cusp(self, theta: Any) -> Any:
-        """A hair inside any closed bound at 0, where sqrt(v) has a first derivative again.
-
-        No other value changes. A second derivative that does not exist at 0 overflows there, and
-        so stays visibly infinite without spreading to the other parameters' entries.
-        """
-        inward = (1.0 * (self.lower == 0) - (self.upper == 0)) * self.closed
-        return theta + 1e-250 * inward if inward.any() else theta
-
-    def reachable(self, theta: Any) -> tuple[Array, Array]:
-        """How far one step may go: to a closed bound, or nine tenths of the way to an open one."""
-        short_of = self.lower + 0.1 * (theta - self.lower)
-        return jnp.where(self.closed, self.lower, short_of), self.upper
-
-
 class ParameterSpace:
     """A model's parameters laid out as one vector, theta, in the order given."""
 
     def __init__(self, params: Mapping[str, Parameter]) -> None:
         if not isinstance(params, Mapping) or not params:
             raise InputError("params must map at least one name to a parameter such as real(0.0)")
-        self.places: dict[str, int | slice] = {}
+        self.places: dict[str, int | slice | np.ndarray] = {}
+        self.matrices: dict[str, Block] = {}
         labels: list[str] = []
         for name, parameter in params.items():
             if not isinstance(name, str) or not isinstance(parameter, Parameter):
                 raise InputError(
                     f"params[{name!r}] must be named by a string and made by real, nonnegative, "
-                    f"positive or bounded; got {parameter!r}"
+                    f"positive, bounded or covariance; got {parameter!r}"
                 )
             first, size = len(labels), parameter.start.size
+            if parameter.start.ndim == 2:
+                block = self.matrices[name] = Block(first, len(parameter.start))
+                self.places[name] = block.places
+                labels += [f"{name}[{i},{j}]" for i, j in block.pairs]
+                continue
             is_vector = parameter.start.ndim == 1
             self.places[name] = slice(first, first + size) if is_vector else first
             labels += [f"{name}[{index}]" for index in range(size)] if is_vector else [name]
@@ -184,16 +196,27 @@ class ParameterSpace:
             raise InputError(f"two parameters share a name: {', '.join(labels)}")
         self.labels = tuple(labels)
         self.size = len(labels)
-        self.start = np.hstack([each.start for each in params.values()])
-        self.lower = np.hstack([each.lower for each in params.values()])
-        self.upper = np.hstack([each.upper for each in params.values()])
-        self.closed = np.hstack([[each.closed] * each.start.size for each in params.values()])
-        self.bounds = Bounds(self.lower, self.upper, self.closed)
+        self.start, self.lower, self.upper = np.zeros((3, self.size))
+        self.closed = np.zeros(self.size, bool)
+        for name, each in params.items():
+            place = self.places[name]
+            self.start[place], self.closed[place] = each.start, each.closed
+            self.lower[place], self.upper[place] = each.lower, each.upper
+        self._factors = [
+            NamedFactors(name, len(each.start), *each.ldl)
+            for name, each in params.items()
+            if each.ldl
+        ]
+        self.bounds = Bounds(self.lower, self.upper, self.closed, tuple(self.matrices.values()))
         self.has_bound, self.on_bound = self.bounds.has_bound, self.bounds.on_bound
 
     def unpack(self, theta: Any) -> Named:
         """Theta as a mapping by name."""
-        return Named("parameter", {name: theta[place] for name, place in self.places.items()})
+        values = {
+            name: self.matrices[name].matrix(theta) if name in self.matrices else theta[place]
+            for name, place in self.places.items()
+        }
+        return _WithFactors(values, self._factors) if self._factors else Named("parameter", values)
 
     def pack(self, theta: Any, defaults: np.ndarray | None = None, xp: Any = jnp) -> Array:
         """A mapping by name, or a vector, as theta. `defaults` fills in missing names."""
@@ -205,6 +228,8 @@ class ParameterSpace:
                     f"got shape {vector.shape}"
                 )
             return vector
+        for factors in self._factors:
+            theta = factors.multiplied_out(theta, xp)
         for name in theta:
             if name not in self.places:
                 raise InputError(unknown_name("parameter", name, list(self.places)))
@@ -216,13 +241,46 @@ class ParameterSpace:
             part, shape = xp.asarray(value, dtype=float), np.shape(self.start[place])
             if part.shape != shape:
                 raise InputError(f"{name!r} must have shape {shape}; got {part.shape}")
+            if name in self.matrices:
+                if xp is np and np.isfinite(part).all() and (fault := fault_of(part)):
+                    raise InputError(f"{name!r} is {fault}: {part.tolist()}")
+                part = self.matrices[name].elements(part)
             parts.append(part.reshape(-1))
         return xp.concatenate(parts)
+
+    def with_factors(self, values: dict[str, Any]) -> dict[str, Any]:
+        """`values`, in which the factors of a matrix can be looked up too, if they have names."""
+        return _WithFactors(values, self._factors) if self._factors else values
+
+    def boundary(self, theta: np.ndarray) -> dict[str, str]:
+        """How each parameter that is on its bound is so, in words that follow "is estimated"."""
+        how = {
+            self.labels[i]: f"at {theta[i]:g}" for i in np.flatnonzero(self.bounds.on_edge(theta))
+        }
+        for name, block in self.matrices.items():
+            matrix, size = block.matrix(theta), block.variables
+            if np.any((self.on_bound(theta) & ~self.bounds.on_edge(theta))[block.span]):
+                how[name] = (
+                    f"with a correlation of {np.sign(matrix[0, 1]):g}"
+                    if size == 2
+                    else f"as a singular matrix (rank {rank(matrix)} of {size})"
+                )
+        return how
 
     def index(self, label: str) -> int:
         """The position in theta of a scalar parameter, or of an element such as "beta[1]"."""
         if label in self.labels:
             return self.labels.index(label)
+        for factors in self._factors:
+            if label == f"{factors.diagonal}[0]":
+                return self.matrices[factors.matrix].first
+        pair = re.fullmatch(r"(.*)\[ *(\d+) *(?:,|\]\[) *(\d+) *\]", str(label))
+        if pair and pair[1] in self.matrices:
+            places, (i, j) = self.matrices[pair[1]].places, map(int, pair.groups()[1:])
+            if max(i, j) < len(places):
+                return int(places[i, j])
+        if label in self.matrices:
+            raise InputError(f"{label!r} is a matrix; name one element, such as '{label}[0,0]'")
         if label in self.places:
             raise InputError(f"{label!r} is a vector; name one element, such as '{label}[0]'")
         raise InputError(unknown_name("parameter", label, list(self.labels)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common_models import SAMPLE, VARIANCES, random_effects
 from jax.scipy.stats import norm
 from scipy import optimize, special, stats
 
@@ -96,12 +97,34 @@ def test_two_functions_held_at_once():
     assert peak.theta == pytest.approx([*along(best.x), best.fun / 35], rel=1e-7)
 
 
+def test_an_estimate_is_not_converged_where_its_effect_has_died_out():
+    y = 1 + 0.01 * NOISE + ((TIMES - 450) / 100) ** 2  # a bowl, which the flattest bell fits best
+    fit = bell.fit(y, {"t": TIMES, "unit": np.ones(35)}, start={"b": [50, 50, 450]})
+    assert not fit.converged
+
+
 def test_an_unidentified_sum_in_large_units_has_not_run_off():
     model = jl.GaussianModel(
         {"a": jl.real([1.0, 1.0])}, lambda p, x: p["a"].sum(), lambda p, x: 1.0
     )
     fit = model.fit(1e9 + NOISE)
     assert (fit.converged, fit.unidentified) == (True, ["a[0]", "a[1]"])
+
+
+def test_a_model_with_no_derivative_at_its_bound():
+    rooted = jl.GaussianModel(
+        {"mu": jl.real(0.0), "tau2": jl.nonnegative(0.1)},
+        mean=lambda p, x: p["mu"],
+        cov=lambda p, x: jnp.sqrt(p["tau2"]) * jnp.sqrt(p["tau2"]) + x["v"],
+    )
+    for shrink in (1.0, 0.1):  # the estimate inside, and on the bound
+        fit, plain = (m.fit(shrink * SAMPLE, {"v": VARIANCES}) for m in (rooted, random_effects))
+        assert fit.converged
+        assert fit.params == pytest.approx(plain.params, rel=1e-9)
+        assert fit.se == pytest.approx(plain.se, rel=1e-9)
+        for interest, null, method in (("tau2", 0.0, "r"), ("mu", 0.5, "rstar_boundary")):
+            ours, theirs = (f.test(interest, null).statistics[method] for f in (fit, plain))
+            assert ours.statistic == pytest.approx(theirs.statistic, rel=1e-7)
 
 
 mixture = jl.CustomModel(
