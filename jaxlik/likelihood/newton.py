@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiler.batching import choose
+from jaxlik.likelihood.branches import either
 from jaxlik.likelihood.cone_step import plan_in_cone
 from jaxlik.likelihood.step import Site, Step, plan
 from jaxlik.models.bounds import Bounds
@@ -128,9 +128,13 @@ def climb_on(climb: Climb, site: Site, rival: Rival, noise: Number, cautious: Tr
     unmeasurable = (climb.slope < _ROUNDING + blur) & (gain > -1e-6 - blur)
     promised = climb.length * climb.slope
     accepted = finite & ((gain >= 1e-4 * promised) | unmeasurable)
-    moved = _move(climb, site, rival, noise, unmeasurable | (gain > 0.4 * promised))
+    as_promised, before = unmeasurable | (gain > 0.4 * promised), climb
     hit_bound = jnp.any(site.bounds.on_edge(site.theta) & (site.theta != climb.theta))
-    climb = choose(accepted, moved, _shorten(climb, gain, hit_bound, site.bounds))
+    climb = either(
+        accepted,
+        lambda: _move(before, site, rival, noise, as_promised),
+        lambda: _shorten(before, gain, hit_bound, site.bounds),
+    )
     trailing = ~cautious & rival.converged & (climb.loglik < rival.loglik - 1)
     patience = jnp.where(climb.slope < _ROUNDING, 0.3, 1.0) * _MOST_TRAILING_STEPS
     most_steps = jnp.where(cautious, float(_MOST_CAUTIOUS_STEPS), _MOST_STEPS)

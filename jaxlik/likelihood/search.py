@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.compiler.batching import Batch, Single, choose
+from jaxlik.compiler.batching import Batch, Single
+from jaxlik.likelihood.branches import either
 from jaxlik.likelihood.charts import Chart
 from jaxlik.likelihood.interest import Constraint, Interest, Proposal
 from jaxlik.likelihood.newton import (
@@ -144,30 +145,40 @@ def advance(
     climb = climb_on(search.climb, site, rival, noise, cautious)
     curvature = jnp.abs(diagonal(at.information))
     width = jnp.where(curvature > 0, 1 / jnp.sqrt(curvature), best.width)
+    search = search._replace(
+        climb=climb,
+        first_width=jnp.where(search.evaluations == 0, width, search.first_width),
+        evaluations=search.evaluations + 1,
+    )
+    return either(
+        climb.status == Status.RUNNING,
+        lambda: search,
+        lambda: _end_climb(search, width, cautious, noise, given, bounds),
+    )
+
+
+def _end_climb(
+    search: Search, width: Vector, cautious: Truth, noise: Number, given: Given, bounds: Bounds
+) -> Search:
+    """Keep the climb's end if it is the best yet, and set out on the next."""
+    climb, best = search.climb, search.best
     # A climb that gives up on so narrow and so high a peak was on its way into a spike.
     gave_up = (climb.status == Status.STALLED) | (climb.status == Status.EXHAUSTED)
     in_spike = jnp.any(width < 1e-12 * search.first_width) & (climb.loglik > best.loglik + 10)
-    climb = climb._replace(
-        status=jnp.where(gave_up & in_spike, Status.DIVERGED.value, climb.status)
-    )
-
-    ended = climb.status != Status.RUNNING
-    better, other_mode = _judge(climb, best, cautious, noise, bounds)
-    doubt = jnp.where(first, ended & ~_is_clean(climb), other_mode)
+    status = jnp.where(gave_up & in_spike, Status.DIVERGED.value, climb.status)
     heading = climb.point - climb.theta
-    found = _Ending(climb.theta, climb.loglik, climb.status, climb.singular, heading, width)
-    best = choose(better, found, best)
-    first_width = jnp.where(search.evaluations == 0, width, search.first_width)
-    climbs = search.climbs + jnp.where(ended, 1.0, 0.0)
-    diverged = climb.status == Status.DIVERGED
-    return Search(
-        climb=choose(ended, _next_climb(climbs, best, start, first_width, bounds), climb),
+    found = _Ending(climb.theta, climb.loglik, status, climb.singular, heading, width)
+
+    better, other_mode = _judge(found, best, cautious, noise, bounds)
+    doubt = jnp.where(search.climbs == 0, ~_is_clean(found), other_mode)
+    best, climbs = either(better, lambda: found, lambda: search.best), search.climbs + 1
+    spike = jnp.where(status == Status.DIVERGED, climb.loglik, -jnp.inf)
+    return search._replace(
+        climb=_next_climb(climbs, best, given.start, search.first_width, bounds),
         best=best,
-        spike=jnp.where(diverged, jnp.maximum(climb.loglik, search.spike), search.spike),
-        first_width=first_width,
+        spike=jnp.maximum(spike, search.spike),
         climbs=climbs,
         planned=jnp.where(doubt, given.most, search.planned),
-        evaluations=search.evaluations + 1,
     )
 
 
@@ -204,15 +215,15 @@ def _without_cusps(at: Expansion, at_edge: Mask) -> Expansion:
     return at._replace(information=jnp.where(cusp[:, None] | cusp, 0.0, at.information))
 
 
-def _is_clean(climb: Climb | _Ending) -> Truth:
+def _is_clean(climb: _Ending) -> Truth:
     return (climb.status == Status.CONVERGED) & ~climb.singular
 
 
 def _judge(
-    climb: Climb, best: _Ending, cautious: Truth, noise: Number, bounds: Bounds
+    climb: _Ending, best: _Ending, cautious: Truth, noise: Number, bounds: Bounds
 ) -> tuple[Truth, Truth]:
     """Whether a climb has ended as the best yet, and whether it shows a second mode."""
-    ended, converged = climb.status != Status.RUNNING, climb.status == Status.CONVERGED
+    converged = climb.status == Status.CONVERGED
     clean, lead = _is_clean(climb), climb.loglik - best.loglik
     levelled, best_levelled = climb.status == Status.ASYMPTOTE, best.status == Status.ASYMPTOTE
     has_top = best_levelled | (best.status == Status.CONVERGED)
@@ -226,7 +237,7 @@ def _judge(
     wins_tie |= levelled & ~best_levelled & best.singular
     blurred = best_levelled & converged & ~wins_tie
     tie = jnp.where(blurred, LEVELLING, SAME_HEIGHT) + jnp.where(converged, 4 * noise, 0.0)
-    better = ended & (lead > jnp.where(wins_tie, -tie, tie))
+    better = lead > jnp.where(wins_tie, -tie, tie)
     # A spike is no estimate, however high.
     better &= ~(_is_clean(best) & (climb.status == Status.DIVERGED))
     better |= clean & (best.status == Status.DIVERGED)

@@ -1,0 +1,22 @@
+"""A choice between two computations, in the form that compiles best."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from jax import lax
+
+from jaxlik.compiler.batching import choose
+from jaxlik.numerics.loops import written_out
+from jaxlik.numerics.shapes import Truth
+
+T = TypeVar("T")
+
+
+def either(condition: Truth, when_true: Callable[[], T], when_false: Callable[[], T]) -> T:
+    """A real branch for a lone problem, and a selection in a batch that is written out.
+
+    With a selection XLA copies the whole condition into the code for each array that it selects.
+    """
+    if written_out.get():
+        return choose(condition, when_true(), when_false())
+    return lax.cond(condition, when_true, when_false)
