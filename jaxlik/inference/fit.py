@@ -68,7 +68,7 @@ class Fit(Estimates):
             space, summary.theta, np.asarray(summary.covariance), loglik, converged, runaway
         )
         self.unidentified: list[str] = self._labels(summary.unidentified & converged)
-        bound = {label: float(summary.theta[space.index(label)]) for label in self.on_boundary}
+        bound = space.boundary(np.asarray(summary.theta))
         ends = dict(zip(self._labels(runaway), self._shown[runaway != 0], strict=True))
         unbounded = bool(fitted.peak.unbounded)
         own = messages.of_fit(

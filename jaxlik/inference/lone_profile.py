@@ -48,9 +48,8 @@ class LoneProfile(ProfileLikelihood):
         self, engine: Engine, interest: Interest, fitted: FreeFit, selected: Mask, data: Data
     ) -> None:
         super().__init__(engine.kernels(interest), fitted, selected, data)
-        space, self._free_kernels = engine.space, engine.kernels()
-        lower, upper = space.lower[selected], space.upper[selected]
-        self.range = (float(lower.max(initial=-math.inf)), float(upper.min(initial=math.inf)))
+        self._free_kernels = engine.kernels()
+        self.range = self.kernels.range(selected)
         self.evaluations = 0
         self.runs_to: float | None = None
         self._is_asymptote = has_supremum(engine.objective, fitted)

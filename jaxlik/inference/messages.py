@@ -77,7 +77,7 @@ def explain(
 
 def of_fit(
     status: Status,
-    on_bound: Mapping[str, float],
+    on_bound: Mapping[str, str],
     unidentified: Sequence[str],
     runs_to: Mapping[str, float] | None = None,
     unbounded: bool = False,
@@ -99,7 +99,7 @@ def of_fit(
             "highest local maximum that was found."
         )
     if on_bound:
-        estimates = " and ".join(f"{name} is estimated at {at:g}" for name, at in on_bound.items())
+        estimates = " and ".join(f"{name} is estimated {how}" for name, how in on_bound.items())
         texts["estimate_on_bound"] = (
             f"{estimates}, on {'its' if len(on_bound) == 1 else 'their'} bound. The published r* "
             "(rstar) is unreliable there; rstar_boundary and rstar_guarded leave such parameters "

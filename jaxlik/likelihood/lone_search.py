@@ -17,6 +17,7 @@ from jaxlik.compiler.fusing import as_one_kernel
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
 from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
+from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data, Expansion
 from jaxlik.likelihood.search import (
     Effort,
@@ -78,7 +79,24 @@ class LoneSearch:
         if not effort.least:
             return on_host(result(begin_search(start, effort)))
         run = self._by_steps if self._goes_by_steps(padded) else self._loop
-        return on_host(run(start, constraint, effort, padded))
+        peak = on_host(run(start, constraint, effort, padded))
+        if peak.status == Status.INVALID and (inside := self._off_cusp(start, constraint, padded)):
+            return on_host(run(start, inside, effort, padded))
+        return peak
+
+    def _off_cusp(self, start: Vector, held: Constraint, padded: Padded) -> Constraint | None:
+        """One last digit inside a bound, if the log-likelihood has a value there but no slope."""
+        bounds = self._model.objective.space.bounds
+        if self._interest.is_curved or not np.any(held.selected):
+            return None
+        theta = np.where(held.selected, held.value, start)
+        inward = held.selected * (1.0 * bounds.at_lower(theta) - bounds.at_upper(theta))
+        if not inward.any() or not np.isfinite(self._model.expand(theta, padded)[0].loglik):
+            return None
+        inside = np.nextafter(theta, theta + inward)
+        return held._replace(
+            value=inside if np.ndim(held.value) else inside[inward != 0][:1].reshape(())
+        )
 
     def _goes_by_steps(self, padded: Padded) -> bool:
         is_large = math.prod(padded.data.y.shape[1:]) > LARGEST_SMALL

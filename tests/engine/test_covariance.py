@@ -132,6 +132,7 @@ def test_the_order_and_units_of_the_variables_do_not_matter(data):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [REGULAR, SINGULAR])
 def test_constraints_that_meet_the_boundary(data):
     def with_correlation(rho):
@@ -148,12 +149,13 @@ def test_constraints_that_meet_the_boundary(data):
         assert fit.test(interest, null).r.statistic ** 2 == pytest.approx(2 * drop, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_correlation_of_one_is_an_interest_on_its_bound():
     fit = pairs.fit(*SINGULAR)
     assert "interest_on_bound" in fit.test(correlation, -0.5).rstar_boundary.flags
     assert "interest_on_bound" not in fit.test("G[1,1]", 0.5).rstar_boundary.flags
-    kernels = pairs._engine.kernels(pairs._engine.interest(correlation)[0])
-    assert kernels.range(np.zeros(5, bool)) == (-1, 1)
+    assert tuple(fit.interval(correlation, method="r")) == pytest.approx((-1, 1))
+    assert "G is estimated with a correlation of -1" in fit.warnings[0]
 
 
 def test_values_are_matrices():

@@ -127,6 +127,16 @@ def test_a_model_with_no_derivative_at_its_bound():
             assert ours.statistic == pytest.approx(theirs.statistic, rel=1e-7)
 
 
+def test_a_held_bound_other_than_zero_with_no_derivative():
+    model = jl.GaussianModel(
+        {"mu": jl.real(0.0), "share": jl.bounded(0.5, -1, 1)},
+        mean=lambda p, x: p["mu"],
+        cov=lambda p, x: jnp.sqrt(1 - p["share"]) ** 2 + x["v"],
+    )
+    fit, plain = (m.fit(SAMPLE, {"v": VARIANCES}) for m in (model, random_effects))
+    assert fit.test("share", 1.0).r.statistic == pytest.approx(-plain.test("tau2").r.statistic)
+
+
 mixture = jl.CustomModel(
     {"mean": jl.real([0.0, 5.0]), "sd": jl.positive([1.0, 1.0])},
     lambda p, x, y: jax.nn.logsumexp(norm.logpdf(y, p["mean"], p["sd"])) - np.log(2),
