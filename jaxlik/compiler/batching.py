@@ -1,26 +1,38 @@
-"""Two ways to run a function written for one problem: on one, or on a batch.
+"""Runs a function written for one problem on a batch of them, a block of lanes at a time.
 
-A function takes small arrays and, last, a `data` tree whose arrays have the units first.
+A function takes small arrays and, last, a `data` tree whose arrays have the units first. Only the
+problems that are `wanted` enter a block, and the results of the others mean nothing.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jaxlik.compiler.emission import AddUp, add_up_in_a_loop, add_up_in_blocks
-from jaxlik.compiler.fusing import as_one_kernel
-from jaxlik.compiler.lanes import Lanes, Layout, as_columns, unit_rows
+from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
+from jaxlik.compiler.exchange import AtOnce, ByLane
+from jaxlik.compiler.fusing import PLAIN_OR_RANDOM, as_one_kernel, filled_by_one_kernel, is_plain
+from jaxlik.compiler.lanes import Lanes
+from jaxlik.compiler.packing import Layout, Packed
+from jaxlik.compiler.unrolling import CannotUnrollError
 
 T = TypeVar("T")
 
-# From here on a lone problem gains by unrolling too, with its units as the long axis.
-_MANY_UNITS = 1000
+# A lane takes at least this many problems in turn, so that the wait for the last ones is short
+# beside the whole.
+_PROBLEMS_A_LANE = 128
+
+# A function that runs by `vmap` gets fewer lanes if one of its arrays is larger than this.
+_NUMBERS_A_LANE = 2**15
+
+# Plain `vmap` pays more for each turn of a loop than one routine does.
+_BLOCKS_IN_A_MAP = 8
 
 
 def choose(condition: Any, when_true: T, when_false: T) -> T:
@@ -28,101 +40,204 @@ def choose(condition: Any, when_true: T, when_false: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, condition), when_true, when_false)
 
 
+@custom_vmap
+def in_any_lane(needed: Array) -> Array:
+    """A condition for `lax.cond` that stays a branch under `vmap`: the whole block takes it."""
+    return needed
+
+
+@in_any_lane.def_vmap
+def _any(_size: int, _batched: list[bool], needed: Array) -> tuple[Array, bool]:
+    return jnp.any(needed), False
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["table", "count"], meta_fields=[])
 @dataclass(frozen=True)
-class Single:
-    """Runs one problem."""
+class Units:
+    """Every problem's data, as (problems, numbers in a unit, capacity), and the units in use.
 
-    def map(self, function: Callable[..., T], *arguments: Any) -> T:
-        return function(*arguments)
+    A `count` that is traced lets one compilation serve any number of units. Only a function that
+    unrolls can do with one; any other raises `CannotUnrollError`.
+    """
 
-    def apply(self, function: Callable[..., T], wanted: Any, given: Any, data: Any) -> T:
-        return as_one_kernel(function, given, data)
+    table: Packed
+    count: int | Array
 
-    def iterate(
-        self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
-    ) -> T:
-        if len(jax.tree.leaves(data)[0]) >= _MANY_UNITS:
-            one = jax.tree.map(lambda array: jnp.asarray(array)[None], (state, given, data))
-            ended = Batch(1, add_up_in_blocks).iterate(step, running, *one)
-            return jax.tree.map(lambda array: array[0], ended)
 
-        def loop(state: T, given: Any, data: Any) -> T:
-            return lax.while_loop(running, lambda state: step(state, given, data), state)
+class Iteration(NamedTuple, Generic[T]):
+    """`result(state)`, once `step(state, given, data)` from `begin(given)` is not `running`."""
 
-        return as_one_kernel(loop, state, given, data)
+    begin: Callable[[Any], T]
+    step: Callable[[T, Any, Any], T]
+    running: Callable[[T], Any]
+    result: Callable[[T], Any]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Runs many problems, stacked on the first axis, `width` of them at a time.
+    """How a kind of device likes its work."""
 
-    A block of that width stays in the cache, and only problems with work left enter one.
-    """
+    lanes: int  # problems that iterate side by side
+    steps: int  # between two looks at which of them have finished
+    block: int  # problems side by side in work of a fixed length
+    loops_are_free: bool  # on an accelerator, each turn of a loop launches its kernels anew
 
-    width: int
-    add_up: AddUp = add_up_in_a_loop
+    def lanes_for(self, problems: int) -> int:
+        widest = 0 if self.loops_are_free else problems // _PROBLEMS_A_LANE
+        return min(problems, max(self.lanes, widest))
 
-    def map(self, function: Callable[..., T], *arguments: Any) -> T:
-        return jax.vmap(function)(*arguments)
+    def map(self, function: Callable[..., T], wanted: Array, shared: Any, *arguments: Any) -> T:
+        """`function(shared, *arguments)` by `vmap`, but for blocks of which none is wanted."""
+        size, each = len(wanted), jax.jit(jax.vmap(function, (None, *[0] * len(arguments))))
 
-    def apply(self, function: Callable[..., T], wanted: Array, given: Any, data: Any) -> T:
-        """`function(given, data)` where `wanted`; the other results are meaningless."""
-        lanes = Lanes(function, (given,), data, self.add_up)
-        givens, units = Layout.of(given).pack(given), unit_rows(data)
+        def cut(first: Any) -> Any:
+            return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, width), arguments)
 
-        def block(
-            rows: Array, _last: Array, _results: Array, fixed: Array, observed: Array
-        ) -> Array:
-            return jnp.stack(lanes.run(as_columns(fixed), as_columns(observed), rows)).T
+        width = math.gcd(self.block, size)
+        traced = jax.make_jaxpr(each)(shared, *cut(0))
+        if not (is_routine := self.loops_are_free and is_plain(traced.jaxpr, PLAIN_OR_RANDOM)):
+            width = math.gcd(_BLOCKS_IN_A_MAP * self.block, size)
+        queue, length = _queue(wanted.reshape(-1, width).any(axis=1))
 
-        results = jnp.zeros((len(wanted), lanes.result.size))
-        return lanes.result.unpack(self._sweep(block, wanted, results, givens, units))
+        def block(first: Any) -> T:
+            if is_routine:
+                return as_one_kernel(each, shared, *cut(first), plain=PLAIN_OR_RANDOM)
+            return each(shared, *cut(first))
+
+        def fill(turn: Array, results: T) -> T:
+            first = queue[turn] * width
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return jax.tree.map(put, results, block(first))
+
+        shapes = jax.eval_shape(each, shared, *cut(0))
+        empty = jax.tree.map(lambda each: jnp.zeros((size, *each.shape[1:]), each.dtype), shapes)
+        return lax.fori_loop(0, length, fill, empty)
+
+    def apply(
+        self, function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: Units
+    ) -> Packed:
+        """`function(*given, data)` for each problem."""
+        size, (queue, length) = len(wanted), _queue(wanted)
+        lanes = self._lanes(function, [each.layout for each in given], units)
+        width = min(size, self._narrowed(self.block, lanes))
+
+        def sweep(results: Array, queue: Array, counts: Array, *tables: Array) -> Array:
+            def fill(turn: Array, carried: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+                results, blocks = carried
+                rows = lax.dynamic_slice_in_dim(queue, turn * width, width)
+                blocks = self._exchange.take(blocks, list(tables), rows, rows < size)
+                fixed = [column for block in blocks[: len(given)] for column in block]
+                ended = lanes.run(fixed, list(blocks[-1]), rows, _loop(units, counts[1]))
+                return self._exchange.put(results, jnp.stack(ended), rows, rows < size), blocks
+
+            turns, blocks = lax.div(counts[0] + (width - 1), width), _blocks(tables, queue, width)
+            return lax.fori_loop(0, turns, fill, (results, blocks))[0]
+
+        tables = (*(each.rows for each in given), _in_use(units))
+        counts, shape = jnp.stack([length, units.count]), (size, lanes.result.size)
+        return Packed(filled_by_one_kernel(sweep, shape, queue, counts, *tables), lanes.result)
 
     def iterate(
-        self, step: Callable[..., T], running: Callable[[T], Any], state: T, given: Any, data: Any
-    ) -> T:
-        """Repeat `step(state, given, data)` on each problem for as long as it is `running`."""
+        self, iteration: Iteration[Any], wanted: Array, given: Packed, units: Units
+    ) -> tuple[Packed, Array]:
+        """Each problem's result, and how many looks it took. A lane that ends takes up the next."""
+        size, (queue, length) = len(wanted), _queue(wanted)
 
-        def guarded(flagged: tuple[Array, T], given: Any, data: Any) -> tuple[Array, T]:
-            state = choose(flagged[0], step(flagged[1], given, data), flagged[1])
-            return flagged[0] & running(state), state
+        def begin(given: Any, _data: Any) -> Any:
+            state = iteration.begin(given)
+            return iteration.running(state), state
 
-        flagged = (jax.vmap(running)(state), state)
-        lanes = Lanes(guarded, (flagged, given), data, self.add_up)
-        givens, units = Layout.of(given).pack(given), unit_rows(data)
+        def step(flagged: Any, given: Any, data: Any) -> Any:
+            state = choose(flagged[0], iteration.step(flagged[1], given, data), flagged[1])
+            return flagged[0] & iteration.running(state), state
 
-        def block(rows: Array, last: Array, *tables: Array) -> Array:
-            columns, fixed, observed = map(as_columns, tables)
-            columns[0] = jnp.where(rows < len(givens), columns[0], 0.0)
-            # Slow problems wait for the next sweep, where they fill a block together.
-            stragglers = jnp.where(last, 0.0, jnp.floor(jnp.sum(columns[0]) / 3))
-            columns = lax.while_loop(
-                lambda columns: jnp.sum(columns[0]) > stragglers,
-                lambda columns: lanes.run(columns + fixed, observed, rows),
-                columns,
+        first = self._lanes(begin, [given.layout], units)
+        following = self._lanes(step, [first.result, given.layout], units)
+        last = self._lanes(lambda flagged, _: iteration.result(flagged[1]), [first.result], units)
+        width = self._narrowed(self.lanes_for(size), following)
+
+        def search(results: Array, queue: Array, counts: Array, *tables: Array) -> Array:
+            def look(pool: _Pool) -> _Pool:
+                idle = pool.state[0] == 0
+                place = pool.taken + self._exchange.running_count(idle) - 1
+                fresh = idle & (place < counts[0])
+                rows = jnp.where(fresh, queue.at[place].get(mode="clip"), pool.rows)
+                fixed, observed = self._exchange.take(pool.blocks, list(tables), rows, fresh)
+                context = (list(observed), rows, _loop(units, counts[1]))
+                begun = zip(first.run(list(fixed), *context), pool.state, strict=True)
+                state = lax.fori_loop(
+                    0,
+                    self.steps,
+                    lambda _, state: following.run([*state, *fixed], *context),
+                    [jnp.where(fresh, new, old) for new, old in begun],
+                )
+                ended, outputs = (fresh | ~idle) & (state[0] == 0), last.run(state, *context)
+                results = self._exchange.put(pool.results, jnp.stack(outputs), rows, ended)
+                return _Pool(rows, [fixed, observed], state, place[-1] + 1, results, pool.looks + 1)
+
+            state, zero = [jnp.zeros(width)] * first.result.size, jnp.zeros((), int)
+            pool = lax.while_loop(
+                lambda pool: (pool.taken < counts[0]) | jnp.any(pool.state[0] > 0),
+                look,
+                _Pool(
+                    jnp.zeros(width, int), _blocks(tables, queue, width), state, zero, results, zero
+                ),
             )
-            return jnp.stack(columns).T
+            return lax.dynamic_update_slice(pool.results, pool.looks * jnp.ones((1, 1)), (size, 0))
 
-        states = lax.while_loop(
-            lambda states: jnp.any(states[:, 0] > 0),
-            lambda states: self._sweep(block, states[:, 0] > 0, states, givens, units),
-            lanes.result.pack(flagged),
+        # A routine has one result, so a last row holds the number of looks.
+        counts, shape = jnp.stack([length, units.count]), (size + 1, last.result.size)
+        results = filled_by_one_kernel(search, shape, queue, counts, given.rows, _in_use(units))
+        return Packed(results[:size], last.result), results[size, 0]
+
+    @property
+    def _exchange(self) -> type[ByLane | AtOnce]:
+        return ByLane if self.loops_are_free else AtOnce
+
+    def _lanes(self, function: Callable[..., Any], given: list[Layout], units: Units) -> Lanes:
+        count = units.count if isinstance(units.count, int) else None
+        arguments, data = (
+            [each.stacked(1) for each in given],
+            units.table.layout.stacked(1, count or 1),
         )
-        return lanes.result.unpack(states)[1]
+        add_up = add_up_in_a_loop if self.loops_are_free else add_up_at_once
+        lanes = Lanes(function, tuple(arguments), data, add_up)
+        if count is None and not lanes.unrolled:
+            raise CannotUnrollError("the number of units must be known")
+        return lanes
 
-    def _sweep(
-        self, block: Callable[..., Array], wanted: Array, table: Array, *others: Array
-    ) -> Array:
-        """Replace the `wanted` rows of `table`, a block at a time, given those of the `others`."""
-        size = len(wanted)
-        width = min(self.width, size)
-        (order,) = jnp.nonzero(wanted, size=math.ceil(size / width) * width, fill_value=size)
-        order = order.reshape(-1, width)
-        blocks = (jnp.sum(wanted) + width - 1) // width
+    def _narrowed(self, width: int, lanes: Lanes) -> int:
+        if lanes.unrolled:
+            return width
+        room = max(1, _NUMBERS_A_LANE * min(self.lanes, 1024) // lanes.largest_array)
+        return min(width, 2 ** math.floor(math.log2(room)))
 
-        def replace(index: Array, table: Array) -> Array:
-            rows = order[index]
-            taken = [each.at[rows].get(mode="clip") for each in (table, *others)]
-            return table.at[rows].set(as_one_kernel(block, rows, blocks == 1, *taken), mode="drop")
 
-        return lax.fori_loop(0, blocks, replace, table)
+class _Pool(NamedTuple):
+    rows: Array  # the problem in each lane
+    blocks: list[Array]  # what is given for it, and its data
+    state: list[Array]  # columns, of which the first says whether the lane is running
+    taken: Array  # problems from the queue
+    results: Array
+    looks: Array
+
+
+def _queue(wanted: Array) -> tuple[Array, Array]:
+    """The positions that are wanted, then ones beyond the end; and how many are wanted."""
+    size = len(wanted)
+    place = jnp.where(wanted, jnp.cumsum(wanted) - 1, size)
+    return jnp.full(size, size, int).at[place].set(jnp.arange(size), mode="drop"), jnp.sum(wanted)
+
+
+def _blocks(tables: Sequence[Array], queue: Array, width: int) -> list[Array]:
+    """The first problem in every lane, so that a user's function never sees made-up data."""
+    rows = (lax.dynamic_index_in_dim(table, queue[0], keepdims=False) for table in tables)
+    return [jnp.broadcast_to(row[..., None], (*row.shape, width)) for row in rows]
+
+
+def _in_use(units: Units) -> Array:
+    return units.table.rows[..., : units.count if isinstance(units.count, int) else None]
+
+
+def _loop(units: Units, count: Array) -> Array | None:
+    return None if isinstance(units.count, int) else count

@@ -6,14 +6,15 @@ division, so dividing by a one that it cannot see makes it store a shared value 
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
 
 from jaxlik.compiler.scalars import Scalar
+from jaxlik.compiler.vmapped import EntryOfResult, VmappedEquation
+from jaxlik.numerics.logarithm import log, log1p
 
 Terms = Callable[[list[Array]], list[Array]]
 AddUp = Callable[[Terms, list[Array]], list[Array]]
@@ -21,16 +22,14 @@ AddUp = Callable[[Terms, list[Array]], list[Array]]
 _NEVER_COPIED = ("div", "log", "log1p", "exp", "expm1", "sqrt", "rsqrt", "pow", "logistic")
 
 # Storing a value pays once it saves this many repeated operations.
-_WORTH_STORING = 30
-
-_UNITS_IN_A_BLOCK = 256
+_WORTH_STORING = 15
 
 
 def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set[Scalar]:
     """Greedily, the shared values whose storing saves most. Sets of scalars are bit masks."""
     bit = {scalar: 1 << position for position, scalar in enumerate(program)}
     stored: set[Scalar] = set()
-    loops = {s for s in program if s.primitive is None or s.primitive.name in _NEVER_COPIED}
+    loops = {s for s in program if _is_never_copied(s)}
     while True:
         work: dict[Scalar, int] = {}
         for scalar in program:
@@ -68,8 +67,8 @@ def emit(
                 values[scalar] = lax.full(ones.shape, scalar.constant, scalar.dtype)
             elif scalar.primitive is not None:
                 operands = [values[operand] for operand in scalar.operands]
-                values[scalar] = _bind(scalar.primitive, operands, scalar.params)
-            if scalar in stored:
+                values[scalar] = _bind(scalar, operands)
+            if scalar in stored or _is_log(scalar):
                 values[scalar] = (values[scalar].astype(float) / ones).astype(scalar.dtype)
         return values
 
@@ -87,30 +86,17 @@ def emit(
     )
 
 
-def add_up_in_a_loop(terms: Terms, units: list[Array]) -> list[Array]:
+def add_up_in_a_loop(terms: Terms, units: list[Array], count: Array | None = None) -> list[Array]:
     """For a CPU, where XLA does not vectorise a reduction of long terms."""
+    terms = jax.jit(terms, inline=True)  # so that it is traced once
 
-    def add(sums: list[Array], unit: list[Array]) -> tuple[list[Array], None]:
-        return [total + term for total, term in zip(sums, terms(unit), strict=True)], None
+    def add(index: Array, sums: list[Array]) -> list[Array]:
+        unit = [lax.dynamic_index_in_dim(column, index, keepdims=False) for column in units]
+        return [total + term for total, term in zip(sums, terms(unit), strict=True)]
 
     shapes = jax.eval_shape(terms, [column[0] for column in units])
-    return lax.scan(add, [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], units)[0]
-
-
-def add_up_in_blocks(terms: Terms, units: list[Array]) -> list[Array]:
-    """For one problem with many units, which then take the place of the lanes."""
-    count = len(units[0])
-    padding = -count % _UNITS_IN_A_BLOCK
-
-    def in_blocks(column: Array) -> Array:
-        padded = jnp.pad(column, ((0, padding), (0, 0)))
-        return padded.reshape(-1, _UNITS_IN_A_BLOCK, column.shape[1])
-
-    def masked(block: list[Array]) -> list[Array]:
-        return [jnp.where(block[0], term, 0.0) for term in jax.vmap(terms)(block[1:])]
-
-    blocks = [in_blocks(column) for column in (jnp.ones((count, 1), bool), *units)]
-    return [jnp.sum(sums, axis=0) for sums in add_up_in_a_loop(masked, blocks)]
+    zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+    return lax.fori_loop(0, len(units[0]) if count is None else count, add, zeros)
 
 
 def add_up_at_once(terms: Terms, units: list[Array]) -> list[Array]:
@@ -118,6 +104,21 @@ def add_up_at_once(terms: Terms, units: list[Array]) -> list[Array]:
     return [jnp.sum(term, axis=0) for term in jax.vmap(terms)(units)]
 
 
-def _bind(primitive: Primitive, operands: list[Array], params: Mapping[str, Any]) -> Array:
+def _is_never_copied(scalar: Scalar) -> bool:
+    if scalar.primitive is None or isinstance(scalar.primitive, VmappedEquation | EntryOfResult):
+        return True
+    return scalar.primitive.name in _NEVER_COPIED
+
+
+def _is_log(scalar: Scalar) -> bool:
+    return scalar.dtype == np.float64 and (scalar.made_by("log") or scalar.made_by("log1p"))
+
+
+def _bind(scalar: Scalar, operands: list[Array]) -> Array:
+    assert scalar.primitive is not None
+    if _is_log(scalar):
+        return (log if scalar.made_by("log") else log1p)(*operands)
     # The graph makes products of its own, and only `lax.mul` knows this release's parameters.
-    return lax.mul(*operands) if primitive is lax.mul_p else primitive.bind(*operands, **params)
+    if scalar.primitive is lax.mul_p:
+        return lax.mul(*operands)
+    return scalar.primitive.bind(*operands, **scalar.params)

@@ -25,9 +25,16 @@ _LARGEST_SUM = 4000
 COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 _PLAIN = ELEMENTWISE | frozenset(
-    """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call dynamic_slice
-    dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze stack
-    stop_gradient transpose unstack while""".split()  # noqa: SIM905
+    """add_any argmax bitcast_convert_type broadcast_in_dim concatenate cond copy custom_jvp_call
+    dynamic_slice dynamic_update_slice gather iota jit pad reshape rev scan shift_left
+    shift_right_arithmetic slice split squeeze stack stop_gradient transpose unstack
+    while""".split()  # noqa: SIM905
+)
+
+# What the samplers are made of, besides. It pays only in a block of many small draws.
+PLAIN_OR_RANDOM = _PLAIN | frozenset(
+    """custom_vmap_call platform_index random_bits random_fold_in random_split random_unwrap
+    random_wrap shift_right_logical""".split()  # noqa: SIM905
 )
 
 
@@ -44,7 +51,7 @@ def refused() -> Iterator[None]:
         _refused.reset(token)
 
 
-def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
+def as_one_kernel(function: Callable[..., T], *arguments: Any, plain: frozenset[str] = _PLAIN) -> T:
     """`function(*arguments)`, as one routine if it holds nothing but small, plain arithmetic.
 
     The result must depend on the arguments. XLA aborts on such a routine if an operand turns out
@@ -52,19 +59,43 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     operands, run = jax.tree.leaves(arguments), jaxpr_as_fun(traced)
-    closes_over_tracer = any(isinstance(each, jax.core.Tracer) for each in traced.consts)
-    if _refused.get() or closes_over_tracer or not is_plain(traced.jaxpr):
+    if not _can_be_one_routine(traced, plain):
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*operands))
 
     @jax.jit
     def routine(vector: Array) -> Array:
         return _join(run(*_split(vector, traced.in_avals)))
 
-    def hinted(vector: Array) -> Array:
-        return set_xla_metadata(routine(vector), xla_cpu_small_call="true", inlineable="false")
-
-    results = lax.platform_dependent(_join(operands), cpu=hinted, default=routine)
+    results = lax.platform_dependent(
+        _join(operands), cpu=lambda vector: _hinted(routine(vector)), default=routine
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), _split(results, traced.out_avals))
+
+
+def filled_by_one_kernel(
+    fill: Callable[..., Array], shape: tuple[int, ...], *tables: Array
+) -> Array:
+    """`fill(zeros(shape), *tables)` as one routine, for tables that are too large to join."""
+
+    def routine(*tables: Array) -> Array:
+        # A zero that XLA cannot see through, so that no operand is ever unused.
+        corners = sum(table.reshape(-1)[0].astype(float) for table in tables)
+        return fill(jnp.full(shape, jnp.where(jnp.abs(corners) < 0.5 * corners, 1.0, 0.0)), *tables)
+
+    traced = jax.make_jaxpr(routine)(*tables)
+    run = jax.jit(lambda *tables: jaxpr_as_fun(traced)(*tables)[0])
+    if not _can_be_one_routine(traced, _PLAIN):
+        return run(*tables)
+    return lax.platform_dependent(*tables, cpu=lambda *given: _hinted(run(*given)), default=run)
+
+
+def _can_be_one_routine(traced: Any, plain: frozenset[str]) -> bool:
+    closes_over_tracer = any(isinstance(each, jax.core.Tracer) for each in traced.consts)
+    return not (_refused.get() or closes_over_tracer) and is_plain(traced.jaxpr, plain)
+
+
+def _hinted(result: Array) -> Array:
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def _join(arrays: Sequence[Array]) -> Array:
@@ -76,13 +107,13 @@ def _split(vector: Array, shapes: Sequence[Any]) -> list[Array]:
     return [part.reshape(shape.shape).astype(shape.dtype) for part, shape in parts]
 
 
-def is_plain(jaxpr: Any) -> bool:
+def is_plain(jaxpr: Any, plain: frozenset[str] = _PLAIN) -> bool:
     """Whether a jaxpr can be one routine."""
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
+        name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
         if name in REDUCTIONS:
             if equation.invars[0].aval.size > _LARGEST_SUM:
                 return False
-        elif name not in _PLAIN or not all(map(is_plain, jaxprs_in_params(equation.params))):
+        elif name not in plain or not all(is_plain(each, plain) for each in inner):
             return False
     return True

@@ -1,5 +1,7 @@
 """Runs a function of one problem on a block of them, with the problems on the last axis."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,45 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
-from jaxlik.compiler.emission import AddUp, emit, values_to_store
+from jaxlik.compiler.emission import AddUp, add_up_in_a_loop, emit, values_to_store
+from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.scalars import Graph, Scalar
 from jaxlik.compiler.unrolling import CannotUnrollError, scalar_array, unroll
 
 # Larger programs compile for too long as scalars, and gain little.
-_LARGEST_PROGRAM = 5000
-
-
-@dataclass(frozen=True)
-class Layout:
-    """One problem's tree of small arrays as a row of floats."""
-
-    shapes: Any
-
-    @staticmethod
-    def of(batch: Any, batch_axes: int = 1) -> "Layout":
-        return Layout(
-            jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[batch_axes:], a.dtype), batch)
-        )
-
-    @property
-    def size(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
-
-    def pack(self, batch: Any) -> Array:
-        columns = [a.reshape(len(a), -1).astype(float) for a in jax.tree.leaves(batch)]
-        return jnp.concatenate(columns, axis=1)
-
-    def unpack(self, rows: Array) -> Any:
-        leaves, tree = jax.tree.flatten(self.shapes)
-        parts = jnp.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-        return jax.tree.unflatten(
-            tree,
-            [
-                part.reshape(rows.shape[:-1] + leaf.shape).astype(leaf.dtype)
-                for part, leaf in zip(parts, leaves, strict=True)
-            ],
-        )
+_LARGEST_PROGRAM = 7000
 
 
 def unit_rows(data: Any) -> Array:
@@ -67,18 +39,26 @@ class Lanes:
     ) -> None:
         self._function, self._add_up = function, add_up
         self._arguments, self._unit = Layout.of(arguments), Layout.of(data, 2)
+        self.largest_array = 1
         try:
             self._program, self.result = _Program.trace(function, self._arguments, self._unit)
         except CannotUnrollError:
             self._program = _Program([], [], [], set())
-            self.result = Layout.of(jax.eval_shape(jax.vmap(function), *arguments, data))
+            one = self._arguments.stacked(), self._unit.stacked(jax.tree.leaves(data)[0].shape[1])
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one[0], one[1])
+            self.result, self.largest_array = Layout.of(shapes, 0), _largest_array(traced.jaxpr)
 
     @property
     def unrolled(self) -> bool:
         return bool(self._program.scalars)
 
-    def run(self, columns: list[Array], observed: list[Array], rows: Array) -> list[Array]:
-        """The result's columns, from the arguments' and the data's columns at `rows`."""
+    def run(
+        self, columns: list[Array], observed: list[Array], rows: Array, count: Array | None = None
+    ) -> list[Array]:
+        """The result's columns, from the arguments' and the data's columns at `rows`.
+
+        With a `count`, only so many units are read.
+        """
         if not self.unrolled:
             arguments = self._arguments.unpack(jnp.stack(columns).T)
             results = jax.vmap(self._function)(*arguments, self._unit.unpack(jnp.stack(observed).T))
@@ -87,8 +67,17 @@ class Lanes:
         given = zip(program.inputs, columns + observed, strict=True)
         inputs = [(scalar, column.astype(scalar.dtype)) for scalar, column in given]
         shared, units = dict(inputs[: len(columns)]), dict(inputs[len(columns) :])
-        values = emit(program.scalars, program.stored, shared, units, ones, self._add_up)
+        add_up = self._add_up if count is None else functools.partial(add_up_in_a_loop, count=count)
+        values = emit(program.scalars, program.stored, shared, units, ones, add_up)
         return [values[output].astype(float) for output in program.outputs]
+
+
+def _largest_array(jaxpr: Any) -> int:
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        sizes += [math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars]
+        sizes += map(_largest_array, jaxprs_in_params(equation.params))
+    return max(sizes)
 
 
 @dataclass(frozen=True)
@@ -103,14 +92,14 @@ class _Program:
         function: Callable[..., Any], arguments: Layout, unit: Layout
     ) -> tuple["_Program", Layout]:
         graph = Graph()
-        one_unit = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), a.dtype), unit.shapes)
+        given, one_unit = arguments.stacked(), unit.stacked(1)
 
         def placeholder(leaf: Any, per_unit: bool) -> np.ndarray:
             return scalar_array(leaf.shape, lambda _: graph.input(leaf.dtype, per_unit))
 
-        leaves = [placeholder(leaf, False) for leaf in jax.tree.leaves(arguments.shapes)]
+        leaves = [placeholder(leaf, False) for leaf in jax.tree.leaves(given)]
         leaves += [placeholder(leaf, True) for leaf in jax.tree.leaves(one_unit)]
-        results, shapes = unroll(graph, function, (*arguments.shapes, one_unit), leaves)
+        results, shapes = unroll(graph, function, (*given, one_unit), leaves)
         inputs = [scalar for leaf in leaves for scalar in leaf.flat]
         outputs = [scalar for result in results for scalar in result.flat]
         scalars = graph.needed_for(outputs)
@@ -119,4 +108,6 @@ class _Program:
         second_pass = any(s.is_total and s.operands[0].after_total for s in scalars)
         if second_pass or any(output.per_unit for output in outputs):
             raise CannotUnrollError("more than one pass over the units")
-        return _Program(inputs, scalars, outputs, values_to_store(scalars, outputs)), Layout(shapes)
+        return _Program(inputs, scalars, outputs, values_to_store(scalars, outputs)), Layout.of(
+            shapes, 0
+        )

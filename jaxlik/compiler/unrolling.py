@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxlik.compiler.scalars import Graph, Scalar
+from jaxlik.compiler.vmapped import EntryOfResult, VmappedEquation
 from jaxlik.numerics.loops import written_out
 
 _LARGEST_ARRAY = 2048
@@ -46,6 +47,10 @@ _LINEAR: dict[str, tuple[int, ...] | None] = {
     "scatter": (0, 2),
     "scatter-add": (0, 2),
 }
+
+
+# These have no scalar form. Outside the sums over the units, they run by `vmap` among the scalars.
+_BY_VMAP = ("while", "argmax")
 
 
 class CannotUnrollError(Exception):
@@ -125,6 +130,8 @@ class _Interpreter:
             return [np.frompyfunc(self.graph.total, 1, 1)(operand) for operand in operands]
         if name in ("jit", "pjit", "custom_jvp_call"):
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name == "custom_vmap_call":
+            return self.run(params["call"], operands)
         if name == "cond" and params.get("branches_platforms"):
             return self.run(params["branches"][-1], operands[1:])
         if name == "cond":
@@ -135,6 +142,8 @@ class _Interpreter:
                 self.elementwise(lax.select_n_p, variable.aval.dtype, [operands[0], *case])
                 for variable, case in zip(equation.outvars, cases, strict=True)
             ]
+        if name in _BY_VMAP:
+            return self.by_vmap(equation, operands)
         result = equation.outvars[0].aval
         if name in ("platform_index", "empty", "empty2"):
             return self.constants(np.zeros(result.shape, result.dtype))
@@ -190,6 +199,22 @@ class _Interpreter:
         ]
         products = self.elementwise(lax.mul_p, dtype, factors)
         return self.reduce(lax.add_p, products, range(len(left_summed)), dtype)
+
+    def by_vmap(self, equation: Any, operands: list[np.ndarray]) -> Any:
+        entries = [entry for operand in operands for entry in operand.flat]
+        if any(entry.per_unit for entry in entries):
+            raise CannotUnrollError(f"{equation.primitive.name} within a unit")
+        call = self.graph.apply(cast(Any, VmappedEquation(equation)), float, *entries)
+        results = [
+            scalar_array(
+                each.aval.shape,
+                lambda at, n=n, each=each: self.graph.apply(  # type: ignore[misc]
+                    cast(Any, EntryOfResult(n, at)), each.aval.dtype, call
+                ),
+            )
+            for n, each in enumerate(equation.outvars)
+        ]
+        return results if equation.primitive.multiple_results else results[0]
 
     def linear(self, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
         """A selection or sum of entries; JAX itself shows which, when given unit vectors."""

@@ -1,36 +1,53 @@
 """Many data sets in; arrays of estimates, statistics and status out."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxlik.display import Result, Table
-from jaxlik.errors import InputError, warn
+from jaxlik.errors import InputError, check_level
 from jaxlik.inference import data as checked
-from jaxlik.inference.chunk import ChunkResults, Hypothesis, analyse_chunk, chunk_size
+from jaxlik.inference import pilot
+from jaxlik.inference.batch_intervals import COST_OF_AN_INTERVAL, Limits, interval_methods, limits
+from jaxlik.inference.chunk import (
+    chunk_size,
+    chunks_in_a_launch,
+    fit_chunk,
+    pilot_misses,
+    shape_of_one,
+    tuning_pays,
+)
+from jaxlik.inference.chunk_results import ChunkResults
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.flags import Flag
+from jaxlik.inference.many_fits import Hypothesis, ManyFits, rows_of
 from jaxlik.inference.methods import METHOD_NAMES
 from jaxlik.likelihood.objective import Data
-from jaxlik.numerics.machine import usable_cores
+from jaxlik.notes import Note, Noted, issue
+from jaxlik.numerics.machine import current_device, launch_memory, usable_cores
 from jaxlik.numerics.shapes import Vector
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# It shows a maximum that is missed in one data set of 50, with probability 0.98.
+_PILOT = 200
+
 
 @dataclass(frozen=True, repr=False)
-class BatchFit(Result):
+class BatchFit(Result, Noted):
     """Arrays with one entry for each data set; from `model.fit_batch`.
 
     `params`, `se`, `on_boundary` and `unidentified` map each parameter's name to its array.
     `failed` is true where the free or the constrained fit failed; estimates are NaN where the free
     one did. With an interest, `estimate` is its estimate, `statistics` maps each method to standard
     normal statistics (NaN where undefined), and `flags[method][flag]` says where a flag was raised.
+    With intervals, `lower` and `upper` map each method to its limits.
     """
 
     params: dict[str, np.ndarray]
@@ -43,6 +60,9 @@ class BatchFit(Result):
     estimate: np.ndarray | None
     statistics: dict[str, np.ndarray]
     flags: dict[str, dict[str, np.ndarray]]
+    lower: dict[str, np.ndarray] = field(default_factory=dict)
+    upper: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: Sequence[Note] = field(default_factory=list)
 
     def blocks(self) -> list[Table | str]:
         counts = [["failed", int(self.failed.sum())]]
@@ -56,11 +76,16 @@ class BatchFit(Result):
             counts += [[f"{name} {state}", total] for name, total in totals.items() if total]
         for method, values in self.statistics.items():
             counts.append([f"{method} undefined", int((np.isnan(values) & ~self.failed).sum())])
-        return [Table(["", "data sets"], counts, f"Fits of {len(self.loglik):,} data sets")]
+        for method, lower in self.lower.items():
+            lacking = (np.isnan(lower) | np.isnan(self.upper[method])) & ~self.failed
+            counts.append([f"{method} lacks a limit", int(lacking.sum())])
+        title = f"Fits of {len(self.loglik):,} data sets"
+        return [Table(["", "data sets"], counts, title), *self.warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """Every array as a list."""
-        return jax.tree.map(np.ndarray.tolist, dict(vars(self)))
+        arrays = {name: value for name, value in vars(self).items() if name != "notes"}
+        return jax.tree.map(np.ndarray.tolist, arrays) | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each data set: estimates, standard errors, statistics and status."""
@@ -69,13 +94,15 @@ class BatchFit(Result):
         columns: list[tuple[str, Any]] = []
         for prefix, arrays in (("", self.params), ("se_", self.se)):
             for name, values in arrays.items():
-                if values.ndim == 1:
-                    columns.append((prefix + name, values))
-                else:
-                    columns += [(f"{prefix}{name}[{i}]", each) for i, each in enumerate(values.T)]
+                for place in np.ndindex(values.shape[1:]):
+                    label = f"[{','.join(map(str, place))}]" if place else ""
+                    if list(place) == sorted(place):  # a matrix is symmetric
+                        columns.append((prefix + name + label, values[:, *place]))
         marks = [mark.reshape(len(mark), -1) for mark in self.on_boundary.values()]
         columns += [
             *self.statistics.items(),
+            *((f"lower_{method}", each) for method, each in self.lower.items()),
+            *((f"upper_{method}", each) for method, each in self.upper.items()),
             ("loglik", self.loglik),
             ("on_boundary", np.hstack(marks).any(axis=1)),
             ("failed", self.failed),
@@ -87,19 +114,30 @@ def fit_batch(
     engine: Engine,
     y: Any,
     covariates: Any,
+    observed: Any,
     shared: Any,
     interest: InterestLike | None,
     null: Any,
+    intervals: bool | str | Sequence[str],
+    level: float,
     thorough: bool,
-    observed: Any = None,
 ) -> BatchFit:
+    check_level(level)
+    if (measured := interval_methods(intervals)) and interest is None:
+        raise InputError("intervals need an interest")
     data = engine.intake.data(y, covariates, 1, observed, shared)
-    y = data.y
     check_first(engine, data)
-    hypothesis = None if interest is None else _hypothesis(engine, interest, null, len(y))
-    rows = _analyse_all(engine, data, hypothesis, thorough)
-    if rows.failed.any():
-        warn(f"{rows.failed.sum():,} of {len(y):,} data sets could not be fitted; see `failed`.")
+    count, notes = len(data.y), []
+    hypothesis = None if interest is None else _hypothesis(engine, interest, null, count)
+    job = _Job(engine, data, hypothesis, COST_OF_AN_INTERVAL if measured else 1)
+    tried, missed = (0, 0) if thorough else job.pilot()
+    if missed:
+        notes.append(pilot.switched(f"in {missed} of {tried} data sets of a pilot", "all were"))
+    rows, ends = job.run(bool(thorough or missed), measured, level)
+    if failed := rows.failed.sum():
+        text = f"{failed:,} of {count:,} data sets could not be fitted; see `failed`."
+        notes.append(Note("failed", (), text))
+    issue(notes)
 
     def by_name(table: Vector) -> dict[str, np.ndarray]:
         return {name: np.asarray(table[:, place]) for name, place in engine.space.places.items()}
@@ -120,6 +158,9 @@ def fit_batch(
             method: {str(f.name).lower(): np.asarray(f.among(rows.flags[method])) for f in Flag}
             for method in tested
         },
+        lower={method: ends[method][:, 0] for method in measured},
+        upper={method: ends[method][:, 1] for method in measured},
+        notes=notes,
     )
 
 
@@ -144,22 +185,52 @@ def _hypothesis(engine: Engine, interest: InterestLike, null: Any, count: int) -
     return Hypothesis(resolved, selected, values)
 
 
-def _analyse_all(
-    engine: Engine, data: Data, hypothesis: Hypothesis | None, thorough: bool
-) -> ChunkResults:
-    """Chunks of one size, so that a batch of a new length compiles nothing."""
-    count, size = len(data.y), chunk_size(engine, data.y.shape[1:])
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    devices = jax.local_devices() if chosen is None and jax.local_device_count() > 1 else [chosen]
+class _Job:
+    """A batch cut into launches of one size, so that a batch of a new length compiles nothing."""
 
-    def analyse(number: int) -> ChunkResults:
-        first = number * size
-        rows = np.minimum(np.arange(first, first + size), count - 1)
-        tested = hypothesis._replace(null=hypothesis.null[rows]) if hypothesis else None
-        with jax.default_device(devices[number % len(devices)]):
-            chunk = jax.device_put(jax.tree.map(lambda array: array[rows], data))
-            return analyse_chunk(engine, chunk, min(size, count - first), tested, thorough)
+    def __init__(
+        self, engine: Engine, data: Data, hypothesis: Hypothesis | None, work: int
+    ) -> None:
+        self._engine, self._data, self._hypothesis = engine, data, hypothesis
+        self._count, one = len(data.y), shape_of_one(data)
+        self._nulls = hypothesis.null if hypothesis else np.zeros(self._count)
+        self._tuned = tuning_pays(engine, hypothesis, one, work * self._count, 0)
+        size = chunk_size(engine, one.y.shape)
+        widest = chunks_in_a_launch(engine, one, launch_memory(current_device()))
+        self._size = size * min(widest, 2 ** ((self._count - 1) // size).bit_length())
 
-    with ThreadPoolExecutor(max(usable_cores(), len(devices))) as threads:
-        parts = list(threads.map(analyse, range(math.ceil(count / size))))
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    def pilot(self) -> tuple[int, int]:
+        """How many data sets were searched both ways, and on how many the two disagree."""
+        # Spread over the batch, which may be sorted.
+        count = min(_PILOT, self._count, self._size)
+        rows = np.arange(count) * self._count // count
+        rows = np.resize(rows, self._size) if self._tuned else rows
+        tested = self._hypothesis._replace(null=self._nulls[rows]) if self._hypothesis else None
+        return count, pilot_misses(
+            self._engine, rows_of(self._data, rows), count, tested, self._tuned
+        )
+
+    def run(
+        self, thorough: bool, methods: Sequence[str], level: float
+    ) -> tuple[ChunkResults, Limits]:
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        several = chosen is None and jax.local_device_count() > 1
+        devices = jax.local_devices() if several else [chosen]
+
+        def analyse(number: int) -> tuple[ChunkResults, Limits]:
+            rows = np.arange(number * self._size, min((number + 1) * self._size, self._count))
+            with jax.enable_x64(True), jax.default_device(devices[number % len(devices)]):
+                fits = self._fit(rows, thorough)
+                results = fits.results(self._nulls[rows])
+                ends = limits(fits, results, results.converged, methods, level)
+                return results, {method: pairs.T for method, pairs in ends.items()}
+
+        on_cpu = not launch_memory(current_device())
+        threads = max(usable_cores() if on_cpu else 2 * len(devices), len(devices))
+        with ThreadPoolExecutor(threads) as pool:
+            parts = list(pool.map(analyse, range(math.ceil(self._count / self._size))))
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+    def _fit(self, rows: np.ndarray, thorough: bool) -> ManyFits:
+        data = rows_of(self._data, np.resize(rows, self._size) if self._tuned else rows)
+        return fit_chunk(self._engine, data, len(rows), self._hypothesis, thorough, self._tuned)

@@ -1,148 +1,125 @@
-"""Fits and tests one chunk of data sets on a device, with the kernels that fit a single one."""
+"""How many data sets go together, and which kernels fit them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlik.compiler.batching import Batch
-from jaxlik.compiler.emission import add_up_at_once
-from jaxlik.inference import procedure
+from jaxlik.inference import stages
+from jaxlik.inference.chunk_results import ChunkResults
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.flags import FAILED, Flag
-from jaxlik.inference.methods import METHOD_NAMES
-from jaxlik.inference.procedure import ProfileLikelihood
-from jaxlik.likelihood.interest import Interest
-from jaxlik.likelihood.newton import Status
+from jaxlik.inference.many_fits import Hypothesis, ManyFits, QuickFits, TunedFits, rows_of
+from jaxlik.inference.pilot import disagreements
+from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
-from jaxlik.numerics.shapes import Mask, Number, Vector
+from jaxlik.numerics.linalg import LARGEST_SMALL
+from jaxlik.numerics.machine import current_device, launch_memory
 
 # These sizes decide a study's random streams, so stored folders depend on them.
 _LARGEST_CHUNK = 8192
 _NUMBERS_IN_A_CHUNK = 2**20
 _SIMULATED_CHUNK = 16
 
-_CPU_BLOCK = 64
+# A CPU wants blocks that fit its cache, and an accelerator enough lanes to fill it.
+ON_CPU = Batch(lanes=64, steps=2, block=64, loops_are_free=True)
+ON_ACCELERATOR = Batch(lanes=8192, steps=4, block=2**15, loops_are_free=False)
 
+# Beyond this size a launch gains nothing, and an interruption loses more.
+_LARGEST_LAUNCH = 2**22
 
-class Hypothesis(NamedTuple):
-    interest: Interest
-    selected: np.ndarray
-    null: Any
-
-
-class ChunkResults(NamedTuple):
-    """One entry for each data set. What concerns a test is NaN or 0 without a hypothesis."""
-
-    theta: Vector
-    se: np.ndarray
-    loglik: Number
-    converged: np.ndarray
-    unidentified: Mask
-    estimate: np.ndarray
-    statistics: dict[str, np.ndarray]  # by method
-    flags: dict[str, np.ndarray]
-    constrained: np.ndarray
-    worth_retrying: np.ndarray
-
-    @property
-    def failed(self) -> np.ndarray:
-        return ~self.converged | FAILED.among(self.flags["r"])
+# The tuned kernels are compiled for work that would take the quick ones about this many seconds.
+_WORTH_TUNING = 4.0
 
 
 def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
     """How many data sets with outcomes of this shape go into one chunk."""
     if engine.expectations.draws:
         return _SIMULATED_CHUNK
-    return _power_of_two(_NUMBERS_IN_A_CHUNK / _footprint(engine, outcomes), _LARGEST_CHUNK)
+    footprint = math.prod(outcomes) * math.prod(outcomes[1:]) + engine.space.size**2 // 2
+    return _power_of_two(_NUMBERS_IN_A_CHUNK / footprint, _LARGEST_CHUNK)
 
 
-def batch_for(platform: str) -> Batch:
-    """A CPU wants blocks that fit its cache, and an accelerator all the work at once."""
-    return Batch(_CPU_BLOCK) if platform == "cpu" else Batch(_LARGEST_CHUNK, add_up_at_once)
+def chunks_in_a_launch(engine: Engine, template: Data, memory: int) -> int:
+    """How many chunks of data sets like `template` fit into `memory` bytes; at least one."""
+    size = chunk_size(engine, template.y.shape)
+    # The data three times over, and the tables that the kernels hand on, of which most are alive.
+    numbers = (
+        3 * sum(each.size for each in jax.tree.leaves(template)) + 60 * engine.space.size + 200
+    )
+    return _power_of_two(memory / (8 * numbers * size), _LARGEST_LAUNCH // size)
+
+
+def batch_here() -> Batch:
+    """What suits the device on which this thread computes."""
+    return ON_ACCELERATOR if launch_memory(current_device()) else ON_CPU
+
+
+def tuning_pays(
+    engine: Engine, hypothesis: Hypothesis | None, template: Data, count: float, total: float
+) -> bool:
+    """Whether `count` more data sets like `template`, of a job's `total`, get the tuned kernels.
+
+    Small jobs add up, so that no one waits much longer than with the better choice.
+    """
+    run, outcomes = batch_here(), template.y.shape
+    kernels = engine.tuned(run, hypothesis.interest if hypothesis else None)
+    draws = engine.expectations.draws * outcomes[0]
+    seconds = 5e-4 + 5e-8 * stages.work(engine.objective, outcomes) + 2.5e-7 * draws
+    worth_it = kernels.demand(template, count * seconds, total * seconds) >= _WORTH_TUNING
+    if not (worth_it and run.loops_are_free):
+        return worth_it
+    # A large unit, or a costly density with its draws, fills a CPU by itself.
+    return math.prod(outcomes[1:]) <= LARGEST_SMALL and (not draws or kernels.unrolls(template))
+
+
+def fit_chunk(
+    engine: Engine,
+    data: Data,
+    count: int,
+    hypothesis: Hypothesis | None,
+    thorough: bool,
+    tuned: bool,
+) -> ManyFits:
+    """The free fits of the first `count` data sets of a chunk."""
+    # Beside the draws of a Monte Carlo family, more climbs cost little.
+    thorough = bool(thorough or engine.expectations.draws)
+    if not tuned:
+        data = rows_of(on_host(data), slice(count))
+        return QuickFits(engine, data, engine.kernels().start_each(data), thorough, hypothesis)
+    run, size = batch_here(), len(data.y)
+    loaded = engine.tuned(run).load(data, np.arange(size) < count, np.full(size, thorough))
+    return TunedFits(engine, run, loaded, data.y.shape[1], hypothesis, count)
 
 
 def analyse_chunk(
-    engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None, thorough: bool
-) -> ChunkResults:
-    """The first `count` data sets of a chunk."""
-    size = len(data.y)
-    if engine.expectations.draws:
-        starts: Any = engine.kernels().start
-        each = [_alone(engine, data, index, starts, hypothesis) for index in range(count)]
-        rows = jax.tree.map(lambda *columns: np.stack(columns), *each)
-        rows.worth_retrying[:] = Flag.HIGHER_MAXIMUM.among(rows.flags["r"])
-    else:
-        (device,) = data.y.devices()
-        run = batch_for(device.platform)
-        starts = engine.kernels(None, run).start(data)
-        rows = _analyse(engine, run, data, starts, np.arange(size) < count, hypothesis, thorough)
-    rows = jax.tree.map(lambda column: np.array(column[:count]), rows)
-
-    # The few that failed get all that a lone fit does: every climb, and the L-BFGS fall-back.
-    for index in np.flatnonzero(rows.worth_retrying):
-        higher = rows.flags["r"][index] & Flag.HIGHER_MAXIMUM
-        start = (rows.constrained if higher else rows.theta)[index]
-        retried = _alone(engine, data, index, lambda _, start=start: start, hypothesis)
-        for column, value in zip(*map(jax.tree.leaves, (rows, retried)), strict=True):
-            column[index] = value
-    return rows
-
-
-def _alone(
-    engine: Engine, data: Data, index: Any, start: Any, hypothesis: Hypothesis | None
-) -> ChunkResults:
-    """One data set of the chunk, fitted from `start(data set)`."""
-    alone = jax.tree.map(lambda array: np.asarray(array)[index], data)
-    if hypothesis:
-        hypothesis = hypothesis._replace(null=np.broadcast_to(hypothesis.null, len(data.y))[index])
-    return _analyse(engine, None, alone, start(alone), np.True_, hypothesis, thorough=True)
-
-
-def _analyse(
     engine: Engine,
-    run: Batch | None,
     data: Data,
-    start: Any,
-    wanted: Any,
+    count: int,
     hypothesis: Hypothesis | None,
     thorough: bool,
+    total: int = 0,
 ) -> ChunkResults:
-    fitted = procedure.fit(engine.kernels(None, run), data, start, wanted, thorough)
-    summary, converged = fitted.summary, np.asarray(fitted.converged)
-    estimate = np.full(converged.shape, np.nan)
-    statistics: dict[str, Any] = dict.fromkeys(METHOD_NAMES, estimate)
-    flags: dict[str, Any] = dict.fromkeys(METHOD_NAMES, np.zeros(converged.shape, int))
-    constrained: Any = np.full(summary.theta.shape, np.nan)
-    if hypothesis is not None:
-        kernels = engine.kernels(hypothesis.interest, run)
-        profile = ProfileLikelihood(kernels, fitted, hypothesis.selected, data, thorough)
-        point = profile.at(hypothesis.null)
-        estimate, constrained = np.asarray(profile.estimate), point.theta
-        for method, each in point.statistics().items():
-            statistics[method], flags[method] = each
-    unfinished = (fitted.status == Status.STALLED) | (fitted.status == Status.EXHAUSTED)
-    unfinished |= (Flag.CONSTRAINED_FIT_FAILED | Flag.HIGHER_MAXIMUM).among(flags["r"])
-    with np.errstate(invalid="ignore"):
-        se = np.sqrt(np.diagonal(summary.covariance, axis1=-2, axis2=-1))
-    return ChunkResults(
-        theta=summary.theta,
-        se=se,
-        loglik=summary.loglik + summary.constant,
-        converged=converged,
-        unidentified=summary.unidentified & converged[..., None],
-        estimate=estimate,
-        statistics=statistics,
-        flags=flags,
-        constrained=constrained,
-        worth_retrying=np.asarray(unfinished),
-    )
+    """The first `count` data sets of a chunk, which is part of a job of `total` data sets."""
+    tuned = tuning_pays(engine, hypothesis, shape_of_one(data), count, total)
+    null = np.broadcast_to(hypothesis.null if hypothesis else 0.0, len(data.y))[:count]
+    return fit_chunk(engine, data, count, hypothesis, thorough, tuned).results(null)
 
 
-def _footprint(engine: Engine, outcomes: tuple[int, ...]) -> int:
-    """Roughly the numbers that one data set and its matrices take."""
-    return math.prod(outcomes) * math.prod(outcomes[1:]) + engine.space.size**2 // 2
+def pilot_misses(
+    engine: Engine, data: Data, count: int, hypothesis: Hypothesis | None, tuned: bool
+) -> int:
+    """On how many of a chunk's first `count` data sets the quick search misses a maximum."""
+    if engine.expectations.draws:
+        return 0
+    null = np.broadcast_to(hypothesis.null if hypothesis else 0.0, len(data.y))[:count]
+    both = (fit_chunk(engine, data, count, hypothesis, wide, tuned) for wide in (False, True))
+    return disagreements(*(fits.first_results(null) for fits in both))
+
+
+def shape_of_one(data: Data) -> Any:
+    return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[1:], each.dtype), data)
 
 
 def _power_of_two(limit: float, largest: int) -> int:

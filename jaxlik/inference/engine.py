@@ -15,8 +15,8 @@ from jaxlik.compiler.batching import Batch
 from jaxlik.compiler.fingerprint import with_derivatives
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
+from jaxlik.inference.batch_kernels import BatchKernels
 from jaxlik.inference.intake import Intake, StartFunction
-from jaxlik.likelihood.batch_kernels import BatchKernels
 from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.covariances import Drawn, covariances_of
 from jaxlik.likelihood.interest import Coordinate, Function, Interest, within
@@ -67,16 +67,21 @@ class Engine:
         """Draws and their scores, for a family that has a sampler of the user's."""
         return self._covariances if isinstance(self._covariances, Drawn) else Drawn(self.model)
 
-    def kernels(self, interest: Interest | None = None, run: Batch | None = None) -> Kernels:
-        """The kernels for any number of units, or with `run` the tuned ones of a batch."""
+    def kernels(self, interest: Interest | None = None) -> Kernels:
+        """The kernels of a lone fit, for any number of units."""
+        interest, start = within(self.space, interest or Coordinate()), self._starting_point
+        with self._lock:
+            if (interest, None) not in self._kernels:
+                kernels = Kernels(self.model, self._covariances, interest, start)
+                self._kernels[interest, None] = kernels
+            return self._kernels[interest, None]
+
+    def tuned(self, run: Batch, interest: Interest | None = None) -> BatchKernels:
+        """The tuned kernels of a batch."""
         interest, start = within(self.space, interest or Coordinate()), self._starting_point
         with self._lock:
             if (interest, run) not in self._kernels:
-                self._kernels[interest, run] = (
-                    Kernels(self.model, self._covariances, interest, start)
-                    if run is None
-                    else BatchKernels(self.objective, interest, start, run)
-                )
+                self._kernels[interest, run] = BatchKernels(self.model, interest, start, run)
             return self._kernels[interest, run]
 
     def interest(

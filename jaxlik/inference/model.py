@@ -100,6 +100,8 @@ class Model:
         shared: Any = None,
         interest: JointInterest | None = None,
         null: Any = 0.0,
+        intervals: bool | str | Sequence[str] = False,
+        level: float = 0.95,
         thorough: bool = False,
         reml: str | Sequence[str] | None = None,
     ) -> BatchFit:
@@ -111,7 +113,11 @@ class Model:
             shared: Covariates that all data sets have in common.
             interest: As in `fit.test`. A list is tested jointly, as in `fit.joint_test`.
             null: One value, or one for each data set. In a joint test, one for each interest.
+            intervals: Whether to give each method's two-sided limits for the interest; or the
+                methods for which to. This costs about a hundred tests for each data set.
+            level: Their confidence level.
             thorough: Search for other maxima as widely as `fit` does, at several times the cost.
+                Otherwise that is done only if a pilot sample shows the need.
             reml: The names of the mean's parameters, for REML estimates in place of the others.
 
         Example:
@@ -124,7 +130,10 @@ class Model:
         engine = self._engine
         if reml is None and not is_joint(interest):
             single = cast(InterestLike | None, interest)
-            return fit_batch(engine, y, covariates, shared, single, null, thorough, observed)
+            given = (y, covariates, observed, shared)
+            return fit_batch(engine, *given, single, null, intervals, level, thorough)
+        if intervals:
+            raise InputError("intervals need a single interest, and no reml")
         data = engine.intake.data(y, covariates, 1, observed, shared)
         return fit_one_by_one(engine, data, interest, null, reml, thorough)
 

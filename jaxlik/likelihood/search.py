@@ -8,17 +8,15 @@ The search sees neither the model nor the interest. It proposes a point, the int
 onto the constraint, the model expands the log-likelihood there, and `advance` takes it in.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.compiler.batching import Batch, Single
 from jaxlik.likelihood.branches import either
 from jaxlik.likelihood.charts import Chart
-from jaxlik.likelihood.interest import Constraint, Interest, Proposal
+from jaxlik.likelihood.interest import Proposal
 from jaxlik.likelihood.newton import (
     LEVELLING,
     SAME_HEIGHT,
@@ -30,7 +28,7 @@ from jaxlik.likelihood.newton import (
     grain,
     unsettled,
 )
-from jaxlik.likelihood.objective import Data, Expansion, Objective
+from jaxlik.likelihood.objective import Expansion
 from jaxlik.likelihood.step import Site
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import diagonal
@@ -180,33 +178,6 @@ def _end_climb(
         climbs=climbs,
         planned=jnp.where(doubt, given.most, search.planned),
     )
-
-
-@dataclass(frozen=True)
-class Maximiser:
-    """The search, an interest and a model, composed into one loop."""
-
-    objective: Objective
-    interest: Interest
-
-    @property
-    def systematic_climbs(self) -> int:
-        return int(systematic_climbs(self.objective.space.bounds))
-
-    def maximise(
-        self, run: Single | Batch, start: Array, constraint: Constraint, effort: Effort, data: Data
-    ) -> Peak:
-        """The highest point found under `constraint`. With no effort asked, nothing is run."""
-        search = run.map(begin_search, start, effort)
-        given = (start, constraint, effort.most)
-        return result(run.iterate(self._step, running, search, given, data))
-
-    def _step(self, search: Search, fixed: tuple[Array, Constraint, Array], data: Data) -> Search:
-        start, constraint, most = fixed
-        trial, chart = self.interest.locate(search.proposal, constraint)
-        at = self.objective.expand(jnp.asarray(trial), data, jnp.asarray(search.proposal.expected))
-        given = Given(start, constraint.scale, most)
-        return advance(search, trial, chart, at, given, self.objective.space.bounds)
 
 
 def _without_cusps(at: Expansion, at_edge: Mask) -> Expansion:

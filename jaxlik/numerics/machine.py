@@ -11,6 +11,9 @@ import jax
 _SHARE_OF_A_LAUNCH = 0.25
 _ASSUMED_MEMORY = 2**32
 
+# A CPU wants small launches. Given more than 0, it stands in for an accelerator in benchmarks.
+LAUNCH_MEMORY_ON_A_CPU = 0
+
 
 def usable_cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
     """The cores this process may use, within its affinity mask and its container's quota."""
@@ -23,9 +26,9 @@ def usable_cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
 
 
 def launch_memory(device: Any) -> int:
-    """The bytes that one launch may take on an accelerator; 0 on a CPU, which wants small ones."""
+    """The bytes that one launch may take on an accelerator; 0 on a CPU."""
     if device.platform == "cpu":
-        return 0
+        return LAUNCH_MEMORY_ON_A_CPU
     limit = (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY
     return int(_SHARE_OF_A_LAUNCH * limit)
 
@@ -37,6 +40,12 @@ def share_device_memory() -> None:
     that first use this does nothing.
     """
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def current_device() -> Any:
+    """Where this thread computes."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)[0]
 
 
 def host_device() -> Any:

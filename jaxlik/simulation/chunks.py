@@ -81,7 +81,7 @@ class Plan:
             yield Chunk(self.seed, cell, cell_id, index, self.count(cell_id, index))
 
 
-def as_key(words: jax.Array) -> jax.Array:
+def as_key(words: Any) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

@@ -1,6 +1,5 @@
-"""Draws a chunk of data sets, from the model's own sampler or from a user's generator."""
+"""Draws one data set, from the model's own sampler or from a user's generator."""
 
-import functools
 import json
 import threading
 from collections.abc import Callable, Mapping
@@ -11,130 +10,114 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlik.compiler.fingerprint import fingerprint, with_derivatives
+from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError, check_count
 from jaxlik.inference import data as checked
-from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.engine import Engine
+from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.models.parameters import Named
-from jaxlik.simulation.chunks import digest
-from jaxlik.simulation.tasks import Provenance
 
-Generate = Callable[[Array, Any, Any], tuple[Any, Any]]
+Generate = Callable[[Array, Any, Any], tuple[Any, ...]]
 
 
 def call_generator(
     engine: Engine, generate: Generate, key: Array, theta: Array, settings: Named
-) -> tuple[Array, dict[str, Array]]:
-    """One data set from a user's generator."""
+) -> tuple[Array, dict[str, Array], Array | None]:
+    """One data set from a user's generator: y, the covariates, and which of y was observed."""
     try:
         drawn = generate(key, engine.space.unpack(theta), settings)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError("generate must be written with jax.numpy and jax.random") from error
-    if not isinstance(drawn, tuple) or len(drawn) != 2:
-        raise InputError("generate(key, p, settings) must return the pair (y, covariates)")
-    x = {name: jnp.asarray(column) for name, column in checked.columns(drawn[1]).items()}
-    return jnp.asarray(drawn[0], float), x
+    if not isinstance(drawn, tuple) or len(drawn) not in (2, 3):
+        raise InputError(
+            "generate(key, p, settings) must return the pair (y, covariates), "
+            "or (y, covariates, observed)"
+        )
+    y, covariates, observed = (*drawn, None)[:3]
+    x = {name: jnp.asarray(column) for name, column in checked.columns(covariates).items()}
+    return jnp.asarray(y, float), x, None if observed is None else jnp.asarray(observed)
 
 
 class DataSource:
     """Data sets for each choice of the settings that are not parameters."""
 
-    def __init__(self, engine: Engine, covariates: Any, generate: Generate | None) -> None:
-        self._engine, self._covariates, self._generate = engine, covariates, generate
+    def __init__(
+        self, engine: Engine, covariates: Any, observed: Any, generate: Generate | None, theta: Any
+    ) -> None:
+        """`theta` is any true value, at which a generator can show its shapes."""
+        self._engine, self._covariates, self._observed = engine, covariates, observed
+        self.generate, self._theta = generate, theta
         self._templates: dict[str, Data] = {}
-        self._samplers: dict[str, Callable[..., Data]] = {}
-        self._fingerprints: dict[str, Provenance] = {}
-        self._lock = threading.RLock()
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DataSource, (self._engine, self._covariates, self._generate)
+        given = (self._covariates, self._observed, self.generate, self._theta)
+        return DataSource, (self._engine, *given)
+
+    @property
+    def reads_settings(self) -> bool:
+        return any(map(callable, (self.generate, self._covariates, self._observed)))
 
     def template(self, settings: Mapping[str, Any]) -> Data:
         """One data set of the right shapes; with no generator, its covariates are the real ones."""
         name = json.dumps(settings, sort_keys=True)
         with self._lock:
             if name not in self._templates:
-                make = self._fixed_design if self._generate is None else self._generated_shapes
+                make = self._fixed_design if self.generate is None else self._generated_shapes
                 self._templates[name] = make(Named("setting", settings))
             return self._templates[name]
 
     def check(self, settings: Mapping[str, Any], theta: np.ndarray) -> None:
-        template = self.template(settings)
-        self._engine.intake.check_size(template)
-        if self._generate is None:
-            self._engine.intake.check_indices(template)
-            self._engine.intake.check(theta, template, "at the true parameters")
-
-    def fingerprint(self, settings: Mapping[str, Any], interest: InterestLike) -> Provenance:
-        """Of the generator, the covariates, the model and the interest, with their constants."""
-        name = digest(settings)
-        with self._lock:
-            if name not in self._fingerprints:
-                self._fingerprints[name] = self._trace(settings, interest)
-            return self._fingerprints[name]
-
-    def _trace(self, settings: Mapping[str, Any], interest: InterestLike) -> Provenance:
         engine, template = self._engine, self.template(settings)
-        objective, space = engine.objective, engine.space
-        resolved, selected, _ = engine.interest(interest)
+        if self.generate is not None:
+            engine.intake.check_size(template._replace(observed=None))
+            return
+        engine.intake.check_size(template)
+        engine.intake.check_indices(template)
+        try:
+            engine.intake.check(theta, template, "at the true parameters")
+        except InputError:  # the template's zeros may be outside the support
+            y = engine.compiled["sample"](jax.random.key(0), theta, template)
+            engine.intake.check(theta, template._replace(y=y), "at the true parameters")
 
-        def drawn(key: Array, theta: Array) -> Any:
-            if self._generate is None:
-                data = template._replace(y=objective.sample(key, theta, template))
-            else:
-                data = self._chunk(settings, 1, key, theta)
-                data = jax.tree.map(lambda array: array[0], data)
-            return data, engine._starting_point(data), space.lower, space.upper, space.closed
-
-        def model(theta: Array, data: Data) -> Array:
-            likelihood = objective.loglik(theta, data) + objective.expected_loglik(
-                theta, theta, data
-            )
-            return likelihood + resolved.value(theta, jnp.asarray(selected))
-
-        parts = (
-            fingerprint(drawn, jax.random.key(0), space.start),
-            with_derivatives(model, space.start, template),
-        )
-        digests = [digest(settings), *(part.digest for part in parts)]
-        return Provenance(digest(digests), all(part.complete for part in parts))
-
-    def draw(self, key: Array, theta: np.ndarray, settings: Mapping[str, Any], size: int) -> Data:
-        engine, template = self._engine, self.template(settings)
-        if self._generate is None:
-            return engine.sample_chunk(key, theta, template, size)
-        name = json.dumps([settings, size], sort_keys=True)
-        with self._lock:
-            if name not in self._samplers:
-                self._samplers[name] = jax.jit(functools.partial(self._chunk, settings, size))
-        return self._samplers[name](key, theta)
-
-    def _chunk(self, settings: Mapping[str, Any], size: int, key: Array, theta: Array) -> Data:
-        template = self.template(settings)
-
-        def one(key: Array) -> Data:
-            y, x = self._one(key, theta, Named("setting", settings))
-            x = {n: jnp.broadcast_to(x[n], a.shape).astype(a.dtype) for n, a in template.x.items()}
-            return Data(y, x, template.streams)
-
-        return jax.vmap(one)(jax.random.split(key, size))
-
-    def _one(self, key: Array, theta: Array, settings: Named) -> tuple[Array, dict[str, Array]]:
-        assert self._generate is not None
-        return call_generator(self._engine, self._generate, key, theta, settings)
+    def draw(self, settings: Mapping[str, Any], key: Array, theta: Array, template: Data) -> Data:
+        """One traced data set."""
+        engine = self._engine
+        if self.generate is None:
+            return template._replace(y=engine.objective.sample(key, theta, template))
+        drawn = call_generator(engine, self.generate, key, theta, Named("setting", settings))
+        return engine.intake.generated(template, *drawn)
 
     def _generated_shapes(self, settings: Named) -> Data:
-        one = functools.partial(self._one, settings=settings)
-        shapes = jax.eval_shape(one, jax.random.key(0), self._engine.space.start)
-        return self._engine.intake.data(*jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+        engine, generate, arguments = self._engine, self.generate, (jax.random.key(0), self._theta)
+        assert generate is not None
+
+        def one(key: Array, theta: Array) -> Any:
+            return call_generator(engine, generate, key, theta, settings)
+
+        y, x, observed = _zeros_like(jax.eval_shape(one, *arguments))
+        if observed is None and engine.objective.family.mask is None:
+            return engine.intake.data(y, x)
+        y, x, observed = on_host(Kernel(one)(*arguments))  # a mask of zeros would be refused
+        real = engine.intake.data(y, x, 0, observed)
+        return _zeros_like(real)._replace(streams=real.streams, observed=np.ones(y.shape, bool))
 
     def _fixed_design(self, settings: Named) -> Data:
-        engine, given = self._engine, self._covariates
-        columns = checked.columns(given(settings) if callable(given) else given)
-        lengths = [len(column) for column in columns.values() if np.ndim(column)]
+        given = (self._covariates, self._observed)
+        covariates, observed = (each(settings) if callable(each) else each for each in given)
+        columns = checked.columns(covariates)
+        lengths = [len(each) for each in (*columns.values(), observed) if _has_rows(each)]
         if "units" not in settings and not lengths:
             raise InputError("give covariates, or the number of units as the setting 'units'")
         units = settings["units"] if "units" in settings else lengths[0]
         check_count("units", units)
-        return engine.intake.data(np.zeros((units, *engine.intake.outcome_shape(columns))), columns)
+        return self._engine.intake.design(columns, units, observed)
+
+
+def _zeros_like(tree: Any) -> Any:
+    return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), tree)
+
+
+def _has_rows(column: Any) -> bool:
+    return isinstance(column, list | tuple) or np.ndim(column) > 0

@@ -76,11 +76,11 @@ class Resampler:
                 return like._replace(y=self.engine.objective.sample(key, theta, like))
             pair = (like.y, Named("covariate", like.x))
             given = Named("setting", json.loads(settings) | {"observed": pair})
-            y, x = call_generator(self.engine, self._generate, key, theta, given)
+            y, x, seen = call_generator(self.engine, self._generate, key, theta, given)
             _check_shape("y", y, like.y)
             for name in like.x.keys() & {name for name in x if x[name].ndim}:
                 _check_shape(f"the covariate {name!r}", x[name], like.x[name])
-            return self.engine.intake.generated(like, y, {**like.x, **x})
+            return self.engine.intake.generated(like, y, {**like.x, **x}, seen)
 
         return jax.vmap(one)(jax.random.split(key, len(thetas)), thetas, observed)
 

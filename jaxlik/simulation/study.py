@@ -1,38 +1,42 @@
 """A coverage study of any model over a grid of settings."""
 
 import dataclasses
-import functools
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxlik.errors import InputError, check_level, warn
-from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size
+from jaxlik.calls import user_call
+from jaxlik.errors import InputError, check_level, check_number
+from jaxlik.inference import pilot
+from jaxlik.inference.batch_intervals import interval_methods
+from jaxlik.inference.chunk import chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.flags import Flag
 from jaxlik.inference.methods import METHOD_NAMES
 from jaxlik.inference.model import Model
 from jaxlik.models.parameters import unknown_name
-from jaxlik.numerics.normal import critical_value
-from jaxlik.simulation.chunks import Chunk, GridCell, Plan, digest, plain
-from jaxlik.simulation.coverage import Study, count_errors, reserved_among, summarise_cell
+from jaxlik.notes import Note, issue
+from jaxlik.numerics.machine import share_device_memory
+from jaxlik.simulation import coverage
+from jaxlik.simulation.chunks import GridCell, Plan, digest, plain
+from jaxlik.simulation.counts import StudyCounts
+from jaxlik.simulation.coverage import Study
+from jaxlik.simulation.coverage_task import CALIBRATED, CoverageDesign, CoverageTask, split
+from jaxlik.simulation.drawing import Comparator
 from jaxlik.simulation.folder import Folder
 from jaxlik.simulation.generation import DataSource, Generate
-from jaxlik.simulation.nested import calibrated_verdicts
-from jaxlik.simulation.resampling import Resampler, check_replicates
+from jaxlik.simulation.resampling import check_replicates
 from jaxlik.simulation.runner import checked_plan, run_plan
-from jaxlik.simulation.tasks import GridTask, Provenance
+from jaxlik.simulation.tallies import AT_NULL
 
-Comparator = Callable[[np.ndarray, Mapping[str, np.ndarray], float], Any]
+# It shows a maximum that is missed in one data set of 20, with probability 0.96.
+_PILOT = 64
 
 
+@user_call()
 def simulate(
     model: Model,
     interest: InterestLike,
@@ -40,10 +44,13 @@ def simulate(
     *,
     grid: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None = None,
     covariates: Any = None,
+    observed: Any = None,
     generate: Generate | None = None,
     comparators: Mapping[str, Comparator] | None = None,
     reps: int = 10_000,
     level: float = 0.95,
+    null: float | None = None,
+    intervals: bool | str | Sequence[str] = False,
     seed: int = 0,
     thorough: bool = False,
     calibrate: int | None = None,
@@ -54,154 +61,182 @@ def simulate(
 ) -> Study:
     """Measure each method's coverage of `interest` on `reps` data sets for each cell of `grid`.
 
-    `grid` maps settings to lists of values, or lists the cells. A setting named as a parameter
-    overrides `truth`. Data come from the model's sampler at `covariates` (a mapping, or a function
-    of the other settings), with as many units as they have rows or as the setting "units" says.
-    Or they come from `generate(key, p, settings)`, which returns one `(y, covariates)` in JAX.
+    Args:
+        model: The model that is fitted.
+        interest: A parameter's name, or a function of the parameters.
+        truth: The true parameters, by name.
+        grid: Lists of values by setting, of which every combination is run, or a list of cells. A
+            setting named as a parameter overrides `truth`.
+        covariates: A mapping, or a function of the other settings. The model draws as many units
+            as they have rows, or as the setting "units" says.
+        observed: Which outcomes are seen, as in `Model.fit`; or a function of the other settings.
+        generate: In place of the model's sampler, `generate(key, p, settings)` in JAX, which
+            returns one `(y, covariates)` or `(y, covariates, observed)`.
+        comparators: More methods, by name. `f(y, covariates, null)` takes NumPy arrays with the
+            data sets first and returns their standard normal statistics. One that is wrapped in
+            `jax.jit` runs on the device.
+        reps: The data sets in each cell.
+        level: The confidence level.
+        null: A false value of the interest, at which each method's power is measured.
+        intervals: Whether to find the intervals and report their median length; or the methods
+            for which to. This costs about a hundred tests for each data set.
+        seed: The same seed gives the same counts wherever the study runs.
+        thorough: Whether to search as widely as a lone fit does. Otherwise a cell is searched so
+            only if a pilot sample shows the need.
+        calibrate: Adds the method "calibrated", with this many replicates of each data set. For a
+            replicate, `generate` finds the data set's `(y, covariates)` in `settings["observed"]`,
+            and should keep its design from there.
+        out: A folder that keeps finished chunks. The same call resumes from it, and one with
+            more `reps` extends it.
+        client: A Dask client, or a scheduler's address.
+        workers: The number of local threads.
+        progress: Whether to show progress on standard error; by default only on a terminal.
 
-    `comparators` adds methods: `f(y, covariates, null)` takes NumPy arrays with the data sets first
-    and returns their standard normal statistics. `thorough` is as in `fit_batch`. `calibrate` adds
-    the method "calibrated", with that many replicates of each data set.
-
-    `out` is a folder that keeps finished chunks, from which the same call resumes. `client` is a
-    Dask client or a scheduler's address, and `workers` a number of local threads. The same `seed`
-    gives the same counts wherever the study runs.
+    Example:
+        >>> import jaxlik as jl
+        >>> model = jl.GaussianModel({"mu": jl.real()}, lambda p, x: p["mu"], lambda p, x: 1.0)
+        >>> study = jl.simulate(model, "mu", {"mu": 1.0}, grid={"units": [8]}, null=0.0, reps=400)
+        >>> [round(study.cells[0][share]["r"], 1) for share in ("error_lower", "power")]
+        [0.0, 0.8]
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxlik model; got {type(model).__name__}")
-    if generate is not None and covariates is not None:
-        raise InputError("give covariates or generate, not both: generate returns the covariates")
+    for name, given in (("covariates", covariates), ("observed", observed)):
+        if generate is not None and given is not None:
+            raise InputError(f"give {name} or generate, not both: generate returns the {name}")
     if not isinstance(truth, Mapping):
         raise InputError("truth must map the parameters' names to their values")
     check_level(level)
-    engine, cells, comparators = model._engine, _cells(grid), dict(comparators or {})
-    nested = [] if calibrate is None else ["calibrated"]
+    if client is not None:  # a worker may be on the same card
+        share_device_memory()
+    engine, comparators, measured = (
+        model._engine,
+        dict(comparators or {}),
+        interval_methods(intervals),
+    )
+    extras = coverage.POWER * (null is not None) + coverage.LENGTH * bool(measured)
+    cells, built_in = _cells(grid, extras), [*METHOD_NAMES, *[CALIBRATED] * (calibrate is not None)]
+    if taken := [name for name in comparators if name in built_in]:
+        raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
+    _, selected, name = engine.interest(interest)
+    if null is not None:
+        null = check_number("null", null)
+        engine.space.check_inside(np.where(selected, null, engine.space.start), "the null value")
     if calibrate is not None:
         check_replicates("calibrate", calibrate, level)
-    if taken := [name for name in comparators if name in (*METHOD_NAMES, *nested)]:
-        raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
-    source = DataSource(engine, covariates, generate)
-    name = engine.interest(interest)[2]
-    task = _Coverage(
-        engine, interest, dict(truth), source, comparators, critical_value(level), thorough
-    )
 
-    sizes, design = [], hashlib.sha256()
-    for cell in cells:
-        theta, settings = task.split(cell)
-        for setting in settings if generate is None and not callable(covariates) else ():
-            if setting != "units":
-                raise InputError(unknown_name("setting", setting, [*engine.space.places, "units"]))
-        engine.space.check_inside(theta, "the true value")
-        source.check(settings, theta)
-        template = source.template(settings)
-        sizes.append(chunk_size(engine, template.y.shape))
-        for array in (theta, np.array(template.y.shape), *template.x.values()):
-            design.update(np.ascontiguousarray(array).tobytes())
-
+    source = DataSource(engine, covariates, observed, generate, split(engine, truth, cells[0])[0])
+    sizes, design = _check_cells(engine, truth, source, cells)
+    # Beside the draws of a Monte Carlo family, more climbs cost little.
+    always_thorough = bool(thorough or engine.expectations.draws)
+    optional = {"null": null, "intervals": measured or None, "calibrate": calibrate}
     settings = {
         "study": "coverage",
         "parameters": model.names,
         "truth": {name: np.asarray(value, float).tolist() for name, value in truth.items()},
         "interest": name,
         "level": level,
-        "methods": [*comparators, *METHOD_NAMES, *nested],
+        "methods": [*comparators, *built_in],
         "thorough": bool(thorough),
-        "design": design.hexdigest(),
-    }
-    if calibrate is not None:
-        settings["calibrate"] = calibrate
-        resampler = Resampler(engine, interest, generate, thorough)
-        verdicts = functools.partial(calibrated_verdicts, resampler, draws=calibrate, level=level)
-        task = dataclasses.replace(task, calibrated=verdicts)
-    plan = checked_plan(cells, reps, seed, min(sizes), settings)
-    own = {digest(c): size for c, size in zip(cells, sizes, strict=True) if size != plan.chunk_size}
+        "design": design,
+        "pilot": 0 if always_thorough else _PILOT,
+    } | {name: value for name, value in optional.items() if value is not None}
+    plan = checked_plan(cells, reps, seed, min(sizes.values()), settings)
+    own = {cell_id: size for cell_id, size in sizes.items() if size != plan.chunk_size}
     plan = _as_begun(dataclasses.replace(plan, chunk_sizes=own), Folder.plan_in(out))
-    methods = plan.settings["methods"]
-    task = dataclasses.replace(task, methods=methods, traced=out is not None or client is not None)
-    counted = run_plan(task, plan, out, client, workers, progress)
-    results = [
-        cell | summarise_cell(counts, reps, methods)
-        for cell, counts in zip(cells, counted.counts, strict=True)
-    ]
-    if failed := sum(cell["failed"] for cell in results):
-        warn(f"{failed:,} of {reps * len(cells):,} fits failed; the shares leave those out.")
-    return Study(results, name, level, seed, counted.seconds)
+    task = CoverageTask(
+        CoverageDesign(
+            engine=engine,
+            interest=interest,
+            truth=dict(truth),
+            source=source,
+            methods=plan.settings["methods"],
+            comparators=comparators,
+            calibrate=calibrate,
+            level=level,
+            null=null,
+            intervals=measured,
+            thorough=always_thorough,
+            pilot=plan.settings.get("pilot", 0),
+            total=plan.total,
+        )
+    )
+    study = _summarise(run_plan(task, plan, out, client, workers, progress), extras)
+    issue(study.notes)
+    return study
+
+
+def _check_cells(
+    engine: Engine, truth: Mapping[str, Any], source: DataSource, cells: Sequence[GridCell]
+) -> tuple[dict[str, int], str]:
+    """Each cell's chunk size, and a digest of the true parameters and the designs."""
+    sizes, design = {}, hashlib.sha256()
+    for cell in cells:
+        theta, settings = split(engine, truth, cell)
+        for setting in () if source.reads_settings else settings.keys() - {"units"}:
+            raise InputError(unknown_name("setting", setting, [*engine.space.places, "units"]))
+        engine.space.check_inside(theta, "the true value")
+        source.check(settings, theta)
+        template = source.template(settings)
+        sizes[digest(cell)] = chunk_size(engine, template.y.shape)
+        mask = [] if template.observed is None else [template.observed]
+        for array in (theta, np.array(template.y.shape), *template.x.values(), *mask):
+            design.update(np.ascontiguousarray(array).tobytes())
+    return sizes, design.hexdigest()
 
 
 def _as_begun(plan: Plan, stored: Plan | None) -> Plan:
-    """A folder from an earlier release keeps its own chunks and methods."""
+    """A folder from an earlier release keeps its own chunks, methods and pilot, or lack of one."""
     if stored is None or stored.settings.get("study") != "coverage":
         return plan
     held, asked = stored.settings["methods"], plan.settings["methods"]
-    methods = [name for name in asked if name in held or name not in METHOD_NAMES]
-    settings = {**plan.settings, "methods": methods}
+    settings = {name: value for name, value in plan.settings.items() if name != "pilot"}
+    settings["methods"] = [name for name in asked if name in held or name not in METHOD_NAMES]
+    settings |= {name: value for name, value in stored.settings.items() if name == "pilot"}
     return dataclasses.replace(plan, settings=settings, chunk_sizes=stored.chunk_sizes)
 
 
-@dataclass(frozen=True)
-class _Coverage(GridTask):
-    """The task of one chunk. It is pickled for a cluster, so it holds nothing compiled."""
+def _summarise(counted: StudyCounts, extras: tuple[str, ...]) -> Study:
+    settings, reps, cells = counted.settings, counted.reps, []
+    for cell, counts in zip(counted.cells, counted.counts, strict=True):
+        cells.append(cell | coverage.summarise_cell(counts, reps, settings["methods"]))
+        if "null" in settings:
+            cells[-1] |= coverage.summarise_power(counts, reps, settings["methods"])
+        if "intervals" in settings:
+            cells[-1] |= coverage.summarise_lengths(counts, settings["methods"])
+    about = (settings["interest"], settings["level"], counted.seed, counted.seconds)
+    return Study(cells, *about, settings.get("null"), extras, list(_notes(counted)))
 
-    engine: Engine
-    interest: InterestLike
-    truth: dict[str, Any]
-    source: DataSource
-    comparators: dict[str, Comparator]
-    z: float
-    thorough: bool
-    methods: Sequence[str] = ()
-    traced: bool = False
-    calibrated: Callable[..., np.ndarray] | None = None
 
-    def provenance(self, cell: GridCell) -> Provenance | None:
-        if not self.traced:
-            return None
-        found = self.source.fingerprint(self.split(cell)[1], self.interest)
-        return Provenance(
-            found.digest, found.complete and not (self.comparators or self.calibrated)
+def _notes(counted: StudyCounts) -> Iterator[Note]:
+    total, methods = counted.reps * len(counted.cells), counted.settings["methods"]
+    if failed := sum(counts["failed"] for counts in counted.counts):
+        yield Note(
+            "failed", (), f"{failed:,} of {total:,} fits failed; the shares leave those out."
         )
-
-    def run(self, chunks: Sequence[Chunk]) -> Sequence[Mapping[str, Any]]:
-        return [self(chunk.cell, chunk.key(), chunk.count) for chunk in chunks]
-
-    def split(self, cell: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-        """A cell's true parameters, and its other settings."""
-        space = self.engine.space
-        settings = {name: value for name, value in cell.items() if name not in space.places}
-        overrides = {name: value for name, value in cell.items() if name in space.places}
-        return np.asarray(space.pack(self.truth | overrides, xp=np)), settings
-
-    def __call__(self, cell: Mapping[str, Any], key: Array, count: int) -> dict[str, int]:
-        engine, (theta, settings) = self.engine, self.split(cell)
-        interest, selected, _ = engine.interest(self.interest)
-        null = float(engine.kernels(interest).linearise(theta, selected)[0])
-        size = chunk_size(engine, self.source.template(settings).y.shape)
-        data = self.source.draw(key, theta, settings, size)
-        rows = analyse_chunk(
-            engine, data, count, Hypothesis(interest, selected, null), self.thorough
+    more = sum(max(0, c.get(f"{AT_NULL}failed", 0) - c["failed"]) for c in counted.counts)
+    if more:
+        text = f"{more:,} more fits failed at the null value; the power leaves those out."
+        yield Note("failed_at_null", (), text)
+    for method in counted.settings.get("intervals", ()):
+        found = sum(sum(counts[f"{method}/length"].values()) for counts in counted.counts)
+        if lacking := total - failed - found:
+            text = f"{method} lacks a limit on {lacking:,} data sets; its median leaves those out."
+            yield Note("limit_undefined", (method,), text)
+    if switched := [
+        str(i + 1) for i, counts in enumerate(counted.counts) if counts.get("thorough")
+    ]:
+        one = len(switched) == 1
+        where = (
+            f"in the pilot of cell{'s' * (not one)} {', '.join(switched)} of {len(counted.cells)}"
         )
-
-        statistics = {n: s for n, s in rows.statistics.items() if n in self.methods}
-        for name, comparator in self.comparators.items():
-            y, x = jax.tree.map(lambda array: np.asarray(array)[:count], (data.y, dict(data.x)))
-            statistics[name] = np.asarray(comparator(y, x, null), float)
-            if statistics[name].shape != (count,):
-                raise InputError(
-                    f"the comparator {name!r} returned shape {statistics[name].shape} "
-                    f"for {count} data sets"
-                )
-        if self.calibrated:
-            statistics["calibrated"] = self.calibrated(key, data, rows, null, settings=settings)
-        fitted = ~rows.failed
-        return count_errors(statistics, rows.failed, self.z) | {
-            "failed": int(rows.failed.sum()),
-            "on_boundary": int(np.sum(fitted & engine.space.on_bound(rows.theta).any(axis=1))),
-            "unidentified": int(np.sum(fitted & Flag.UNIDENTIFIED.among(rows.flags["r"]))),
-        }
+        yield pilot.switched(where, "that cell was" if one else "those cells were")
+    if absent := tuple(name for name in METHOD_NAMES if name not in methods):
+        text = f"The folder was begun without {', '.join(absent)}; a new folder would have it."
+        yield Note("method_not_stored", absent, text)
 
 
-def _cells(grid: Any) -> list[dict[str, Any]]:
+def _cells(grid: Any, extras: Sequence[str]) -> list[dict[str, Any]]:
     if isinstance(grid, Mapping):
         axes = [
             values if np.iterable(values) and not isinstance(values, str) else [values]
@@ -211,6 +246,6 @@ def _cells(grid: Any) -> list[dict[str, Any]]:
     cells = [{}] if grid is None else list(grid)
     if not cells or not all(isinstance(cell, Mapping) for cell in cells):
         raise InputError("grid must map settings to lists of values, or list one or more cells")
-    for name in reserved_among([name for cell in cells for name in cell]):
+    for name in coverage.reserved_among([name for cell in cells for name in cell], extras):
         raise InputError(f"a setting cannot be named {name!r}: the results use that name")
     return plain(cells, "grid")

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop, add_up_in_blocks
-from jaxlik.compiler.lanes import Lanes, Layout, as_columns, unit_rows
+from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
+from jaxlik.compiler.lanes import Lanes, as_columns, unit_rows
+from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.unrolling import across_units
 
 PROBLEMS, UNITS = 6, 4
@@ -49,6 +50,7 @@ STEPS = [
     lambda a, b: jax.grad(lambda c: jnp.sum(jnp.tanh(c) * b) * c[0])(a),
     lambda a, b: jax.hessian(lambda c: jax.nn.logsumexp(c * b))(a)[1],
     lambda a, b: jax.scipy.special.gammaln(1 + a * a) + lax.stop_gradient(b),
+    lambda a, b: jnp.log(0.1 + a * a) * b,
 ]
 
 
@@ -103,8 +105,18 @@ def both_ways(program, add_up, seed=0):
 
 @pytest.mark.parametrize("seed", range(9))
 def test_a_random_program(seed):
-    add_up = (add_up_in_a_loop, add_up_at_once, add_up_in_blocks)[seed // 3]
+    add_up = (add_up_in_a_loop, add_up_at_once)[seed // 3 % 2]
     assert both_ways(random_program(seed), add_up, seed).unrolled
+
+
+def test_a_loop_outside_the_units_runs_among_the_scalars():
+    def program(given, data):
+        grow = lambda state: (1.5 * state[0], state[1] + 1)  # noqa: E731
+        grown, turns = lax.while_loop(lambda s: s[0] @ s[0] < 50, grow, (given["a"], 0))
+        total = across_units((data["y"] * grown).sum(axis=0))
+        return total, turns, jnp.argmax(total * given["b"])
+
+    assert both_ways(program, add_up_in_a_loop).unrolled
 
 
 def second_pass(given, data):

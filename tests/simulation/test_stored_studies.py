@@ -20,6 +20,15 @@ FORMAT_1 = Path(__file__).parent / "format-1"
 TRUTH = {"mu": 1.0, "var": 2.0}
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*holds chunks from", "ignore:.*begun without")
+
+
+@pytest.fixture(autouse=True)
+def tuned(use):
+    """These studies are run so often that the quick kernels would not pay."""
+    use("tuned")
+
+
 def sign(y, _covariates, null):
     return np.sign(y - null).sum(axis=1) / np.sqrt(y.shape[1])
 
@@ -40,7 +49,6 @@ STUDIES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*holds chunks from")
 @pytest.mark.parametrize("lost", ["none", "*-000001.json"])
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_folder_of_the_first_release_resumes_to_its_counts(tmp_path, name, lost):
@@ -52,7 +60,6 @@ def test_a_folder_of_the_first_release_resumes_to_its_counts(tmp_path, name, los
     assert read_counts(out).counts == read_counts(FORMAT_1 / name).counts
 
 
-@pytest.mark.filterwarnings("ignore:.*holds chunks from")
 def test_a_folder_of_the_first_release_is_checked_and_extended(tmp_path):
     out = shutil.copytree(FORMAT_1 / "normal", tmp_path / "study")
     with pytest.raises(jl.InputError, match="other counts"):

@@ -80,6 +80,27 @@ def test_failed_and_undefined_replicates_are_counted():
     assert (cell["coverage"]["half"], cell["undefined"]["r"]) == (1.0, 0)
 
 
+def test_outcomes_that_are_not_observed(use):
+    """With three of eight unseen, by design or by the generator, t has 4 degrees of freedom."""
+    use("quick")
+    seen = np.arange(8) < 5
+
+    def dropout(key, p, settings):
+        mask = jax.random.permutation(jax.random.fold_in(key, 1), seen)
+        return jnp.where(mask, p["mu"] + jax.random.normal(key, (8,)), jnp.nan), {}, mask
+
+    def unseen(y, _covariates, null):
+        return np.where(np.isnan(y).sum(axis=1) == 3, 0.0, np.nan)
+
+    coverage = 1 - 2 * stats.t(4).sf(Z * (4 / 5) ** 0.5)
+    for source in ({"observed": seen}, {"generate": dropout}):
+        (cell,) = jl.simulate(
+            normal, "mu", TRUTH, comparators={"n": unseen}, reps=500, **source
+        ).cells
+        assert abs(cell["coverage"]["wald"] - coverage) < 4 * cell["mc_se"]["wald"]
+        assert (cell["failed"], cell["undefined"]["n"]) == (0, 0)
+
+
 def test_the_same_seed_gives_the_same_counts_and_a_folder_keeps_them(tmp_path):
     def run(**options):
         return jl.simulate(normal, "mu", **{"truth": TRUTH, "grid": GRID, "reps": 20_000} | options)

@@ -111,7 +111,7 @@ def simulate(
         {},
         grid=grid,
         generate=generate,
-        comparators={"wls": _wls_statistic},
+        comparators={"wls": jax.jit(_wls_statistic)},
         reps=reps,
         level=level,
         calibrate=calibrate,

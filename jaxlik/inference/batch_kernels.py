@@ -1,0 +1,273 @@
+"""The tuned kernels for a batch, which take long to compile and then run fastest.
+
+Each takes what the one before left on the device, so the host only queues them. They are apart so
+that the search, which compiles longest, is compiled once for the free fit and all constrained ones,
+and serves every source of data.
+"""
+
+import functools
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlik.compiler.batching import Batch, Iteration, Units, choose, in_any_lane
+from jaxlik.compiler.emission import add_up_in_a_loop
+from jaxlik.compiler.fingerprint import Fingerprint, with_derivatives
+from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.lanes import Lanes
+from jaxlik.compiler.packing import Layout, Packed
+from jaxlik.compiler.unrolling import CannotUnrollError
+from jaxlik.inference import stages
+from jaxlik.inference.assembly import InterestEstimate, ProfilePoint, assemble, bridge, needs_bridge
+from jaxlik.inference.chunk_results import collect, standard_errors
+from jaxlik.inference.stages import FreeFit
+from jaxlik.likelihood import statistics
+from jaxlik.likelihood.compiled_model import CompiledModel
+from jaxlik.likelihood.interest import Constraint, Interest
+from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.search import (
+    Effort,
+    Given,
+    Peak,
+    Search,
+    advance,
+    begin_search,
+    result,
+    running,
+)
+from jaxlik.numerics.precision import OWN_RULES
+from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
+
+_SMALLEST_CAPACITY = 16
+
+
+class Loaded(NamedTuple):
+    """Data sets on a device, ready for their free fits."""
+
+    units: Packed
+    orders: Packed
+    thorough: Truth
+
+
+class Order(NamedTuple):
+    """One search to be made."""
+
+    wanted: Truth
+    start: Vector
+    constraint: Constraint
+    effort: Effort
+
+
+class _KeptFit(NamedTuple):
+    """What stays on the device of a free fit."""
+
+    wanted: Truth
+    fitted: FreeFit
+    free: InterestEstimate
+    se: Vector
+    selected: Mask
+
+
+class _Judged(NamedTuple):
+    point: ProfilePoint
+    value: Number
+    near: Truth  # the estimate, so that it needs the bridge
+
+
+def model_fingerprint(objective: Objective, interest: Interest, data: Data) -> Fingerprint:
+    """Of all that a fit and a test read of the model and the interest, on data of this shape."""
+
+    def everything(theta: Array, data: Data) -> Array:
+        value = interest.value(theta, jnp.ones(len(theta), bool))
+        return (
+            objective.expanded(theta, data)
+            + objective.expected_loglik(2 * theta, theta, data)
+            + value
+        )
+
+    return with_derivatives(everything, objective.space.start, data, known=OWN_RULES)
+
+
+def _capacity(units: int) -> int:
+    return max(_SMALLEST_CAPACITY, 2 ** (units - 1).bit_length())
+
+
+class BatchKernels:
+    """Every array has the data sets first. Only the wanted ones cost any time."""
+
+    def __init__(
+        self, model: CompiledModel, interest: Interest, start: Callable[[Data], Array], run: Batch
+    ) -> None:
+        self.objective, self.interest, self.run = model.objective, interest, run
+        self._start, self._bounds = start, model.objective.space.bounds
+        self._settings = f"{model.settings}{run}"
+        self._demand: dict[Any, float] = defaultdict(float)
+        self._unrolls: dict[Layout, bool] = {}
+        self.load = Kernel(jax.vmap(self.load_one))
+        self.search = _OverUnits(self._search, self._identity, run)
+        self.summarise = _OverUnits(self._summarise, self._identity, run)
+        self.judge = _OverUnits(self._judge, self._identity, run)
+        self.aim = self._without_model("aim", self._aim)
+        self.aim_at_bridge = self._without_model("bridge", self._aim_at_bridge)
+        self.conclude = self._without_model("conclude", self._conclude)
+
+    def demand(self, template: Data, more: float, foreseen: float) -> float:
+        """Add to the work that one compilation would have served, and return it."""
+        units = len(template.y)
+        any_count = all(each.any_count for each in (self.search, self.summarise, self.judge))
+        shapes = (Layout.of(template), _capacity(units) if any_count else units)
+        total = self._demand[shapes] = max(self._demand[shapes] + more, foreseen)
+        return total
+
+    def unrolls(self, template: Data) -> bool:
+        """Whether the log-density and its derivatives have a scalar form."""
+        if (unit := Layout.of(template._replace(streams=None))) not in self._unrolls:
+            theta = self.objective.space.start[None]
+            lanes = Lanes(self.objective.expand, (theta,), unit.stacked(1, 1), add_up_in_a_loop)
+            self._unrolls[unit] = lanes.unrolled
+        return self._unrolls[unit]
+
+    def load_one(self, data: Data, wanted: Array, thorough: Array) -> Loaded:
+        """One data set, padded where a loop over the units can stop short of the padding."""
+        start, units = self._start(data), Packed.of(data._replace(streams=None))
+        count = len(data.y)
+        padding = _capacity(count) - count if self.run.loops_are_free else 0
+        units = Packed(jnp.pad(units.rows.T, ((0, 0), (0, padding))), units.layout)
+        order = Order(wanted, start, stages.no_constraint(start), self._effort(wanted, thorough))
+        return Loaded(units, Packed.of(order, 0), thorough)
+
+    def _search(self, orders: Packed, units: Units) -> tuple[Packed, Array]:
+        def step(search: Search, order: Order, data: Data) -> Search:
+            trial, chart = self.interest.locate(search.proposal, order.constraint)
+            at = self.objective.expand(
+                jnp.asarray(trial), data, jnp.asarray(search.proposal.expected)
+            )
+            given = Given(order.start, order.constraint.scale, order.effort.most)
+            return advance(search, trial, chart, at, given, self._bounds)
+
+        def begin(order: Order) -> Search:
+            return jax.tree.map(jnp.asarray, begin_search(order.start, order.effort))
+
+        iteration = Iteration(begin, step, running, result)
+        return self.run.iterate(iteration, orders.unpack().wanted, orders, units)
+
+    def _summarise(self, orders: Packed, peaks: Packed, selected: Array, units: Units) -> Packed:
+        objective, interest = self.objective, self.interest
+
+        def one(order: Order, peak: Peak, selected: Array, data: Data) -> _KeptFit:
+            theta = jnp.asarray(peak.theta)
+            at, constant = objective.expand(theta, data), objective.constant(theta, data)
+            expected = objective.expected_information(theta, data)
+            summary = statistics.summarise(self._bounds, theta, at, expected, constant)
+            fitted = stages.free_fit(peak, summary, order.start, order.wanted)
+            gradient = jnp.asarray(interest.gradient(theta, selected), float)
+            estimate = interest.value(theta, selected)
+            free = stages.estimate_interest(self._bounds, fitted, estimate, gradient)
+            matrices: Any = {"observed": None, "covariance": None}
+            slim = fitted._replace(summary=summary._replace(**matrices), peak=cast(Peak, None))
+            return _KeptFit(order.wanted, slim, free, standard_errors(summary), selected)
+
+        chosen = Packed.of(jnp.broadcast_to(selected, (len(orders.rows), len(selected))))
+        return self.run.apply(one, orders.unpack().wanted, (orders, peaks, chosen), units)
+
+    def _aim_at_bridge(self, fits: Packed, judged: Packed, thorough: Any) -> list[Packed]:
+        _, value, near = judged.unpack()
+        *ends, _ = stages.bridge_ends(fits.unpack().free, value)
+        return [self._aim(fits, end, near, thorough) for end in ends]
+
+    def _aim(self, fits: Packed, value: Number, wanted: Any, thorough: Any) -> Packed:
+        """The search with the interest at `value`. By None, all are wanted, or none thorough."""
+        fit = fits.unpack()
+        start, constraint, possible = stages.hold(
+            self._bounds, fit.fitted.summary, fit.free, fit.selected, value
+        )
+        wanted = fit.wanted if wanted is None else fit.wanted & wanted
+        effort = self._effort(wanted & fit.free.converged & possible, thorough)
+        return Packed.of(Order(wanted, start, constraint, effort), 0)
+
+    def _judge(self, fits: Packed, orders: Packed, peaks: Packed, units: Units) -> Packed:
+        objective = self.objective
+
+        def one(fit: _KeptFit, order: Order, peak: Peak, data: Data) -> _Judged:
+            summary, constraint = fit.fitted.summary, order.constraint
+            hat = jnp.asarray(summary.theta)
+            tilde = jnp.where(peak.status == Status.CONVERGED.value, peak.theta, hat)
+            chart = self.interest.chart(tilde, constraint, jnp.asarray(summary.left_out))
+            covariances = objective.skovgaard(hat, tilde, data)
+            held = statistics.in_chart(chart, objective.expand(tilde, data), *covariances)
+
+            def expected(needed: Truth) -> Array:
+                return lax.cond(
+                    in_any_lane(needed),
+                    lambda: chart.information(objective.expected_information(tilde, data)),
+                    lambda: held.information,
+                )
+
+            comparison = statistics.compare(summary, held, expected)
+            value = constraint.value
+            constrained = stages.constrained_fit(self._bounds, summary, value, peak, comparison)
+            point = assemble(fit.free, constrained)
+            return _Judged(point, value, needs_bridge(fit.free, point, value))
+
+        return self.run.apply(one, orders.unpack().wanted, (fits, orders, peaks), units)
+
+    def _conclude(self, fits: Packed, *judged: Packed) -> Packed:
+        """The results. A test brings the fits at the null and at the bridge's two ends."""
+        fit, point = fits.unpack(), None
+        if judged:
+            (point, value, near), below, above = (each.unpack() for each in judged)
+            share = stages.bridge_ends(fit.free, value)[2]
+            point = bridge(point, near, below.point, above.point, share)
+        return Packed.of(jax.tree.map(jnp.asarray, collect(fit.fitted, fit.se, fit.free, point)), 0)
+
+    def _effort(self, wanted: Any, thorough: Any) -> Effort:
+        wide, quick = (stages.effort(self._bounds, wanted, each) for each in (True, False))
+        return quick if thorough is None else choose(thorough, wide, quick)
+
+    def _identity(self, name: str, *arguments: Any) -> tuple[str, Fingerprint]:
+        unit = arguments[-2].layout.stacked(1)
+        return name + self._settings, model_fingerprint(self.objective, self.interest, unit)
+
+    def _without_model(self, name: str, function: Callable[..., Any]) -> Any:
+        return Kernel(jax.vmap(function), lambda *_: (name + self._settings, None))
+
+
+class _OverUnits:
+    """A kernel whose last arguments are the data and their number of units.
+
+    On a CPU that number is only data, provided that the function unrolls.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], identity: Callable[..., Any], run: Batch
+    ) -> None:
+        self._function, self._identity = function, identity
+        self.any_count = run.loops_are_free
+        self._kernels: dict[int | None, Kernel[Any]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        *given, count = arguments
+        if self.any_count:
+            try:
+                return self._kernel(None)(*given, np.int64(count))
+            except CannotUnrollError:
+                self.any_count = False
+        return self._kernel(count)(*given, None)
+
+    def _kernel(self, fixed: int | None) -> Kernel[Any]:
+        def run(*arguments: Any) -> Any:
+            *given, table, count = arguments
+            return self._function(*given, Units(table, fixed or count))
+
+        name = f"batch{self._function.__name__} of {fixed} units"
+        with self._lock:
+            kernel = Kernel(run, functools.partial(self._identity, name))
+            return self._kernels.setdefault(fixed, kernel)
