@@ -20,6 +20,9 @@ T = TypeVar("T")
 
 Identity = Callable[..., tuple[str, Fingerprint | None]]
 
+# A kernel whose shapes follow the data must not fill the memory.
+_REMEMBERED_BUILDS = 32
+
 _this_thread = threading.local()
 
 
@@ -68,6 +71,8 @@ class Kernel(Generic[T]):
             if key in self._builds:
                 return self._builds[key]
             build = self._builds[key] = Future[Any]()
+            if len(self._builds) > _REMEMBERED_BUILDS:
+                del self._builds[next(iter(self._builds))]
 
         def settle(work: Callable[[], Any]) -> None:
             started = time.time()
@@ -75,7 +80,7 @@ class Kernel(Generic[T]):
                 if (compiled := work()) is not None:
                     build.set_result(compiled)
             except BaseException as error:  # an interrupted build must not be waited for
-                del self._builds[key]
+                self._builds.pop(key, None)
                 build.set_exception(error)
             jax.monitoring.record_event_time_span("/jax/core/compile/jaxlik", started, time.time())
 
