@@ -49,8 +49,10 @@ def effort(bounds: Bounds, wanted: Truth, thorough: bool) -> Effort:
     return Effort(xp.where(wanted, most if thorough else least, 0.0), xp.where(wanted, most, 0.0))
 
 
-def no_constraint(start: Vector) -> Constraint:
-    return Constraint(np.zeros(start.shape, bool), np.zeros(start.shape[:-1]), np.ones(start.shape))
+def no_constraint(start: Vector, bounds: Bounds | None = None) -> Constraint:
+    """Given `bounds`, it has the shape of one from `hold`, so that both use one kernel."""
+    nothing, estimate = np.zeros(start.shape, bool), start if bounds and bounds.matrices else None
+    return Constraint(nothing, np.zeros(start.shape[:-1]), np.ones(start.shape), estimate)
 
 
 def free_fit(peak: Peak, summary: FitSummary, start: Vector, wanted: Truth) -> FreeFit:

@@ -78,6 +78,7 @@ class LoneSearch:
     ) -> Peak:
         if not effort.least:
             return on_host(result(begin_search(start, effort)))
+        constraint = constraint._replace(estimate=None)  # no search reads it, so one kernel serves
         run = self._by_steps if self._goes_by_steps(padded) else self._loop
         peak = on_host(run(start, constraint, effort, padded))
         if peak.status == Status.INVALID and (inside := self._off_cusp(start, constraint, padded)):
