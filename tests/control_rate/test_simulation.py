@@ -1,5 +1,6 @@
 """Guolo's simulation design, and the bootstrap on the Hoes data."""
 
+import numpy as np
 import pytest
 
 from jaxlik.plugins import control_rate
@@ -24,12 +25,52 @@ def test_coverage_with_five_studies():
         assert cell["failed"] <= 2
 
 
+# Both tails of r, rstar_guarded and calibrated by (scenario, tau, sigma), from the same prototype
+# with 16,000 data sets a row.
+TAILS = {
+    5: {
+        (1, 1.2, 1.0): (0.080, 0.075, 0.033, 0.026, 0.025, 0.022),
+        (4, 1.2, 0.3): (0.090, 0.088, 0.022, 0.027, 0.024, 0.024),
+        (3, 0.3, 1.0): (0.072, 0.082, 0.018, 0.032, 0.018, 0.025),
+        (4, 0.3, 1.0): (0.047, 0.072, 0.014, 0.028, 0.014, 0.019),
+    },
+    20: {(4, 1.2, 1.5): (0.011, 0.072, 0.008, 0.054, 0.020, 0.024)},
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+@pytest.mark.parametrize("studies", [5, pytest.param(20, marks=pytest.mark.slow)])
+def test_each_tail_with_calibration(studies):
+    known, reps = TAILS[studies], 6000
+    cells = [
+        control_rate.design(scenario=s, studies=studies, tau=t, sigma=g)[0] for s, t, g in known
+    ]
+    study = control_rate.simulate(cells, reps=reps, calibrate=39, seed=1)
+    for cell, expected in zip(study.cells, np.array([*known.values()]), strict=True):
+        methods, tails = ("r", "rstar_guarded", "calibrated"), ("error_lower", "error_upper")
+        measured = np.array([cell[tail][method] for method in methods for tail in tails])
+        se = np.sqrt(expected * (1 - expected) * (1 / reps + 1 / 16_000))
+        assert np.all(abs(measured - expected) < 3.5 * se), measured
+
+
 def test_the_command(cli, tmp_path):
-    grid = ["--scenario", "1", "--studies", "5", "--tau", "0.5,2", "--reps", "2000"]
+    grid = [
+        "--scenario",
+        "1",
+        "--studies",
+        "5",
+        "--tau",
+        "0.5,2",
+        "--reps",
+        "2000",
+        "--calibrate",
+        39,
+    ]
     result = cli("simulate", "control-rate", *grid, "--plot", tmp_path / "c.svg", "--json").json
     assert [(cell["tau"], cell["reps"]) for cell in result["cells"]] == [(0.5, 2000), (2, 2000)]
     coverage = result["cells"][1]["coverage"]
     assert coverage["wls"] < coverage["r"] < coverage["rstar"]
+    assert coverage["calibrated"] == pytest.approx(0.95, abs=0.02)
     assert set(result["seconds"]) == {"compile", "run"}
     assert "Scenario 1" in (tmp_path / "c.svg").read_text()
 
@@ -41,6 +82,7 @@ def test_the_command(cli, tmp_path):
         (["--studies", "2"], "studies must be"),
         (["--tau", "-1"], "tau must be"),
         (["--sigma", "0"], "sigma must be"),
+        (["--calibrate", "9"], "39 or more"),
         (["--paper", "--tau", "1"], "--paper"),
     ],
 )
