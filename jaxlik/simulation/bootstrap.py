@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError, JaxlikWarning, check_count, warn
 from jaxlik.inference.chunk import chunk_size
@@ -57,6 +58,7 @@ class Bootstrap(Result):
         return pd.DataFrame([self.to_dict()])
 
 
+@user_call()
 def bootstrap(
     fit: Fit,
     interest: JointInterest,

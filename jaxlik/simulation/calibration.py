@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
 from jaxlik.errors import RELATIONS, InputError, JaxlikWarning, check_count, check_level
 from jaxlik.inference.chunk import chunk_size
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 METHOD = "calibrated"
+
+# The statistic's own notes that hold for its calibration too.
+_INHERITED = {"null_on_bound", "higher_maximum", "budget_ended", "relabelled"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,6 +86,7 @@ class Calibration(Result, Noted):
         return pd.DataFrame([self.to_dict()])
 
 
+@user_call("Calibrating")
 def calibrate(
     fit: Fit,
     interest: InterestLike,
@@ -139,6 +144,7 @@ def calibrate(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxlikWarning)  # most concern the other methods
         test = fit.test(interest, null, alternative)
+        guarded = None if level is None else fit.interval(interest, level, STATISTIC)
     own, curve = test.statistics[STATISTIC], fit._curve(interest)[0]
     observed = jax.tree.map(np.asarray, fit._data)
     size, key = chunk_size(fit._engine, observed.y.shape), jax.random.key(seed)
@@ -160,16 +166,25 @@ def calibrate(
         (resampled, mc_se), failed = counts.pvalue(reps, alternative), counts.failed
     if failed:
         texts["replicates_failed"] = (
-            f"leaves out {failed:,} of {reps:,} replicates, which gave no statistic."
+            f"leaves out {failed:,} of {reps:,} replicates, which gave no statistic. If they "
+            "are the extreme ones, the p-value is too small."
         )
-    if level is not None and fit.converged and failed < reps:
-        lower, upper = curve.range if unidentified else map(calibrated.limit, (-1, 1))
+    if guarded is not None:
+        if unidentified:
+            lower, upper = curve.range
+        elif fit.converged and failed < reps:
+            # What stops the search for the statistic's own limit would mislead this one too.
+            lower, upper = (
+                math.nan if math.isnan(own_limit) else calibrated.limit(side)
+                for side, own_limit in zip((-1, 1), guarded, strict=True)
+            )
+            if calibrated.rejects_between(lower, upper):
+                texts["holds_rejected"] = "rejects some values of {name} between its own limits."
         texts |= _of_limits(lower, upper)
-        if not unidentified and calibrated.rejects_between(lower, upper):
-            texts["holds_rejected"] = "rejects some values of {name} between its own limits."
 
     notes = [worded(code, [METHOD], f"{METHOD} {t}", test.interest) for code, t in texts.items()]
-    notes += [note for note in test.notes if note.code == "null_on_bound"]
+    inherited = [*test.notes, *(guarded.notes if guarded else ())]
+    notes += [replace(note, methods=()) for note in inherited if note.code in _INHERITED]
     issue(notes)
     floor = own.pvalue if "irregular" in own.flags else 0.0
     return Calibration(
@@ -198,5 +213,5 @@ def _of_limits(lower: float, upper: float) -> dict[str, str]:
         if math.isinf(limit):
             texts[f"{which}_unbounded"] = f"sets no {which} limit to {{name}}: it is infinite."
         elif math.isnan(limit):
-            texts[f"{which}_undefined"] = f"gives no {which} limit, because the fits there failed."
+            texts[f"{which}_undefined"] = f"gives no {which} limit, because a fit failed."
     return texts
