@@ -82,8 +82,8 @@ class Integrator:
         def along(ray: Rays, squared: Array) -> Marched:
             def integrand(t: Array) -> tuple[Array, Array, Array]:
                 gap = support.outcome(support.along(ray, t)[0]) - centre
-                powers = jnp.stack([jnp.ones_like(t), jnp.where(squared, gap**2, gap)], axis=1)
-                return self._on_ray(p, ray, t), powers[:, :1], powers
+                powers = jnp.stack([jnp.ones_like(t), jnp.where(squared, gap**2, gap)])
+                return self._on_ray(p, ray, t), powers[:1], powers
 
             return march(integrand, support.rule, support.course, record=False)
 
@@ -99,7 +99,7 @@ class Integrator:
 
         def mass_along(ray: Rays) -> Marched:
             def integrand(t: Array) -> tuple[Array, Array, Array]:
-                return self._on_ray(p, ray, t), jnp.ones((len(t), 1)), jnp.ones((len(t), 1))
+                return self._on_ray(p, ray, t), jnp.ones((1, len(t))), jnp.ones((1, len(t)))
 
             return march(integrand, self.support.rule, self.support.course, record=True)
 
@@ -144,19 +144,19 @@ class Integrator:
                 return (self._log_density(Named("parameter", unravel(flat)), z),) * 2
 
             scores, heights = jax.jacfwd(twice, has_aux=True)(flat)
-            return heights[:, None], scores
+            return heights, scores.T
 
         def integrand(ray: Rays) -> Integrand:
             def at(t: Array) -> tuple[Array, Array, Array]:
                 z, log_stretch = self.support.along(ray, t)
                 own = scored(truth, z)
-                other, ones = own if p is None else scored(p, z), jnp.ones((len(t), 1))
+                other, ones = own if p is None else scored(p, z), jnp.ones((1, len(t)))
                 # Where the two points are one, the ratio would be rounding error of no known size.
                 ratio = jnp.where(same, 0.0, other[0] - own[0])
                 return (
-                    _or_impossible(own[0][:, 0]) + log_stretch - ray.log_mass,
-                    jnp.hstack([ones, own[1]]),
-                    jnp.hstack([ones, other[1], ratio]),
+                    _or_impossible(own[0]) + log_stretch - ray.log_mass,
+                    jnp.vstack([ones, own[1]]),
+                    jnp.vstack([ones, other[1], ratio]),
                 )
 
             return at

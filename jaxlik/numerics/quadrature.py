@@ -17,8 +17,8 @@ from jaxlik.numerics.panels import Rule
 
 LogDensity = Callable[[Array], Array]
 
-# At each position: the log-density, and two vectors whose outer product is to be integrated.
-# Both begin with a 1, so that the product's first entry gives the mass.
+# With the positions on the last axis: the log-density, and two vectors whose outer product is to
+# be integrated. Both begin with a 1, so that the product's first entry gives the mass.
 Integrand = Callable[[Array], tuple[Array, Array, Array]]
 
 _OUTWARDS = np.concatenate(
@@ -28,11 +28,11 @@ _COARSE_GRID = np.concatenate([-_OUTWARDS[::-1], [0.0], _OUTWARDS])
 _MOST_ZOOMS = 300
 
 # The coarse rule's error in one panel; the fine rule's, which is what counts, is far smaller.
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 _MOST_PANELS = 500
 
 # Rounding noise cannot be refined away, so the tolerance doubles after this many panels.
-_PATIENCE = 50
+_PATIENCE = 80
 
 _NEGLIGIBLE = 1e-13
 
@@ -115,10 +115,10 @@ def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Mar
     def attempt(state: _March) -> _March:
         start, width, found = state.start, state.width, state.found
         heights, left, right = integrand(start + width * shares)
-        terms = _terms(*(each[1:-1] for each in (heights, left, right)))
-        fine, coarse = (each[:, None, None] for each in rule.weights(width))
-        integrals, size = jnp.sum(fine * terms, axis=0), jnp.sum(jnp.abs(fine * terms), axis=0)
-        error = jnp.abs(jnp.sum((fine - coarse) * terms, axis=0))
+        fine, coarse = rule.weights(width)
+        left, right = _weighted(*(each[..., 1:-1] for each in (heights, left, right)))
+        integrals, error = jnp.stack([fine * left, (fine - coarse) * left]) @ right.T
+        size, error = jnp.abs(fine * left) @ jnp.abs(right).T, jnp.abs(error)
 
         sizes = found.sizes + size
         whole = sizes / jnp.clip(sizes[0, 0], 1e-300, 1.0)  # as if the rest were like this much
@@ -158,7 +158,7 @@ def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Mar
         return ~state.ended & within  # and false once the width is NaN
 
     _, left, right = jax.eval_shape(integrand, shares)
-    zero, nothing = jnp.zeros(()), jnp.zeros((left.shape[1], right.shape[1]))
+    zero, nothing = jnp.zeros(()), jnp.zeros((len(left), len(right)))
     table = jnp.asarray([0.0, *[np.inf] * _MOST_PANELS * record])
     first = Marched(nothing, nothing, nothing, table, table)
     last = lax.while_loop(
@@ -169,11 +169,11 @@ def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Mar
     return last.found._replace(errors=jnp.where(last.ended, last.found.errors, jnp.inf))
 
 
-def _terms(heights: Array, left: Array, right: Array) -> Array:
-    """Far out in a tail a factor may overflow, where the density has long made it harmless."""
-    density = jnp.exp(heights)[:, None]
+def _weighted(heights: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """The density times `left`, and `right`. An overflow far out in a tail counts as 0."""
+    density = jnp.exp(heights)
     left, right = (jnp.where(jnp.isfinite(v) | (density > 1e-40), v, 0.0) for v in (left, right))
-    return (density * left)[:, :, None] * right[:, None, :]
+    return density * left, right
 
 
 def _hides_a_peak(heights: Array) -> Array:
