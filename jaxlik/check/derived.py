@@ -1,6 +1,5 @@
 """The values that formulas are held to, with each entry's scale and Monte Carlo error."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -78,7 +77,8 @@ class Derived:
         """The typical size of each element of the score."""
         key = theta.tobytes()
         if key not in self._sizes:
-            squares = np.asarray(_squared_scores(self.lik._engine.objective, theta, self.lik._data))
+            kernel = monte_carlo.kernel_of(_squared_scores, self.lik._engine.objective)
+            squares = np.asarray(kernel(theta, self.lik._data))
             curvature = np.abs(np.diag(np.asarray(self.lik.observed_information(theta))))
             sizes = np.sqrt(np.maximum(squares, curvature))
             self._sizes[key] = np.where(sizes > 0, sizes, 1 / (1 + np.abs(theta)))
@@ -97,7 +97,6 @@ def checked_likelihood(lik: object) -> Likelihood:
     return lik
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _squared_scores(objective: Objective, theta: Array, data: Data) -> Array:
     scores = jax.jacfwd(lambda at: objective.each_unit(objective.family.loglik, data, at))(theta)
     return jnp.sum(scores**2, axis=0)

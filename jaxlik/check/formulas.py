@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.calls import user_call
 from jaxlik.check import monte_carlo
 from jaxlik.check.derived import OF_TWO_POINTS, Derived, Values, checked_likelihood
 from jaxlik.check.hand_formula import HandFormula
@@ -39,6 +40,7 @@ _UNSTABLE = Slip(
 )
 
 
+@user_call("Checking")
 def check(
     lik: Likelihood,
     *,

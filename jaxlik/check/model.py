@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlik.calls import user_call
 from jaxlik.check import monte_carlo
 from jaxlik.check.derived import (
     EXPECTATIONS,
@@ -56,6 +57,7 @@ class _Simulated(NamedTuple):
     cause: str
 
 
+@user_call("Checking")
 def self_check(lik: Likelihood, *, seed: int = 0, draws: int | None = None) -> CheckReport:
     """Check a model against itself, by routes that the engine does not take.
 

@@ -7,13 +7,14 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.kernel import Kernel
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.likelihood.objective import Data, Objective
 
@@ -22,6 +23,9 @@ FALSE_ALARM = 1e-4
 FEWEST_DRAWS = 200
 
 _NUMBERS_AT_ONCE = 500_000
+_REMEMBERED_KERNELS = 32
+
+T = TypeVar("T")
 
 # A mean that hangs on a few rare draws is less certain than their spread says, so each standard
 # error allows for this many more of the most extreme one.
@@ -38,6 +42,12 @@ Statistics = Callable[[UnitLogliks, Array, Array, Array], dict[str, Array]]
 class Estimate(NamedTuple):
     mean: np.ndarray
     se: np.ndarray
+
+
+@functools.lru_cache(_REMEMBERED_KERNELS)
+def kernel_of(function: Callable[..., T], *fixed: Any) -> Kernel[T]:
+    """`function`, compiled with its first arguments `fixed`."""
+    return Kernel(functools.partial(function, *fixed))
 
 
 def default_draws(lik: Likelihood) -> int:
@@ -62,9 +72,9 @@ def simulate(
     batch = int(np.clip(_NUMBERS_AT_ONCE // (np.size(data.y) * len(hat) ** 2), 20, 1000))
     batches = []
     for seed in rng.integers(2**63, size=math.ceil(draws / batch)):
-        outcomes = _draw(objective, batch, seed, hat, data)
+        outcomes = kernel_of(_draw, objective, batch)(seed, hat, data)
         batches.append(
-            jax.device_get(_summaries(statistics, objective, outcomes, hat, tilde, data))
+            jax.device_get(kernel_of(_summaries, statistics, objective)(outcomes, hat, tilde, data))
         )
     estimates, total = {}, batch * len(batches)
     for name in batches[0]:
@@ -107,13 +117,11 @@ def overlaps(logliks: UnitLogliks, ys: Array, hat: Array, tilde: Array) -> dict[
     return {"overlap": share.sum(axis=1), "tilt": jnp.sum(share * (1 - 2 * share), axis=1)}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _draw(objective: Objective, batch: int, seed: int, theta: Array, data: Data) -> Array:
     keys = jax.random.split(jax.random.key(seed), batch)
     return jax.vmap(lambda key: objective.sample(key, theta, data))(keys)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _summaries(
     statistics: Statistics,
     objective: Objective,

@@ -99,3 +99,11 @@ def inverse_or_nan(information: Any) -> np.ndarray:
         factors = factor(np.asarray(information))
         sound = np.all(factors.pivots > factors.negligible)
         return np.where(sound, inverse(factors), np.nan)
+
+
+def interior(space: ParameterSpace, theta: Vector) -> np.ndarray:
+    """The parameters that are not on a bound. A singular matrix is on one as a whole."""
+    inside = ~np.asarray(space.on_bound(theta))
+    for block in space.bounds.matrices:
+        inside[block.span] = inside[block.span].all()
+    return inside

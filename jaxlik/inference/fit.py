@@ -18,7 +18,7 @@ from jaxlik.errors import (
 from jaxlik.inference import messages
 from jaxlik.inference.curve import Curve
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.estimates import Estimates, by_name, inverse_or_nan
+from jaxlik.inference.estimates import Estimates, by_name, interior, inverse_or_nan
 from jaxlik.inference.flags import flag_names
 from jaxlik.inference.hypothesis import Statistic, Test
 from jaxlik.inference.interval import Interval
@@ -87,7 +87,7 @@ class Fit(Estimates):
         """
         summary, errors = self._fitted.summary, np.full(self._space.size, np.nan)
         if self.converged and not self.unidentified:
-            inside = ~np.asarray(summary.left_out)
+            inside = interior(self._space, summary.theta) & ~np.asarray(summary.left_out)
             errors[inside] = np.sqrt(
                 np.diag(inverse_or_nan(summary.observed[np.ix_(inside, inside)]))
             )

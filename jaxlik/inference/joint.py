@@ -1,5 +1,6 @@
 """A test of several constraints at once, by Wald's statistic, w and Skovgaard's w*."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ from jaxlik.inference.flags import Flag
 from jaxlik.inference.methods import METHODS, Evidence, Flagged
 from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood.compiled_model import place
-from jaxlik.likelihood.interest import Constraint, Coordinate
+from jaxlik.likelihood.faces import along_face
+from jaxlik.likelihood.interest import Constraint, Coordinate, Interest, within
 from jaxlik.likelihood.joint_statistics import JointSums, gamma
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data, Expansion
@@ -34,6 +36,8 @@ JOINT_METHODS = ("wald", "w", "wstar")
 
 # Below this w, log(gamma) / w is 0/0 to working precision, and w stands for w*.
 _VANISHING_W = 1e-6
+
+_REMEMBERED_INTERESTS = 16
 
 
 class JointEvidence(NamedTuple):
@@ -50,20 +54,20 @@ class JointHypothesis:
         self.engine, self._given = engine, (interests, null)
         space = engine.space
         functions, self.names = _spelled_out(engine, interests)
-        resolved = [engine.interest(each, vector=True) for each in functions]
         self.null = _checked_null(null, len(self.names))
         self.on_bound: list[str] = []
         self._indices = None
-        if all(isinstance(each[0], Coordinate) for each in resolved):
-            self._indices = np.array([np.argmax(each[1]) for each in resolved])
+        if not any(map(callable, functions)):
+            self._indices = np.array([space.index(name) for name in self.names])
             self._selected = np.isin(np.arange(space.size), self._indices)
             values = space.start.copy()
             values[self._indices] = self.null
             space.check_inside(values, "the null value")
-            self.on_bound = [space.labels[i] for i in self._indices if space.on_bound(values)[i]]
+            at_edge = space.bounds.on_edge(values)
+            self.on_bound = [space.labels[i] for i in self._indices if at_edge[i]]
             # One value for all needs no kernel but that of a scalar test.
             self._value = values if np.ptp(self.null) else np.asarray(self.null[0])
-            interest = resolved[0][0]
+            interest = within(space, Coordinate(), self._selected)
         else:
             self._selected, self._value = np.zeros(space.size, bool), self.null
 
@@ -73,7 +77,7 @@ class JointHypothesis:
 
             interest = engine.interest(stacked, vector=True)[0]
         self._kernels = engine.kernels(interest)
-        self._in_chart = Interpreted(self._chart_coordinates)
+        self._in_chart = _chart_coordinates(self._kernels.interest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return JointHypothesis, (self.engine, *self._given)
@@ -109,9 +113,8 @@ class JointHypothesis:
         hat, nowhere = np.asarray(summary.theta), np.full(len(summary.theta), np.nan)
         estimates, slopes = self.linearise(hat)
         unidentified = (slopes.any(axis=0) & summary.unidentified).any()
-        flags = _when(Flag.FIT_FAILED, not fitted.converged) | _when(
-            Flag.UNIDENTIFIED, unidentified
-        )
+        flags = _when(Flag.FIT_FAILED, not fitted.converged)
+        flags |= _when(Flag.UNIDENTIFIED, unidentified)
         if flags:  # where the interests are not identified, the degrees of freedom are not k
             undefined = dict.fromkeys(JOINT_METHODS, _flagged(np.nan, flags))
             return JointEvidence(estimates, undefined, nowhere)
@@ -122,7 +125,10 @@ class JointHypothesis:
         }
 
         thorough = thorough and stages.is_cheap(self.engine.objective, data.y.shape)
-        constraint, placed = Constraint(self._selected, self._value, summary.scale), place(data)
+        constraint = Constraint(
+            self._selected, self._value, summary.scale, hat if bounds.matrices else None
+        )
+        placed = place(data)
         start = hat - np.where(bounds.has_bound | ~np.isfinite(step), 0.0, step)
         effort = stages.effort(bounds, np.asarray(True), thorough)
         peak = procedure.maximise(self._kernels, placed, start, constraint, effort)
@@ -133,9 +139,8 @@ class JointHypothesis:
             statistics |= dict.fromkeys(JOINT_METHODS[1:], _flagged(np.nan, flags))
             return JointEvidence(estimates, statistics, nowhere)
 
-        flags |= _when(
-            Flag.CONSTRAINED_ON_BOUND, (bounds.on_bound(tilde) & ~summary.left_out).any()
-        )
+        before = summary.left_out | bounds.on_bound(hat)
+        flags |= _when(Flag.CONSTRAINED_ON_BOUND, (bounds.on_bound(tilde) & ~before).any())
         w = statistics["w"] = _flagged(2 * max(drop, 0.0), flags)
         if not adjust:
             return JointEvidence(estimates, statistics, tilde)
@@ -160,21 +165,30 @@ class JointHypothesis:
         at_hat = covariances.information(fit.theta, data, fit.draws, is_hat=True)
         at_tilde = covariances.information(tilde, data, fit.draws, is_hat=False)
         basis, observed, pivot = map(np.asarray, self._in_chart(tilde, held, fit.left_out, at))
-        if self._indices is None:
-            at_tilde, S = basis.T @ at_tilde @ basis, S @ basis
-        parts = (fit.observed, at_hat, observed, at_tilde, at.score, S, q, pivot)
-        return JointSums(*map(np.asarray, parts))
+        observed_hat = fit.observed
+        if fit.tangents is not None:  # as for r*, along the boundary of a singular matrix
+            face = along_face(fit.theta, self.engine.space.bounds, fit.left_out)
+            score = self._kernels.model.expand(fit.theta, data)[0].score
+            observed_hat, at_hat = face.information(fit.observed, score), face.information(at_hat)
+            S, q = fit.tangents.T @ S, fit.tangents.T @ q
+        of_tilde = (observed, basis.T @ at_tilde @ basis, at.score @ basis)
+        return JointSums(*map(np.asarray, (observed_hat, at_hat, *of_tilde, S @ basis, q, pivot)))
 
-    def _chart_coordinates(
-        self, theta: Array, constraint: Constraint, avoid: Array, at: Expansion
+
+@functools.lru_cache(_REMEMBERED_INTERESTS)
+def _chart_coordinates(interest: Interest) -> Interpreted[tuple[Array, Array, Array]]:
+    """Directions along the constraints and across them, the information along them, the pivots."""
+
+    def at(
+        theta: Array, constraint: Constraint, avoid: Array, expansion: Expansion
     ) -> tuple[Array, Array, Array]:
-        """Directions along the constraints and across them, and the information along them."""
-        chart, identity = (
-            self._kernels.interest.chart(theta, constraint, avoid),
-            jnp.eye(len(theta)),
-        )
-        basis = jnp.where(chart.pivot, identity, chart.columns(identity))
-        return basis, chart.information(at.information, at.score), jnp.asarray(chart.pivot)
+        chart, identity = interest.chart(theta, constraint, avoid), jnp.eye(len(theta))
+        across = identity if chart.change is None else chart.change.jacobian
+        basis = jnp.where(chart.pivot, across, chart.columns(identity))
+        information = chart.information(expansion.information, expansion.score)
+        return basis, information, jnp.asarray(chart.pivot)
+
+    return Interpreted(at)
 
 
 def is_joint(interest: object) -> bool:
@@ -232,7 +246,11 @@ def _spelled_out(engine: Engine, interests: JointInterest) -> tuple[list[Interes
         if each in names:
             raise InputError(f"{each!r} is given twice")
         interest, selected, name = engine.interest(each, vector=True)
-        size = jax.eval_shape(interest.value, engine.space.start, selected).size
+        size = (
+            jax.eval_shape(interest.value, engine.space.start, selected).size
+            if callable(each)
+            else 1
+        )
         names += [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
     if not names:
         raise InputError("a joint test needs at least one interest")

@@ -10,7 +10,7 @@ from jaxlik.display import Table
 from jaxlik.errors import InputError
 from jaxlik.inference import stages
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.estimates import Estimates, elements_of, inverse_or_nan
+from jaxlik.inference.estimates import Estimates, elements_of, interior, inverse_or_nan
 from jaxlik.likelihood.compiled_model import place
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
@@ -79,7 +79,7 @@ def fit_restricted(engine: Engine, data: Data, summary: FitSummary, mean: np.nda
         return Maximum(theta, covariance, math.nan, False)
 
     at, information = restricted.expand(theta, False, afresh=True), restricted.information(theta)
-    inside = ~bounds.on_bound(theta) & (np.diag(information) > 0)
+    inside = interior(engine.space, theta) & (np.diag(information) > 0)
     of_mean, others = inside & mean, inside & ~mean
     paths = follow(information, of_mean, others)[:, others]
     spread = paths @ inverse_or_nan(at.information[np.ix_(others, others)]) @ paths.T

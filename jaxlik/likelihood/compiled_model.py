@@ -65,7 +65,9 @@ class CompiledModel:
         bounds = [
             np.asarray(each).tolist() for each in jax.tree.leaves(self.objective.space.bounds)
         ]
-        return repr((bounds, self.objective.family.expectations))
+        return repr(
+            (bounds, self.objective.space.bounds.matrices, self.objective.family.expectations)
+        )
 
     def _expansion(self, given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
         theta, expected = given

@@ -9,6 +9,8 @@ from jax.scipy.special import gammaln
 from scipy import special, stats
 
 import jaxlik as jl
+from jaxlik.models.integration import Integrator
+from jaxlik.models.support import SUPPORTS
 
 TIMES = np.array([3.1, 0.9, 5.6, 2.2, 7.9, 1.4, 4.3])
 LOCATION_SCALE = {"centre": jl.real(0.0), "scale": jl.positive(1.0)}
@@ -82,6 +84,7 @@ def test_the_gamma_model_needs_no_sampler():
         gamma.fit(-TIMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "shape"), [(1e-9, 0.05), (1.0, 0.002), (1e15, 1e6)])
 def test_a_pole_at_zero(mean, shape):
     exact = [shape / mean**2, special.polygamma(1, shape) - 1 / shape]
@@ -103,31 +106,41 @@ def test_draws_are_quantiles_and_residuals_use_the_true_moments():
     np.testing.assert_allclose(fit.standardised_residuals, expected, rtol=1e-7)
 
 
+def information_by(logpdf, support):
+    """A function of (theta, covariate). It skips the model's checks, which would compile again."""
+
+    def K(truth, theta, covariate):
+        integrator = Integrator(lambda p, y: logpdf(y, p["theta"], covariate), SUPPORTS[support])
+        return integrator.expected_loglik({"theta": truth}, {"theta": theta})
+
+    return jax.jit(lambda theta, x: jax.jacfwd(jax.grad(K), 1)(theta, theta, x))
+
+
 @pytest.mark.slow
 def test_poles_at_both_ends_of_the_unit_interval():
-    params = {"shapes": jl.positive([1.0, 1.0])}
-    beta = jl.CustomModel(
-        params, lambda p, x, y: densities.beta.logpdf(y, *p["shapes"]), support="unit"
-    )
+    information = information_by(lambda y, shapes, _: densities.beta.logpdf(y, *shapes), "unit")
     for shapes in np.array([[0.05, 0.05], [0.5, 0.5], [1e5, 3.0], [0.01, 1e4]]):
         exact = np.diag(special.polygamma(1, shapes)) - special.polygamma(1, shapes.sum())
-        np.testing.assert_allclose(beta.likelihood([0.5]).expected_information(shapes), exact, 1e-5)
+        np.testing.assert_allclose(information(shapes, 0.0), exact, rtol=1e-5)
+
+
+def negative_binomial(y, mean, size):
+    ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
+    return ways - size * jnp.log1p(mean / size) - y * jnp.log1p(size / mean)
 
 
 @pytest.mark.slow
 def test_counts_small_and_large():
-    def logpdf(p, x, y):
-        mean, size = p["mean"], x["size"]
-        ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-        return ways - size * jnp.log1p(mean / size) - y * jnp.log1p(size / mean)
-
-    model = jl.CustomModel({"mean": jl.positive()}, logpdf, support="counts")
+    information, shares = (
+        information_by(negative_binomial, "counts"),
+        np.array([1e-6, 0.4, 0.99999]),
+    )
+    integrator = Integrator(lambda p, y: negative_binomial(y, *p["both"]), SUPPORTS["counts"])
+    quantiles = jax.jit(jax.vmap(integrator.quantile, (None, 0)))
     for mean, size in [(1e-4, 1.0), (5.0, 2.0), (1e4, 0.3), (1e6, 1e5)]:
-        lik = model.likelihood(np.arange(7), {"size": size})
-        information = lik.expected_information([mean])[0, 0]
-        assert information == pytest.approx(7 / (mean + mean**2 / size), rel=1e-7)
-        expected = stats.nbinom.ppf(uniforms(jax.random.key(2), 7), size, size / (size + mean))
-        np.testing.assert_array_equal(lik.sample(jax.random.key(2), [mean]), expected)
+        assert information(mean, size) == pytest.approx(1 / (mean + mean**2 / size), rel=1e-7)
+        expected = stats.nbinom.ppf(shares, size, size / (size + mean))
+        np.testing.assert_array_equal(quantiles({"both": np.array([mean, size])}, shares), expected)
 
 
 def test_bad_supports():

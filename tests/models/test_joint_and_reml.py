@@ -49,6 +49,7 @@ def test_the_linear_model_gives_the_worked_figures_and_nears_the_f_test(fit):
     assert list(joint.to_frame().index) == list(joint.to_dict()["tests"]) == ["wald", "w", "wstar"]
 
 
+@pytest.mark.slow
 def test_w_and_wstar_do_not_depend_on_how_the_null_is_written(fit):
     def curved(p):
         b = p["beta"]
@@ -123,6 +124,7 @@ def test_reml_is_metafors(expected):
     assert reml.on_boundary == (["tau2"] if expected["tau2"] == 0 else [])
 
 
+@pytest.mark.slow
 def test_a_curved_mean_gets_cox_and_reids_adjustment():
     t, y = np.arange(1.0, 9.0), np.exp(-0.3 * np.arange(1.0, 9.0)) + 0.2 * (SAMPLE - 1.2)
     model = jl.GaussianModel(

@@ -26,7 +26,7 @@ RNG = np.random.default_rng(3)
 TIMES = RNG.uniform(1, 5, (7, 3))
 Y = 1 + np.log(TIMES) + RNG.normal(size=(7, 1)) + 0.5 * RNG.normal(size=(7, 3))
 SEEN = np.array([[1, 1, 1], [1, 0, 0], [0, 0, 0], [0, 1, 1], [1, 1, 0], [1, 0, 1], [1, 1, 1]]) > 0
-THETA, OTHER = np.array([0.7, 1.2, 0.9, 0.4]), np.array([1.0, 0.5, 0.3, 0.8])
+THETA = np.array([0.7, 1.2, 0.9, 0.4])
 
 
 def hidden(values, by=np.nan):
@@ -159,3 +159,13 @@ def test_each_data_set_of_a_batch_has_its_own_mask():
     assert batch.loglik == pytest.approx([each.loglik for each in alone], abs=1e-9)
     expected = [each.test("beta[1]").rstar_guarded.statistic ** 2 for each in alone]
     assert batch.statistics["wstar"] == pytest.approx(expected, abs=1e-6)
+
+
+def test_draws_have_the_marginal_distribution_and_the_same_gaps():
+    lik = growth.likelihood(hidden(Y), {"t": hidden(TIMES)}, SEEN)
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: lik.sample(key, THETA)))(keys))
+    np.testing.assert_array_equal(np.isfinite(drawn[0]), SEEN)
+    *_, mean, cov = list(moments(THETA))[4]
+    np.testing.assert_allclose(drawn[:, 5, ::2].mean(axis=0), mean, atol=0.03)
+    np.testing.assert_allclose(np.cov(drawn[:, 5, ::2].T), cov, atol=0.04)
