@@ -190,6 +190,33 @@ def test_bad_input_is_named(action, message):
         action()
 
 
+def test_a_batch_agrees_with_lone_fits():
+    sets = [draw(seed, [[0.7], [0.2]]) for seed in range(12)]
+    y, V = np.stack([each[0] for each in sets]), np.stack([each[1]["V"] for each in sets])
+    batch = pairs.fit_batch(y, {"V": V}, interest="G[1,1]", null=0.3)
+    for row, data in enumerate(sets):
+        fit = pairs.fit(*data)
+        np.testing.assert_allclose(batch.params["G"][row], fit.params["G"], rtol=1e-8, atol=1e-12)
+        assert batch.on_boundary["G"][row].any() == bool(fit.on_boundary)
+        expected = fit.test("G[1,1]", 0.3).rstar_guarded.statistic
+        assert batch.statistics["rstar_guarded"][row] == pytest.approx(expected, rel=1e-6)
+
+
+def test_resampling_at_a_singular_estimate():
+    fit = pairs.fit(*SINGULAR)
+    resampled = jl.bootstrap(fit, "mu[0]", 0.6, reps=200, seed=1)
+    assert resampled.failed == 0
+    assert resampled.pvalue == pytest.approx(fit.test("mu[0]", 0.6).rstar_guarded.pvalue, abs=0.1)
+
+
+def test_a_study_takes_a_singular_matrix_for_the_truth():
+    truth = {"mu": [0, 0], "G": [[1, 1], [1, 1]]}
+    study = jl.simulate(pairs, "mu[0]", truth=truth, covariates=REGULAR[1], reps=100, seed=1)
+    (cell,) = study.cells
+    assert cell["failed"] == 0
+    assert 40 < cell["on_boundary"] < 90  # a half in large samples, and more in small ones
+
+
 @pytest.mark.slow
 def test_the_checker_keeps_to_definite_matrices():
     (y, x), least = SINGULAR, []

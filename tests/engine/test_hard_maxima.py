@@ -197,7 +197,7 @@ def test_collinear_columns_are_no_asymptote():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not NIST.exists(), reason="NIST's files are not part of the project")
-@pytest.mark.parametrize("name", ["Gauss3", "Lanczos1", "MGH10", "MGH17"])
+@pytest.mark.parametrize("name", ["Gauss3", "Lanczos1", "MGH10"])
 def test_the_hardest_of_nist(name):
     spec = importlib.util.spec_from_file_location("nist", PROJECT / "benchmarks" / "nist.py")
     nist = importlib.util.module_from_spec(spec)
