@@ -17,6 +17,7 @@ from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.joint import JointHypothesis, JointInterest, is_joint
 from jaxlik.likelihood.objective import Data
+from jaxlik.notes import issue
 from jaxlik.simulation.joint_bootstrap import JOINT_CHUNK, CountJointTail
 from jaxlik.simulation.resampling import Resampler, TailCounts
 from jaxlik.simulation.runner import run_chunks
@@ -85,7 +86,8 @@ def bootstrap(
         alternative: "two-sided", "less" or "greater".
         reps: The number of replicates.
         seed: The same seed gives the same result, wherever the replicates run.
-        thorough: Search for each replicate's maximum as widely as `model.fit` does.
+        thorough: Search for each replicate's maximum as widely as `model.fit` does. That is
+            done anyway if a few trial replicates show the need.
         client: A Dask client or a scheduler's address.
         workers: The number of local threads.
         progress: Whether to show progress; by default only on a terminal.
@@ -125,7 +127,8 @@ def bootstrap(
             JointHypothesis(engine, interest, null), theta, template, observed, thorough
         )
     else:
-        resampler = Resampler(engine, cast(InterestLike, interest), None, thorough)
+        resampler = Resampler(engine, cast(InterestLike, interest), None, thorough, reps)
+        issue(resampler.run_pilot(jax.random.key(0), theta, template, test.null))
         task = _CountTails(resampler, theta, template, test.null, observed)
     (counts,) = run_chunks(
         task,

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 METHOD = "calibrated"
 
+_VALUES_TESTED = 15  # for an interval, as a rule
+
 # The statistic's own notes that hold for its calibration too.
 _INHERITED = {"null_on_bound", "higher_maximum", "budget_ended", "relabelled"}
 
@@ -117,7 +119,8 @@ def calibrate(
             `simulate`, `generate(key, p, settings)` returns one `(y, covariates)` in JAX. The
             settings are "units" and "observed", the fit's own `(y, covariates)`. A covariate that
             it does not return keeps its observed values. By default the model draws y.
-        thorough: Search for each replicate's maximum as widely as `model.fit` does.
+        thorough: Search for each replicate's maximum as widely as `model.fit` does. That is
+            done anyway if a few trial replicates show the need.
 
     Example:
         >>> import jaxlik as jl
@@ -140,7 +143,8 @@ def calibrate(
     if level is not None:
         check_level(level)
         check_replicates("reps", reps, level)
-    resampler = Resampler(fit._engine, interest, generate, thorough)
+    total = reps * (1 if level is None else _VALUES_TESTED)
+    resampler = Resampler(fit._engine, interest, generate, thorough, total)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxlikWarning)  # most concern the other methods
         test = fit.test(interest, null, alternative)
@@ -158,10 +162,13 @@ def calibrate(
 
     calibrated, texts = CalibratedTest(curve, resample, level or 0.95), {}
     resampled = mc_se = lower = upper = math.nan
+    notes: list[Note] = []
     failed, unidentified = 0, "unidentified" in own.flags
     if math.isnan(own.statistic):
         texts["test_undefined"] = f"gives no p-value, because r has none: {', '.join(own.flags)}."
     else:
+        theta = np.asarray(curve.at(test.null).theta)
+        notes += resampler.run_pilot(key, theta, observed, test.null)
         counts = TailCounts.of(calibrated.replicates(test.null), own.statistic)
         (resampled, mc_se), failed = counts.pvalue(reps, alternative), counts.failed
     if failed:
@@ -182,7 +189,7 @@ def calibrate(
                 texts["holds_rejected"] = "rejects some values of {name} between its own limits."
         texts |= _of_limits(lower, upper)
 
-    notes = [worded(code, [METHOD], f"{METHOD} {t}", test.interest) for code, t in texts.items()]
+    notes += [worded(code, [METHOD], f"{METHOD} {t}", test.interest) for code, t in texts.items()]
     inherited = [*test.notes, *(guarded.notes if guarded else ())]
     notes += [replace(note, methods=()) for note in inherited if note.code in _INHERITED]
     issue(notes)

@@ -12,18 +12,25 @@ from jax import Array
 
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError, check_count
-from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size
+from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size, pilot_misses
 from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.pilot import switched
 from jaxlik.likelihood.objective import Data
 from jaxlik.models.parameters import Named
+from jaxlik.notes import Note
 from jaxlik.simulation.generation import Generate, call_generator
 
 # With counts a replicate can repeat the data, and must then fall in both tails.
 TIE = 1e-6
 
+_PILOT = 64
+
 
 class Resampler:
-    """Draws replicates of observed data, from the model or from `generate`, and tests each."""
+    """Draws replicates of observed data, from the model or from `generate`, and tests each.
+
+    `total` is about how many the whole job will test, which decides the kernels.
+    """
 
     def __init__(
         self,
@@ -31,27 +38,33 @@ class Resampler:
         interest: InterestLike,
         generate: Generate | None = None,
         thorough: bool = False,
+        total: int = 0,
     ) -> None:
         if not (generate is None or callable(generate)):
             raise InputError(f"generate must be a function of (key, p, settings); got {generate!r}")
         self.engine, self._interest = engine, interest
-        self._generate, self._thorough = generate, thorough
+        self._generate, self._thorough, self._total = generate, thorough, total
         self._sampler = functools.cache(lambda named: Kernel(functools.partial(self._draw, named)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Resampler, (self.engine, self._interest, self._generate, self._thorough)
+        return Resampler, (self.engine, self._interest, self._generate, self._thorough, self._total)
+
+    def run_pilot(self, key: Array, theta: np.ndarray, observed: Data, null: float) -> list[Note]:
+        """Search thoroughly from now on, and say so, if the quick search misses a maximum."""
+        if self._thorough:
+            return []
+        data = self._like_one(key, theta, observed)
+        count = min(_PILOT, len(data.y))
+        if not (misses := pilot_misses(self.engine, data, count, self._hypothesis(null), False)):
+            return []
+        self._thorough = True
+        return [switched(f"in {misses} of {count} trial replicates", "all were")]
 
     def of_one(
         self, key: Array, theta: np.ndarray, observed: Data, null: float, count: int
     ) -> dict[str, np.ndarray]:
         """Each method's statistic on `count` replicates of one data set, at most a chunk."""
-        size = chunk_size(self.engine, observed.y.shape)
-        if self._generate is None:
-            return self._test(self.engine.sample_chunk(key, theta, observed, size), null, count)
-        thetas, copies = jax.tree.map(
-            lambda array: np.broadcast_to(array, (size, *array.shape)), (theta, observed)
-        )
-        return self.of_each(key, thetas, copies, null, count, {"units": len(observed.y)})
+        return self._test(self._like_one(key, theta, observed), null, count)
 
     def of_each(
         self,
@@ -63,12 +76,28 @@ class Resampler:
         settings: Mapping[str, Any],
     ) -> dict[str, np.ndarray]:
         """The same on one replicate of each of the first `count` data sets of a chunk."""
-        drawn = self._sampler(json.dumps(settings, sort_keys=True))(key, thetas, observed)
-        return self._test(drawn, null, count)
+        return self._test(self._like_each(key, thetas, observed, settings), null, count)
+
+    def _like_one(self, key: Array, theta: np.ndarray, observed: Data) -> Data:
+        size = chunk_size(self.engine, observed.y.shape)
+        if self._generate is None:
+            return self.engine.sample_chunk(key, theta, observed, size)
+        thetas, copies = jax.tree.map(
+            lambda array: np.broadcast_to(array, (size, *array.shape)), (theta, observed)
+        )
+        return self._like_each(key, thetas, copies, {"units": len(observed.y)})
+
+    def _like_each(
+        self, key: Array, thetas: np.ndarray, observed: Data, settings: Mapping[str, Any]
+    ) -> Data:
+        return self._sampler(json.dumps(settings, sort_keys=True))(key, thetas, observed)
+
+    def _hypothesis(self, null: float) -> Hypothesis:
+        return Hypothesis(*self.engine.interest(self._interest)[:2], null)
 
     def _test(self, data: Data, null: float, count: int) -> dict[str, np.ndarray]:
-        hypothesis = Hypothesis(*self.engine.interest(self._interest)[:2], null)
-        return analyse_chunk(self.engine, data, count, hypothesis, self._thorough).statistics
+        given = (self.engine, data, count, self._hypothesis(null), self._thorough, self._total)
+        return analyse_chunk(*given).statistics
 
     def _draw(self, settings: str, key: Array, thetas: Array, observed: Data) -> Data:
         def one(key: Array, theta: Array, like: Data) -> Data:

@@ -17,7 +17,7 @@ _DETAILS = {
     *("irregular", "guarded", "large_adjustment", "expected_information", "ratio_not_positive"),
     *("singular_information", "interest_on_bound", "fit_failed", "not_monotone", "holds_rejected"),
     *(f"{end}_{how}" for end in ("lower", "upper") for how in ("unbounded", "on_bound", "at_jump")),
-    *("excludes_estimate", "replicates_failed", "zero_over_zero"),
+    *("excludes_estimate", "replicates_failed", "zero_over_zero", "thorough"),
 }
 
 _CALIBRATE = "--calibrate 3999"
