@@ -22,6 +22,8 @@ T = TypeVar("T")
 # XLA hands matrix products and sums beyond this size to a library, which one routine cannot call.
 _LARGEST_SUM = 4000
 
+_SHARED_OUT = 200
+
 COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 _PLAIN = ELEMENTWISE | frozenset(
@@ -64,7 +66,13 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any, plain: frozenset[
 
     @jax.jit
     def routine(vector: Array) -> Array:
-        return _join(run(*_split(vector, traced.in_avals)))
+        joined = _join(run(*_split(vector, traced.in_avals)))
+        if len(joined) < _SHARED_OUT:
+            return joined
+        # XLA would share a long last operation out among threads, and then fail to call the
+        # routine. It leaves an update alone.
+        first = lax.dynamic_slice_in_dim(joined, place := _hidden_zero(vector[0]).astype(int), 1)
+        return lax.dynamic_update_slice_in_dim(joined, first + place, place, 0)
 
     results = lax.platform_dependent(
         _join(operands), cpu=lambda vector: _hinted(routine(vector)), default=routine
@@ -78,15 +86,19 @@ def filled_by_one_kernel(
     """`fill(zeros(shape), *tables)` as one routine, for tables that are too large to join."""
 
     def routine(*tables: Array) -> Array:
-        # A zero that XLA cannot see through, so that no operand is ever unused.
         corners = sum(table.reshape(-1)[0].astype(float) for table in tables)
-        return fill(jnp.full(shape, jnp.where(jnp.abs(corners) < 0.5 * corners, 1.0, 0.0)), *tables)
+        return fill(jnp.full(shape, _hidden_zero(corners)), *tables)  # so no operand is unused
 
     traced = jax.make_jaxpr(routine)(*tables)
     run = jax.jit(lambda *tables: jaxpr_as_fun(traced)(*tables)[0])
     if not _can_be_one_routine(traced, _PLAIN):
         return run(*tables)
     return lax.platform_dependent(*tables, cpu=lambda *given: _hinted(run(*given)), default=run)
+
+
+def _hidden_zero(number: Any) -> Array:
+    """A zero that XLA takes to depend on `number`."""
+    return jnp.where(jnp.abs(number) < 0.5 * number, 1.0, 0.0)
 
 
 def _can_be_one_routine(traced: Any, plain: frozenset[str]) -> bool:

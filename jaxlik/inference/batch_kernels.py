@@ -140,7 +140,9 @@ class BatchKernels:
         count = len(data.y)
         padding = _capacity(count) - count if self.run.loops_are_free else 0
         units = Packed(jnp.pad(units.rows.T, ((0, 0), (0, padding))), units.layout)
-        order = Order(wanted, start, stages.no_constraint(start), self._effort(wanted, thorough))
+        order = Order(
+            wanted, start, stages.no_constraint(start, self._bounds), self._effort(wanted, thorough)
+        )
         return Loaded(units, Packed.of(order, 0), thorough)
 
     def _search(self, orders: Packed, units: Units) -> tuple[Packed, Array]:

@@ -31,6 +31,7 @@ _LARGEST_LAUNCH = 2**22
 
 # The tuned kernels are compiled for work that would take the quick ones about this many seconds.
 _WORTH_TUNING = 4.0
+_SLOWER_WITH_MATRICES = 3
 
 
 def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
@@ -67,7 +68,8 @@ def tuning_pays(
     kernels = engine.tuned(run, hypothesis.interest if hypothesis else None)
     draws = engine.expectations.draws * outcomes[0]
     seconds = 5e-4 + 5e-8 * stages.work(engine.objective, outcomes) + 2.5e-7 * draws
-    worth_it = kernels.demand(template, count * seconds, total * seconds) >= _WORTH_TUNING
+    threshold = _WORTH_TUNING * (_SLOWER_WITH_MATRICES if engine.space.bounds.matrices else 1)
+    worth_it = kernels.demand(template, count * seconds, total * seconds) >= threshold
     if not (worth_it and run.loops_are_free):
         return worth_it
     # A large unit, or a costly density with its draws, fills a CPU by itself.
