@@ -1,39 +1,31 @@
 """The statistics as functions of the interest, explored far enough to bound an interval."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.assembly import BRIDGE, HIGHER, ProfilePoint
+from jaxlik.inference.assembly import HIGHER, ProfilePoint
 from jaxlik.inference.flags import Flag
 from jaxlik.inference.lone_profile import LoneProfile
-from jaxlik.inference.methods import METHODS, Flagged
+from jaxlik.inference.methods import Flagged
+from jaxlik.inference.scan_rules import (
+    BRISK,
+    CLOSE,
+    FOLLOWED,
+    HALVINGS,
+    MOST_STEPS,
+    Reading,
+    Terrain,
+    has_settled,
+    is_rough,
+)
 from jaxlik.numerics.shapes import Vector
 
-# A curve that would need this many more doublings to reach z has levelled off.
-_LEVEL_OFF = 40
-
-_MOST_STEPS = 120
-_HALVINGS = 6
 _CONFIRM_EVERY = 5
-
-
-class Pace(NamedTuple):
-    """How closely a curve is explored. Distances are in standard errors."""
-
-    first: tuple[float, ...]
-    growth: float  # of the later distances, up to 20
-    far_beyond: float  # once |r| is this far beyond z, the likelihood has settled the matter
-    tolerance: float  # of a limit
-    budget: int  # evaluations of the likelihood for each side's scan, and again for refining
-
-
-_CLOSE = Pace((1.001 * BRIDGE, 0.25, 0.5, 0.75, 1.0), 1.25, 5.0, 1e-10, 200_000)
-_BRISK = Pace((0.8, 1.6, 2.4), 1.5, 3.0, 1e-8, 10_000)
 
 
 class Stop(Enum):
@@ -71,7 +63,7 @@ class Curve:
         self.profile, self.range = profile, profile.range
         self.centre, self.scale = float(profile.estimate), float(profile.free.scale)
         self.estimate = self.centre if profile.runs_to is None else profile.runs_to
-        self.pace = _CLOSE if profile.is_cheap else _BRISK
+        self.pace = CLOSE if profile.is_cheap else BRISK
         self._is_brief = True
         self._visits: dict[float, _Visit] = {}
         self._confirmed: set[float] = set()
@@ -91,7 +83,7 @@ class Curve:
             if value in self._visits and value not in self._confirmed:
                 if self.profile.highest(value) > self.at(value).loglik + HIGHER:
                     self._is_brief, self._visits = False, {}
-                    self.pace = _CLOSE._replace(budget=self.pace.budget)
+                    self.pace = CLOSE._replace(budget=self.pace.budget)
                     return False
                 self._confirmed.add(value)
         return True
@@ -105,12 +97,17 @@ class Curve:
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
         """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
-        refined, spent = set(values), 0
-        for _ in range(_HALVINGS):
-            for a, b in pairwise(sorted(refined)):
-                if spent <= self.pace.budget and self._is_rough(a, b, method, z):
-                    spent += self._visit((a + b) / 2).evaluations
-                    refined.add((a + b) / 2)
+        refined, spent, terrain = set(values), 0, Terrain(self.centre, self.scale, self.range, z)
+        spans = list(pairwise(values))
+        for _ in range(HALVINGS):
+            halves = []
+            for a, b in spans:
+                ends = self._reading(a, method), self._reading(b, method)
+                if spent <= self.pace.budget and is_rough(terrain, *ends):
+                    spent += self._visit(middle := (a + b) / 2).evaluations
+                    refined.add(middle)
+                    halves += [(a, middle), (middle, b)]
+            spans = halves
         return sorted(refined)
 
     def is_spent(self, scanned: list[float], refined: list[float]) -> bool:
@@ -137,20 +134,16 @@ class Curve:
         known.append((self.centre, self.profile.fitted.summary.theta))
         return min(known, key=lambda each: abs(each[0] - value))
 
-    def _is_rough(self, a: float, b: float, method: str, z: float) -> bool:
-        if max(abs(a - self.centre), abs(b - self.centre)) < 0.3 * self.scale:
-            return False
-        left, right = self.statistic(method, a), self.statistic(method, b)
-        if math.isnan(left) or math.isnan(right):
-            return math.isnan(left) != math.isnan(right)
-        jump = abs((left - self.statistic("r", a)) - (right - self.statistic("r", b)))
-        return jump > 0.2 and min(abs(left), abs(right)) < z + 1 + jump
+    def _reading(self, value: float, method: str | None = None) -> Reading:
+        """With one `method`'s statistic, or those of all that a scan follows."""
+        each = [self.statistic(name, value) for name in ([method] if method else FOLLOWED)]
+        return Reading(value, self.statistic("r", value), each[0] if method else np.array(each))
 
     def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
         values: list[float] = []
         last, edge, edge_is_known, spent = self.centre, self.range[side > 0], True, 0
-        distances = _distances(self.pace)
-        for _ in range(_MOST_STEPS):
+        distances, terrain = self.pace.distances(), Terrain(self.centre, self.scale, self.range, z)
+        for _ in range(MOST_STEPS):
             if edge in (last, self.profile.runs_to):
                 break
             if spent > self.pace.budget:
@@ -173,7 +166,7 @@ class Curve:
             if z < before > r + 0.1 and self.profile.is_relabelled(point.theta):
                 return values, End(last, edge, Stop.RELABELLED)
             values.append(value)
-            if self._has_settled(last, value, z):
+            if has_settled(terrain, self.pace, self._reading(last), self._reading(value)):
                 return values, End(value, edge)
             if point.failed and self.at(last).failed:
                 return values, End(value, math.nan, Stop.FAILED)
@@ -181,28 +174,3 @@ class Curve:
         # An edge found by halving is known only to rounding error.
         is_zero = not edge_is_known and abs(edge) < 1e-12 * self.scale
         return values, End(last, 0.0 if is_zero else edge)
-
-    def _has_settled(self, last: float, value: float, z: float) -> bool:
-        if math.isnan(r := self.statistic("r", value)):
-            return False
-        followed = [method.name for method in METHODS if method.uses_profile]
-        before, now = (np.array([self.statistic(m, at) for m in followed]) for at in (last, value))
-        if abs(r) > z + self.pace.far_beyond and not np.any(abs(now) <= z + 1):
-            return True
-        doubling = abs(value - self.centre) >= max(50 * self.scale, 1.9 * abs(last - self.centre))
-        # Beside a bound the steps shrink fourfold, and a curve that is regular there levels off.
-        closing = any(
-            abs(edge - value) < 1e-3 * min(self.scale, abs(edge - self.centre))
-            for edge in self.range
-        )
-        moving = np.any(abs(abs(now) - z) < _LEVEL_OFF * abs(now - before))
-        return (doubling or closing) and not moving
-
-
-def _distances(pace: Pace) -> Iterator[float]:
-    """In standard errors: even steps where limits usually lie, then ever longer ones."""
-    yield from pace.first
-    distance = pace.first[-1]
-    while True:
-        distance *= pace.growth if distance < 20 else 2
-        yield distance

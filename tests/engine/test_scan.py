@@ -141,7 +141,7 @@ def test_separation_spares_the_other_parameter():
 
 
 def test_a_budget_that_ends_is_reported(monkeypatch):
-    monkeypatch.setattr(curve, "_CLOSE", curve._CLOSE._replace(budget=1))
+    monkeypatch.setattr(curve, "CLOSE", curve.CLOSE._replace(budget=1))
     interval = random_effects.fit(SAMPLE, {"v": VARIANCES}).interval("mu")
     assert np.isnan(interval).all()
     assert {"budget_ended", "lower_undefined", "upper_undefined"} <= set(interval.flags)
