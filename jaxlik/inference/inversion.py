@@ -73,6 +73,11 @@ class _Inversion:
                 f"{{name}} explored from {first.value:.4g} to {last.value:.4g}. It may have missed "
                 "a crossing: look at the profile."
             )
+        if profile.is_asymptote:
+            self.notes["infinite_estimate"] = (
+                "The likelihood is highest where an estimate is infinite, so there is no "
+                "correction to r, and only r gives limits for {name}."
+            )
         if Stop.RELABELLED in (first.stop, last.stop):
             self.notes["relabelled"] = (
                 "Further out, the likelihood rises again to the same fit with its parameters "

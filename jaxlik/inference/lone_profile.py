@@ -52,13 +52,13 @@ class LoneProfile(ProfileLikelihood):
         self.range = self.kernels.range(selected)
         self.evaluations = 0
         self.runs_to: float | None = None
-        self._is_asymptote = has_supremum(engine.objective, fitted)
+        self.is_asymptote = has_supremum(engine.objective, fitted)
         self._neighbour: tuple[float, Vector] | None = None
         self._peaks: dict[float, Peak] | None = None
         self._bridge_ends: dict[tuple[float, bool, bool], ProfilePoint] = {}
         self._levelled = False
         self._noise_at_estimate: float | None = None
-        if self._is_asymptote:
+        if self.is_asymptote:
             self._start_from_an_asymptote()
 
     def at(
@@ -75,12 +75,12 @@ class LoneProfile(ProfileLikelihood):
         climb from there stands for all the systematic ones as well.
         """
         own = copy.copy(self)  # the threads of a study may share a profile
-        own._neighbour, own._levelled, own.evaluations = near, self._is_asymptote, 0
+        own._neighbour, own._levelled, own.evaluations = near, self.is_asymptote, 0
         own._thorough &= not briefly
         point = ProfileLikelihood.at(own, value, diagnose=diagnose)
         self.evaluations += own.evaluations
         if own._levelled and not point.failed:
-            return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=self._is_asymptote)
+            return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=self.is_asymptote)
         if self._is_far(float(value)) and self._has_lost_digits(point.theta):
             return _without_adjustments(point, Flag.LOST_DIGITS, wald=False)
         return point
@@ -122,7 +122,7 @@ class LoneProfile(ProfileLikelihood):
     def _search(self, value: Number, start: Vector, constraint: Constraint, effort: Effort) -> Peak:
         if self._peaks is not None and float(value) in self._peaks:
             return self._peaks[float(value)]
-        if self._is_asymptote:
+        if self.is_asymptote:
             peak = self._search_below_an_asymptote(value, constraint, effort)
         else:
             if self._neighbour:

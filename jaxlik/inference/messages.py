@@ -48,8 +48,8 @@ _SENTENCES = {
     Flag.RATIO_NOT_POSITIVE: "{methods}: undefined {where}, because u/r is not positive.",
     Flag.LARGE_ADJUSTMENT: "{methods}: the adjustment to r is more than 2 {where}, too large for "
     "the approximation to be trusted. Look at the profile, and compare with r or a bootstrap.",
-    Flag.GUARDED: "{methods}: the correction to r is irregular {where}, so it was allowed to "
-    "weaken the evidence but not to add to it. `calibrate` gives a second opinion.",
+    Flag.GUARDED: "{methods}: the correction to r is irregular or undefined {where}, so it was "
+    "not allowed to add to the evidence. `calibrate` gives a second opinion.",
 }
 
 

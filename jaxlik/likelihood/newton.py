@@ -173,6 +173,8 @@ def _move(climb: Climb, site: Site, rival: Rival, noise: Number, as_promised: Tr
     short = jnp.all(stride <= 1e-6 * jnp.abs(theta))
     arrived = (decrement < _ARRIVED) & (quadratic | short) | (decrement < _ARRIVED**2)
     at_rounding_error = (decrement < rounding) & (decrement >= 0.9 * climb.previous)
+    # Long steps that have to be cut gain little because they meet an overflow, not a top.
+    at_rounding_error &= ~(receding & (climb.length < 1))
     converged = exact & (arrived | at_rounding_error) & ~levelled & ~on_plateau
     converged |= step.cornered & ~pinned
 

@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,10 +22,14 @@ from jaxlik.models.family import (
     plain,
     refuse_first,
 )
+from jaxlik.models.parameters import Named
 from jaxlik.numerics.sampling import sample_binomial, sample_poisson
 
 # Stands in for an expected count of 0, where an infinite derivative times 0 would give NaN.
 _VANISHING = 1e-150
+
+# An expected count this small adds nothing to any sum over the units.
+_CERTAIN = 1e-60
 
 
 class _Counts(Family):
@@ -34,17 +39,24 @@ class _Counts(Family):
     def _cells(self, p: Values, unit: Unit) -> tuple[Array, Array]:
         """The observed and the expected count of every cell."""
 
+    def _means(self, p: Values, unit: Unit, counts: Array | float) -> Array:
+        """The expected counts, to be set against `counts`."""
+        return self._cells(p, unit)[1]
+
     def loglik(self, p: Values, unit: Unit) -> Array:
-        counts, means = self._cells(p, unit)
+        counts = self._cells(p, unit)[0]
+        means = self._means(p, unit, counts)
         possible = jnp.all(jnp.where(counts == 0, means >= 0, (counts > 0) & (means > _VANISHING)))
         return _cell_loglik(counts, means) + jnp.where(possible, 0.0, jnp.nan)
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
-        return _cell_loglik(self._cells(truth, unit)[1] + _VANISHING, self._cells(p, unit)[1])
+        counts = self._means(truth, unit, 0.0)
+        return _cell_loglik(counts + _VANISHING, self._means(p, unit, counts))
 
     def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
         counts, means = self._cells(truth, unit)
-        return _cell_loglik(jnp.where(expected, means, counts), self._cells(p, unit)[1])
+        counts = jnp.where(expected, means, counts)
+        return _cell_loglik(counts, self._means(p, unit, counts))
 
 
 def _cell_loglik(counts: Array, means: Array) -> Array:
@@ -123,6 +135,25 @@ class Binomial(_Counts):
         prob, trials = self._prob_and_trials(p, unit)
         events = unit.outcomes
         return jnp.stack([events, trials - events]), jnp.stack([prob, 1 - prob]) * trials
+
+    def _means(self, p: Values, unit: Unit, counts: Array | float) -> Array:
+        """A unit whose outcome has become certain no longer depends on the parameters.
+
+        Saying so keeps out of the derivatives the overflow of a user's 1 / (1 + exp(-x)).
+        """
+
+        def means(values: dict[str, Array]) -> Array:
+            return self._cells(Named("parameter", values), unit)[1]
+
+        fixed = lax.stop_gradient({name: jnp.asarray(value, float) for name, value in p.items()})
+        # A probability that is 0 on a parameter's bound does depend on it, as its slope shows.
+        direction = {
+            name: np.e**place + 0 * each for place, (name, each) in enumerate(fixed.items())
+        }
+        there, slope = jax.jvp(means, (fixed,), (direction,))
+        has_died = (jnp.maximum(there, counts) < _CERTAIN) & ~(jnp.abs(slope) > _CERTAIN**0.5)
+        is_certain = jnp.all(jnp.any(has_died, axis=0))
+        return means({name: jnp.where(is_certain, fixed[name], p[name]) for name in fixed})
 
     def outcome(self, p: Values, x: Values) -> Array:
         prob = evaluate("prob(p, x)", self.prob, p, x)

@@ -94,16 +94,18 @@ def test_a_mixture_has_a_local_maximum_and_says_so():
 
 logistic = jl.BinomialModel(
     {"a": jl.real(0.0), "b": jl.real(0.0)},
-    prob=lambda p, x: jax.nn.sigmoid(p["a"] + p["b"] * x["dose"]),
+    prob=lambda p, x: 1 / (1 + jnp.exp(-p["a"] - p["b"] * x["dose"])),
     trials=lambda p, x: x["n"],
 )
 
 
 def logistic_profile(y, dose, n, slope):
     def loss(a):
-        return -stats.binom.logpmf(y, n, special.expit(a + slope * dose)).sum()
+        logit, failures = a + slope * dose, n - np.array(y)
+        terms = y * special.log_expit(logit) + failures * special.log_expit(-logit)
+        return -np.sum(terms + np.log(special.comb(n, y)))
 
-    return -optimize.minimize_scalar(loss, bounds=(-20, 20), method="bounded").fun
+    return -optimize.minimize_scalar(loss, bounds=(-200, 200), method="bounded").fun
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -111,9 +113,11 @@ def logistic_profile(y, dose, n, slope):
     ("y", "dose", "n", "supremum"),
     [
         ([0, 0, 0, 1, 1, 1], [1, 2, 3, 4, 5, 6], 1, 0.0),
+        ([0, 0, 0, 1, 1, 1], [-2, -1, 0, 0.05, 2, 6], 1, 0.0),
+        ([0] * 20 + [1] * 20, np.linspace(-0.5, 0.5, 40) * 3, 1, 0.0),
         ([3, 10], [0, 1], 10, stats.binom.logpmf(3, 10, 0.3)),
     ],
-    ids=["complete", "quasi-complete"],
+    ids=["complete", "a narrow gap", "many units", "quasi-complete"],
 )
 def test_separation_leaves_r_and_one_limit(y, dose, n, supremum, sign):
     dose = sign * np.array(dose, float)
@@ -129,7 +133,7 @@ def test_separation_leaves_r_and_one_limit(y, dose, n, supremum, sign):
     assert (test.estimate, test.r.statistic) == pytest.approx((sign * np.inf, r(0.0)))
     assert test.rstar_guarded.statistic == test.r.statistic
     assert np.isnan([test.wald.statistic, test.rstar.statistic]).all()
-    limit = optimize.brentq(lambda slope: abs(r(slope)) - Z, 0, 4 * sign)
+    limit = optimize.brentq(lambda slope: abs(r(slope)) - Z, 0, 25 * sign)
     assert fit.interval("b") == pytest.approx(sorted([limit, sign * np.inf]), rel=1e-6)
 
 
