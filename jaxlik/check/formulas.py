@@ -31,6 +31,7 @@ _ROUNDING_MARGIN = 10
 _MOST_ROUNDING = 1e-3
 _ROUNDING_WORTH_A_NOTE = 1e-7
 _PROBE_STEPS = np.geomspace(1e-5, 1e-2, 8)
+_SHORT_PROBE_STEPS = np.geomspace(1e-5, 1e-4, 4)  # over these a wrong term has no bend to speak of
 
 _NOT_FINITE = Slip("not finite", "NaN or infinite where the derived value is finite")
 _UNSTABLE = Slip(
@@ -218,12 +219,23 @@ class _Judge:
                 slips[index] = _NOT_FINITE
             elif unstable[index] and not entry.ok:
                 slips[index] = _UNSTABLE
-        wrong = [index for index, entry in entries.items() if not entry.ok and index not in slips]
-        if wrong:
-            with np.errstate(all="ignore"):
-                slips |= diagnose(
-                    quantity, self._labels, points, value, tolerance, wrong, self._reference
-                )
+
+        def unnamed() -> list[Index]:
+            return [index for index, entry in entries.items() if not (entry.ok or index in slips)]
+
+        @np.errstate(all="ignore")
+        def name(allowed: np.ndarray) -> dict[Index, Slip]:
+            return diagnose(
+                quantity, self._labels, points, value, allowed, unnamed(), self._reference
+            )
+
+        if unnamed():
+            slips |= name(tolerance)
+        if unnamed() and se is None:
+            # Where an entry is plainly wrong, its rounding error has not been measured yet.
+            noise = [self._noise(quantity, formula, at, _SHORT_PROBE_STEPS) for at in points]
+            most = _MOST_ROUNDING * (np.abs(right.value) + right.scale)
+            slips |= name(tolerance + np.minimum(_ROUNDING_MARGIN * np.array(noise), most))
         for index, (code, explanation) in slips.items():
             entries[index] = dataclasses.replace(entries[index], slip=code, explanation=explanation)
         return list(entries.values())
@@ -260,7 +272,13 @@ class _Judge:
         unstable = explained.any(axis=0) & ~unexplained.any(axis=0)
         return np.minimum(noise, _MOST_ROUNDING * size), unstable
 
-    def _noise(self, quantity: str, formula: HandFormula, thetas: np.ndarray) -> np.ndarray:
+    def _noise(
+        self,
+        quantity: str,
+        formula: HandFormula,
+        thetas: np.ndarray,
+        sizes: np.ndarray = _PROBE_STEPS,
+    ) -> np.ndarray:
         """Second differences of the discrepancy: a wrong term is smooth, and rounding is not."""
 
         def discrepancy(at: np.ndarray) -> np.ndarray:
@@ -270,7 +288,7 @@ class _Judge:
             return value - self._derived.from_engine(quantity, at)
 
         here, widths = discrepancy(thetas), np.array([self._derived.steps(t) for t in thetas])
-        steps = [size * widths * self._rng.uniform(-1, 1, widths.shape) for size in _PROBE_STEPS]
+        steps = [size * widths * self._rng.uniform(-1, 1, widths.shape) for size in sizes]
         with np.errstate(invalid="ignore"):
             bends = np.abs(
                 [discrepancy(thetas + s) + discrepancy(thetas - s) - 2 * here for s in steps]

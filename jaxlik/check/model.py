@@ -26,7 +26,7 @@ _POINTS_OF_EACH_KIND = 3
 # As shares of an entry's scale: the least and the most that a finite difference may be off by,
 # and what rounding adds to a simulated mean that has no Monte Carlo error.
 _DIFFERENCE_TOLERANCES = (1e-6, 1e-2)
-_ROUNDING = 1e-8
+_EXACT_MEAN_ROUNDING = 1e-8
 
 # With fewer draws of its own, a simulated family's errors are too skewed for z-scores.
 _FAMILY_DRAWS_FOR_Z = 1000
@@ -162,7 +162,7 @@ def _identities(derived: Derived, pairs: np.ndarray) -> Iterator[_Simulated]:
     hats = pairs[:, :1]
     for quantity, statistic in [("bartlett_1", "score"), ("bartlett_2", "bartlett")]:
         value, se = np.stack([derived.moments(pair)[statistic] for pair in pairs], axis=1)
-        se = se + _ROUNDING * derived.scale(statistic, hats)
+        se = se + _EXACT_MEAN_ROUNDING * derived.scale(statistic, hats)
         yield _Simulated(quantity, hats, value, np.zeros(value.shape), se, _SAMPLER)
 
 
@@ -192,7 +192,7 @@ def _expectations(derived: Derived, pairs: np.ndarray, excess: float) -> Iterato
         points = pairs if quantity in OF_TWO_POINTS else pairs[:, :1]
         value, se = np.stack([derived.moments(pair)[quantity] for pair in pairs], axis=1)
         right = np.array([derived.from_engine(quantity, thetas) for thetas in points])
-        se = se * np.sqrt(1 + excess) + _ROUNDING * derived.scale(quantity, points)
+        se = se * np.sqrt(1 + excess) + _EXACT_MEAN_ROUNDING * derived.scale(quantity, points)
         yield _Simulated(quantity, points, value, right, se, _EXPECTATION)
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Where the scalar test's words do not fit.
-_SENTENCES = {
+_REWORDED = {
     Flag.UNIDENTIFIED: "The data do not identify all of {name}, so there is no joint test.",
     Flag.GUARDED: "wstar: the correction to w is irregular, so it was allowed to weaken the "
     "evidence but not to add to it. `bootstrap` gives a second opinion.",
@@ -113,7 +113,7 @@ def statistics_of(evidence: JointEvidence) -> dict[str, Statistic]:
 def notes_on(hypothesis: JointHypothesis, evidence: JointEvidence) -> list[Note]:
     flags = {method: each.flags for method, each in evidence.statistics.items()}
     name = f"({', '.join(hypothesis.names)})"
-    notes = messages.explain(flags, name, "under the null", _SENTENCES)
+    notes = messages.explain(flags, name, "under the null", _REWORDED)
     if hypothesis.on_bound:
         text = (
             f"The null puts {' and '.join(hypothesis.on_bound)} on a bound, where the chi-squared "

@@ -11,11 +11,11 @@ from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.statistics import FitSummary
 from jaxlik.notes import Note
 
-_MOST_UNITS = 200
+_MOST_UNITS_DRAWN = 200
 _ALARM = 5.0  # standard errors
 
 # The second identity is checked over a step of this many standard errors.
-_STEP = 0.02
+_IDENTITY_STEP = 0.02
 
 # A mean that hangs on a few rare draws is less certain than their spread says, so each standard
 # error allows for this many more of the most extreme one.
@@ -41,7 +41,7 @@ def _faults(engine: Engine, data: Data, summary: FitSummary) -> Iterator[str]:
     seen = np.ones(count, bool) if data.observed is None else data.observed.reshape(count, -1)[:, 0]
     rows, draws, drawn = np.flatnonzero(seen), summary.draws, engine.drawn
     if draws is None:  # the fit needed none
-        rows = rows[:: -(-len(rows) // _MOST_UNITS)]
+        rows = rows[:: -(-len(rows) // _MOST_UNITS_DRAWN)]
         data = _take(data._replace(streams=np.arange(count)), rows)
         draws, rows = drawn.draw(theta, place(data)), np.arange(len(rows))
     if not (np.isfinite(draws.loglik[rows]).all() and np.isfinite(draws.score[rows]).all()):
@@ -61,7 +61,7 @@ def _faults(engine: Engine, data: Data, summary: FitSummary) -> Iterator[str]:
     yield from _off_zero(draws.score[rows][..., free], names, "the score for {} does not average 0")
 
     # The score averages 0 at a point nearby too. The difference is the information identity.
-    step = _STEP * summary.scale * (0.5 + np.sqrt(np.arange(space.size) + 0.5) % 1)
+    step = _IDENTITY_STEP * summary.scale * (0.5 + np.sqrt(np.arange(space.size) + 0.5) % 1)
     step = np.minimum(step, np.minimum(theta - space.lower, space.upper - theta) / 4)
     nearby = theta + step * (-1.0) ** np.arange(space.size)
     loglik, score = drawn.score(nearby, draws.outcomes, place(data))

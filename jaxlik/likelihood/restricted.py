@@ -20,7 +20,7 @@ from jaxlik.likelihood.unit_sums import Padded
 
 # As shares of a coordinate's width: the step of a difference, and how far the penalty's second
 # derivatives stay good enough to steer by.
-_STEP = 5e-4
+_DIFFERENCE_STEP = 5e-4
 _SAME_CURVATURE = 0.1
 
 
@@ -63,7 +63,7 @@ class Restricted:
         spread = np.abs(np.diag(information))
         widths = np.minimum(1 / np.sqrt(spread), 1e3 * (np.abs(theta) + self._scale))
         below, above = theta - self._bounds.lower, self._bounds.upper - theta
-        steps = np.minimum(_STEP * widths, np.maximum(below, above) / 4)
+        steps = np.minimum(_DIFFERENCE_STEP * widths, np.maximum(below, above) / 4)
         steps *= np.where(above >= below, 1, -1)
 
         def rise(*along: Any) -> float:

@@ -42,7 +42,7 @@ class Integrator:
         own, so that the panels adapt to a kink in them. They are NaN unless they are accurate.
         """
         fixed = [lax.stop_gradient(dict(each)) for each in (truth, p)]
-        moments = _moments(self._march(fixed[0], fixed[1], record=False)[1])
+        moments = _averaged(self._march(fixed[0], fixed[1], record=False)[1])
         means = jnp.where(moments.accurate & ~moments.drifts, moments.means, jnp.nan)
         covariances = means[1:, 1:] - means[1:, :1] * means[:1, 1:]
         a, b = (
@@ -55,7 +55,7 @@ class Integrator:
     def diagnose(self, p: Values, y: Array) -> dict[str, Array]:
         """Whether the expectations at `p` can be trusted, given that `y` was observed."""
         rays, marched = self._march(dict(p), None, record=True)
-        moments, total = _moments(marched), jnp.sum(marched.integrals[:, 0, 0])
+        moments, total = _averaged(marched), jnp.sum(marched.integrals[:, 0, 0])
 
         def stepped_over(ray: Rays, edges: Array, masses: Array) -> Array:
             """The density at y is far more than its panel's mass allows for."""
@@ -87,7 +87,7 @@ class Integrator:
 
             return march(integrand, support.rule, support.course, record=False)
 
-        moments = jax.vmap(lambda squared: _moments(jax.vmap(along, (0, None))(rays, squared)))(
+        moments = jax.vmap(lambda squared: _averaged(jax.vmap(along, (0, None))(rays, squared)))(
             jnp.array([False, True])
         )
         first, second = jnp.where(moments.accurate, moments.means[:, 0, 1], jnp.nan)
@@ -114,7 +114,7 @@ class Integrator:
             (table[side, panel], table[side, panel + 1])
             for table in (marched.edges, marched.masses)
         )
-        accurate = _moments(marched).accurate
+        accurate = _averaged(marched).accurate
         t = self.support.rule.invert(
             lambda t: jnp.exp(self._on_ray(p, ray, t)),
             start,
@@ -167,7 +167,7 @@ class Integrator:
         return rays, along(rays)
 
 
-def _moments(marched: Marched) -> Moments:
+def _averaged(marched: Marched) -> Moments:
     integrals, sizes, errors = (jnp.sum(each, axis=0) for each in marched[:3])
     accurate = jnp.all(errors <= _LARGEST_ERROR * sizes) & (sizes[0, 0] > 0)
     drifts = jnp.any(jnp.abs(integrals[1:, 0]) > _LARGEST_DRIFT * sizes[1:, 0])

@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial, chebyshev
 
 Density = Any  # maps a vector of positions to the integrand there
 
-_STEPS = 16
+_GAPS = 16
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30}
 
 
@@ -50,7 +50,7 @@ def _clenshaw_curtis(steps: int) -> np.ndarray:
 
 
 def _every_other(weights: np.ndarray) -> np.ndarray:
-    spaced = np.zeros((*weights.shape[:-1], _STEPS + 1))
+    spaced = np.zeros((*weights.shape[:-1], _GAPS + 1))
     spaced[..., ::2] = weights
     return spaced
 
@@ -58,9 +58,9 @@ def _every_other(weights: np.ndarray) -> np.ndarray:
 class Integral(Rule):
     """Clenshaw and Curtis's rule."""
 
-    shares = (1 - np.cos(np.pi * np.arange(_STEPS + 1) / _STEPS)) / 2
+    shares = (1 - np.cos(np.pi * np.arange(_GAPS + 1) / _GAPS)) / 2
     narrowest = 1e-10
-    _fine, _coarse = _clenshaw_curtis(_STEPS), _every_other(_clenshaw_curtis(_STEPS // 2))
+    _fine, _coarse = _clenshaw_curtis(_GAPS), _every_other(_clenshaw_curtis(_GAPS // 2))
 
     def weights(self, width: Array) -> tuple[Array, Array]:
         return width * self._fine, width * self._coarse
@@ -107,8 +107,8 @@ def _euler_maclaurin() -> tuple[np.ndarray, np.ndarray]:
 class Sum(Rule):
     """Evenly spaced whole numbers. Widths are powers of two, and at 16 every term is added."""
 
-    shares = np.arange(_STEPS + 1) / _STEPS
-    narrowest = float(_STEPS)
+    shares = np.arange(_GAPS + 1) / _GAPS
+    narrowest = float(_GAPS)
     _powers, _half = _euler_maclaurin()
     _fine = np.pad(_half, ((0, 0), (0, 8))) + np.pad(_half, ((0, 0), (8, 0)))
     _coarse = _every_other(_half)
@@ -117,8 +117,8 @@ class Sum(Rule):
         def at(stride: Array, table: np.ndarray) -> Any:
             return sum(stride ** int(k) * row for k, row in zip(self._powers, table, strict=True))
 
-        fine = jnp.where(self.is_exact(width), self.shares < 1, at(width / _STEPS, self._fine))
-        return fine, at(2 * width / _STEPS, self._coarse)
+        fine = jnp.where(self.is_exact(width), self.shares < 1, at(width / _GAPS, self._fine))
+        return fine, at(2 * width / _GAPS, self._coarse)
 
     def rescale(self, width: Array, factor: Array) -> Array:
         shrunk = jnp.where(factor < 0.35, 0.25, jnp.where(factor < 0.8, 0.5, 1.0))
@@ -137,8 +137,8 @@ class Sum(Rule):
             later = rest >= first
             return start + later * half, half, rest - later * first
 
-        start, _, rest = lax.while_loop(lambda s: s[1] > _STEPS, halve, (start, width, part * mass))
-        terms = density(start + np.arange(_STEPS))
+        start, _, rest = lax.while_loop(lambda s: s[1] > _GAPS, halve, (start, width, part * mass))
+        terms = density(start + np.arange(_GAPS))
         # Rounding may leave a little over, which must not land on a count that is impossible.
         passed = jnp.sum(jnp.cumsum(terms) <= jnp.minimum(rest, (1 - 1e-14) * jnp.sum(terms)))
         return start + passed

@@ -28,13 +28,13 @@ _COARSE_GRID = np.concatenate([-_OUTWARDS[::-1], [0.0], _OUTWARDS])
 _MOST_ZOOMS = 300
 
 # The coarse rule's error in one panel; the fine rule's, which is what counts, is far smaller.
-_TOLERANCE = 1e-7
+_PANEL_TOLERANCE = 1e-7
 _MOST_PANELS = 500
 
 # Rounding noise cannot be refined away, so the tolerance doubles after this many panels.
 _PATIENCE = 80
 
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE_SHARE = 1e-13
 
 # A local maximum of the log-density that stands this far above a neighbouring node may hide mass.
 _UNRESOLVED = 4.0
@@ -126,11 +126,11 @@ def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Mar
         def share_of_whole(part: Array) -> Array:
             return jnp.max(jnp.where(part == 0, 0.0, part / whole))
 
-        excess = share_of_whole(error) / (_TOLERANCE * 2 ** (state.tries / _PATIENCE))
+        excess = share_of_whole(error) / (_PANEL_TOLERANCE * 2 ** (state.tries / _PATIENCE))
         hiding = _hides_a_peak(heights)
         accepted = ~(hiding | (excess > 1)) | (width <= rule.narrowest)
         factor = jnp.clip(0.85 * excess**-0.1, 0.25, jnp.where(accepted, 8.0, 0.7))
-        spent = (share_of_whole(size) < _NEGLIGIBLE) & ~(heights[-1] > heights[-2])
+        spent = (share_of_whole(size) < _NEGLIGIBLE_SHARE) & ~(heights[-1] > heights[-2])
         # An integral that still grows where the density is about to underflow has no finite value.
         error = jnp.where(
             (size[0, 0] < 1e-100 * sizes[0, 0]) & (size > 1e-6 * whole), jnp.inf, error

@@ -11,6 +11,7 @@ from common_models import SAMPLE, VARIANCES, random_effects
 from scipy import optimize, stats
 
 import jaxlik as jl
+from jaxlik.plugins import meta
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/mixed_models.json").read_text())
@@ -179,3 +180,13 @@ def test_the_bootstrap_of_w_is_the_f_test():
     exact = stats.f.sf(np.expm1(7 / 12) * 7 / 3, 3, 7)  # 0.23, where chi-squared gives 0.07
     assert (result.method, result.failed) == ("w", 0)
     assert result.pvalue == pytest.approx(exact, abs=3 * result.mc_se)
+
+
+@pytest.mark.slow
+def test_wstar_mends_the_size_in_meta_regression():
+    """Three of five coefficients on 12 studies. Larger runs give about 0.19 and 0.065."""
+    v = np.linspace(0.02, 0.2, 12)
+    y = np.sqrt(1 + v) * np.random.default_rng(4).normal(size=(600, 12))
+    batch = meta.model(5).fit_batch(y, shared={"design": X, "v": v}, interest=LAST_THREE)
+    sizes = [np.mean(batch.statistics[m] > stats.chi2.isf(0.05, 3)) for m in ("w", "wstar")]
+    assert sizes == [pytest.approx(0.192, abs=0.05), pytest.approx(0.065, abs=0.03)]
