@@ -19,7 +19,17 @@ _TEXT_WIDTH = 88
 
 @dataclass(frozen=True)
 class Table:
-    """Rows under column headings. Numbers are formatted on display; NaN reads "undefined"."""
+    """Rows under column headings. Numbers are formatted on display; NaN reads "undefined".
+
+    Args:
+        columns: The headings.
+        rows: One sequence of text or numbers for each row.
+        title: The line above the table.
+
+    Example:
+        >>> Table(["method", "p-value"], [["r", 0.04]], "Tests").rows[0]
+        ['r', 0.04]
+    """
 
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]

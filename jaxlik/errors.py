@@ -22,7 +22,19 @@ class JaxlikWarning(UserWarning):
 
 
 def warn(message: str, category: type[JaxlikWarning] = JaxlikWarning) -> None:
-    """Issue a `JaxlikWarning` that points at the caller's own line."""
+    """Issue a `JaxlikWarning` that points at the caller's own line.
+
+    Args:
+        message: What needs care, in one sentence.
+        category: The kind of warning.
+
+    Example:
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     warn("Two studies share a label.")
+        >>> str(caught[0].message)
+        'Two studies share a label.'
+    """
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = inspect.currentframe()
     depth = 1
@@ -32,18 +44,43 @@ def warn(message: str, category: type[JaxlikWarning] = JaxlikWarning) -> None:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    """Raise `InputError` unless the option `name` is one of `choices`."""
+    """Raise `InputError` unless the option `name` is one of `choices`.
+
+    Args:
+        name: The option's name, for the message.
+        value: What the user gave.
+        choices: What it may be.
+
+    Example:
+        >>> check_choice("family", "poisson", ("poisson", "binomial"))
+    """
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
 
 
 def check_alternative(alternative: object) -> None:
-    """Raise `InputError` unless `alternative` is two-sided, less or greater."""
+    """Raise `InputError` unless `alternative` is two-sided, less or greater.
+
+    Args:
+        alternative: What the user gave.
+
+    Example:
+        >>> check_alternative("less")
+    """
     check_choice("alternative", alternative, RELATIONS)
 
 
 def check_level(level: object) -> None:
-    """Raise `InputError` unless `level` is a confidence level strictly between 0 and 1."""
+    """Raise `InputError` unless `level` is a confidence level strictly between 0 and 1.
+
+    Args:
+        level: What the user gave.
+
+    Example:
+        >>> check_level(95)
+        Traceback (most recent call last):
+        jaxlik.errors.InputError: level must be between 0 and 1; got 95 (for 95% write 0.95)
+    """
     if not isinstance(level, Real) or math.isnan(level):
         raise InputError(f"level must be a number between 0 and 1; got {level!r}")
     share = float(level)
@@ -53,13 +90,31 @@ def check_level(level: object) -> None:
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
-    """Raise `InputError` unless the option `name` is a whole number of at least `minimum`."""
+    """Raise `InputError` unless the option `name` is a whole number of at least `minimum`.
+
+    Args:
+        name: The option's name, for the message.
+        value: What the user gave.
+        minimum: The least that it may be.
+
+    Example:
+        >>> check_count("seed", 0, minimum=0)
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number, {minimum} or more; got {value!r}")
 
 
 def check_number(name: str, value: Any) -> float:
-    """`value` as a float; raises `InputError` unless it is one finite number."""
+    """`value` as a float; raises `InputError` unless it is one finite number.
+
+    Args:
+        name: The option's name, for the message.
+        value: What the user gave.
+
+    Example:
+        >>> check_number("null", 1)
+        1.0
+    """
     try:
         number = math.nan if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError):

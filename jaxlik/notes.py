@@ -52,7 +52,19 @@ class NoteWarning(JaxlikWarning):
 
 
 def issue(notes: Iterable[Note]) -> None:
-    """Raise each of the `notes` as a `JaxlikWarning`."""
+    """Raise each of the `notes` as a `JaxlikWarning`.
+
+    Args:
+        notes: The notes of a result, which a command shows with it and does not repeat.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     issue([Note("sparse", (), "Few events.")])
+        >>> str(caught[0].message)
+        'Few events.'
+    """
     for note in notes:
         warn(note.text, NoteWarning)
 

@@ -31,8 +31,17 @@ def find_roots(
 ) -> np.ndarray:
     """A sign change in each bracket from `a` to `b`, where the function is `fa` and `fb`.
 
-    `function(x, which)` takes one point for each of the brackets numbered in `which`. A search
-    ends within `tolerance` of its root, or where the function is within `residual` of 0.
+    Args:
+        function: `function(x, which)` takes one point for each of the brackets numbered in `which`.
+        a, fa: One end of each bracket, and the function there.
+        b, fb: The other end, and the function there.
+        tolerance: A search ends within this of its root.
+        residual: It also ends where the function is within this of 0.
+
+    Example:
+        >>> squares, a, b = np.array([4.0, 9.0]), np.zeros(2), np.full(2, 5.0)
+        >>> find_roots(lambda x, i: x**2 - squares[i], a, -squares, b, 25 - squares).round(9)
+        array([2., 3.])
     """
     root = np.where(fb == 0, b, np.nan)
     active = np.flatnonzero(~np.isnan(fa) & (fb != 0))

@@ -56,6 +56,12 @@ def omissions(value):
 PUBLIC = public_objects()
 
 
+def test_every_entry_point_has_its_arguments_and_an_example():
+    found = {path: omissions(value) for path, value in PUBLIC.items() if is_entry_point(value)}
+    assert {"jaxlik.Model.fit", "jaxlik.plugins.rates.interval"} <= set(found)
+    assert {path: missing for path, missing in found.items() if missing} == {}
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 @pytest.mark.parametrize("path", [path for path in PUBLIC if ">>>" in (PUBLIC[path].__doc__ or "")])
