@@ -3,7 +3,8 @@
 python accelerator_shape.py [--launch 131072]
 
 The lanes and blocks shrink with the launch, so that they keep the proportions of a launch of 2^20
-data sets. A larger launch spreads the host's time over more of them.
+data sets, and the figures for a launch are about those for a million. A larger launch spreads the
+host's time over more of them. Loops within a sampler are not counted among the synchronisations.
 """
 
 import argparse
@@ -20,9 +21,9 @@ from jaxlik.compiler.kernel import Kernel
 from jaxlik.inference import batch_kernels, chunk, many_fits
 from jaxlik.numerics import machine
 from jaxlik.plugins import control_rate
-from jaxlik.simulation import counting, worker
+from jaxlik.simulation import counting, executors, worker
 
-seen, loops = Counter(), []
+seen, loops, submitted = Counter(), [], []
 
 
 def watch(owner, name, note):
@@ -54,9 +55,10 @@ def on_read(_seconds, result, _tree):
 def measure(scenario, reps):
     seen.clear()
     loops.clear()
+    submitted.clear()
     started, run = time.thread_time(), chunk.ON_ACCELERATOR
     control_rate.simulate(control_rate.design(scenario=scenario), reps=reps, workers=1)
-    host = time.thread_time() - started + seen["worker"] - seen["refitting"]
+    host = time.thread_time() - submitted[0] + seen["worker"] - seen["refitting"]
 
     evaluations = looks = blocks = 0
     for orders, result in jax.device_get(loops):
@@ -70,6 +72,7 @@ def measure(scenario, reps):
     waits = looks + blocks + len(loops) + seen["reads"]
     return {
         "host time, µs a replicate": f"{1e6 * host / reps:.3f}",
+        "set-up, ms a study": f"{1e3 * (submitted[0] - started):.0f}",
         "lanes live": f"{evaluations / (looks * run.steps * run.lanes_for(reps)):.0%}",
         "refits on the CPU": f"{seen['refits']}",
         "their time, µs a replicate": f"{1e6 * seen['refitting'] / reps:.3f}",
@@ -104,6 +107,7 @@ def main():
     watch(batch_kernels._OverUnits, "__call__", note_loop)
     watch(counting, "on_host", on_read)
     watch(many_fits, "on_host", on_read)
+    watch(executors.LocalExecutor, "submit", lambda *_: submitted.append(time.thread_time()))
     watch(worker.Worker, "run", lambda seconds, *_: seen.update(worker=seconds))
     watch(many_fits.ManyFits, "refit", lambda seconds, *_: seen.update(refitting=seconds, refits=1))
     columns = [measure(scenario, launch) for scenario in (1, 4)]

@@ -25,7 +25,9 @@ from jaxlik.compiler.packing import Layout, Packed
 from jaxlik.compiler.unrolling import CannotUnrollError
 from jaxlik.inference import stages
 from jaxlik.inference.assembly import InterestEstimate, ProfilePoint, assemble, bridge, needs_bridge
+from jaxlik.inference.batch_draws import drawn_covariances
 from jaxlik.inference.chunk_results import collect, standard_errors
+from jaxlik.inference.flags import Flag
 from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood import statistics
 from jaxlik.likelihood.compiled_model import CompiledModel
@@ -117,11 +119,18 @@ class BatchKernels:
         self.aim = self._without_model("aim", self._aim)
         self.aim_at_bridge = self._without_model("bridge", self._aim_at_bridge)
         self.conclude = self._without_model("conclude", self._conclude)
+        # For a Monte Carlo family: the covariances between two points, and the pairs of points.
+        self.covariances = _OverUnits(self._covariances, self._identity, run)
+        self.covariances.any_count = False
+        self.at_estimate = self._without_model("at the estimate", self._at_estimate)
+        self.across = self._without_model("across", self._across)
+        self.at_null = self._without_model("at the null", self._at_null)
 
     def demand(self, template: Data, more: float, foreseen: float) -> float:
         """Add to the work that one compilation would have served, and return it."""
         units = len(template.y)
         any_count = all(each.any_count for each in (self.search, self.summarise, self.judge))
+        any_count &= not self.objective.family.expectations.draws
         shapes = (Layout.of(template), _capacity(units) if any_count else units)
         total = self._demand[shapes] = max(self._demand[shapes] + more, foreseen)
         return total
@@ -160,13 +169,16 @@ class BatchKernels:
         iteration = Iteration(begin, step, running, result)
         return self.run.iterate(iteration, orders.unpack().wanted, orders, units)
 
-    def _summarise(self, orders: Packed, peaks: Packed, selected: Array, units: Units) -> Packed:
+    def _summarise(
+        self, orders: Packed, peaks: Packed, selected: Array, drawn: list[Packed], units: Units
+    ) -> Packed:
+        """A Monte Carlo family brings the covariances `drawn` at the estimate."""
         objective, interest = self.objective, self.interest
 
-        def one(order: Order, peak: Peak, selected: Array, data: Data) -> _KeptFit:
-            theta = jnp.asarray(peak.theta)
+        def one(order: Order, peak: Peak, selected: Array, *rest: Any) -> _KeptFit:
+            theta, (*known, data) = jnp.asarray(peak.theta), rest
             at, constant = objective.expand(theta, data), objective.constant(theta, data)
-            expected = objective.expected_information(theta, data)
+            expected = known[0][0] if known else objective.expected_information(theta, data)
             summary = statistics.summarise(self._bounds, theta, at, expected, constant)
             fitted = stages.free_fit(peak, summary, order.start, order.wanted)
             gradient = jnp.asarray(interest.gradient(theta, selected), float)
@@ -177,7 +189,7 @@ class BatchKernels:
             return _KeptFit(order.wanted, slim, free, standard_errors(summary), selected)
 
         chosen = Packed.of(jnp.broadcast_to(selected, (len(orders.rows), len(selected))))
-        return self.run.apply(one, orders.unpack().wanted, (orders, peaks, chosen), units)
+        return self.run.apply(one, orders.unpack().wanted, (orders, peaks, chosen, *drawn), units)
 
     def _aim_at_bridge(self, fits: Packed, judged: Packed, thorough: Any) -> list[Packed]:
         _, value, near = judged.unpack()
@@ -194,18 +206,23 @@ class BatchKernels:
         effort = self._effort(wanted & fit.free.converged & possible, thorough)
         return Packed.of(Order(wanted, start, constraint, effort), 0)
 
-    def _judge(self, fits: Packed, orders: Packed, peaks: Packed, units: Units) -> Packed:
+    def _judge(
+        self, fits: Packed, orders: Packed, peaks: Packed, drawn: list[Packed], units: Units
+    ) -> Packed:
+        """A Monte Carlo family brings the covariances `drawn` at each of the two fits."""
         objective = self.objective
 
-        def one(fit: _KeptFit, order: Order, peak: Peak, data: Data) -> _Judged:
-            summary, constraint = fit.fitted.summary, order.constraint
+        def one(fit: _KeptFit, order: Order, peak: Peak, *rest: Any) -> _Judged:
+            summary, constraint, (*known, data) = fit.fitted.summary, order.constraint, rest
             hat = jnp.asarray(summary.theta)
             tilde = jnp.where(peak.status == Status.CONVERGED.value, peak.theta, hat)
             chart = self.interest.chart(tilde, constraint, jnp.asarray(summary.left_out))
-            covariances = objective.skovgaard(hat, tilde, data)
+            covariances = known[0] if known else objective.skovgaard(hat, tilde, data)
             held = statistics.in_chart(chart, objective.expand(tilde, data), *covariances)
 
             def expected(needed: Truth) -> Array:
+                if known:
+                    return chart.information(known[1][0])
                 return lax.cond(
                     in_any_lane(needed),
                     lambda: chart.information(objective.expected_information(tilde, data)),
@@ -218,7 +235,26 @@ class BatchKernels:
             point = assemble(fit.free, constrained)
             return _Judged(point, value, needs_bridge(fit.free, point, value))
 
-        return self.run.apply(one, orders.unpack().wanted, (fits, orders, peaks), units)
+        return self.run.apply(one, orders.unpack().wanted, (fits, orders, peaks, *drawn), units)
+
+    def _at_estimate(self, orders: Packed, peaks: Packed) -> tuple[Any, ...]:
+        theta = peaks.unpack().theta
+        return theta, theta, orders.unpack().wanted
+
+    def _across(self, fits: Packed, orders: Packed, peaks: Packed) -> tuple[Any, ...]:
+        peak = peaks.unpack()
+        reached = orders.unpack().wanted & (peak.status == Status.CONVERGED.value)
+        return fits.unpack().fitted.summary.theta, peak.theta, reached
+
+    def _at_null(self, judged: Packed) -> tuple[Any, ...]:
+        point = judged.unpack().point
+        flags = point.evidence.adjustment.flags | point.evidence.boundary_adjustment.flags
+        lacking = (Flag.EXPECTED_INFORMATION | Flag.SINGULAR_INFORMATION).among(flags)
+        return point.theta, point.theta, lacking
+
+    def _covariances(self, hat: Array, tilde: Array, wanted: Array, units: Units) -> Packed:
+        data = units.table.layout.unpack(units.table.rows[..., : units.count].mT)
+        return drawn_covariances(self.objective, self.run, hat, tilde, wanted, data)
 
     def _conclude(self, fits: Packed, *judged: Packed) -> Packed:
         """The results. A test brings the fits at the null and at the bridge's two ends."""

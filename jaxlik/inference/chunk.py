@@ -33,6 +33,9 @@ _LARGEST_LAUNCH = 2**22
 _WORTH_TUNING = 4.0
 _SLOWER_WITH_MATRICES = 3
 
+# For one data set. Those of a whole chunk are in memory at once.
+_MOST_DRAWS = 10**6
+
 
 def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
     """How many data sets with outcomes of this shape go into one chunk."""
@@ -45,9 +48,10 @@ def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
 def chunks_in_a_launch(engine: Engine, template: Data, memory: int) -> int:
     """How many chunks of data sets like `template` fit into `memory` bytes; at least one."""
     size = chunk_size(engine, template.y.shape)
-    # The data three times over, and the tables that the kernels hand on, of which most are alive.
+    # The data or the draws three times over, and the tables that the kernels hand on.
+    numbers = sum(each.size for each in jax.tree.leaves(template))
     numbers = (
-        3 * sum(each.size for each in jax.tree.leaves(template)) + 60 * engine.space.size + 200
+        3 * (numbers + engine.expectations.draws * template.y.size) + 60 * engine.space.size + 200
     )
     return _power_of_two(memory / (8 * numbers * size), _LARGEST_LAUNCH // size)
 
@@ -73,7 +77,9 @@ def tuning_pays(
     if not (worth_it and run.loops_are_free):
         return worth_it
     # A large unit, or a costly density with its draws, fills a CPU by itself.
-    return math.prod(outcomes[1:]) <= LARGEST_SMALL and (not draws or kernels.unrolls(template))
+    if draws and (draws > _MOST_DRAWS or not kernels.unrolls(template)):
+        return False
+    return math.prod(outcomes[1:]) <= LARGEST_SMALL
 
 
 def fit_chunk(

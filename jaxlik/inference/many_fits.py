@@ -1,6 +1,7 @@
 """The free fits of many data sets, which can then be tested at any values of the interest."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -121,7 +122,8 @@ class TunedFits(ManyFits):
         )
         selected = hypothesis.selected if hypothesis else np.zeros(engine.space.size, bool)
         peaks, _ = engine.tuned(run).search(loaded.orders, *self._data)
-        self._fits = self._kernels.summarise(loaded.orders, peaks, selected, *self._data)
+        drawn = self._drawn(self._kernels.at_estimate, loaded.orders, peaks)
+        self._fits = self._kernels.summarise(loaded.orders, peaks, selected, drawn, *self._data)
 
     def launch(self, null: Array | np.ndarray, wanted: Array | np.ndarray | None = None) -> Packed:
         """The `ChunkResults`, left on the device. Both arguments have an entry for each row."""
@@ -132,11 +134,23 @@ class TunedFits(ManyFits):
 
         def judge(orders: Packed) -> Packed:
             peaks, _ = kernels.search(orders, *self._data)
-            return kernels.judge(self._fits, orders, peaks, *self._data)
+            given = (self._fits, orders, peaks)
+            drawn = self._drawn(kernels.across, *given)
+            judged = kernels.judge(*given, drawn * 2, *self._data)
+            # That shows which few need the expected information under the null, and draws there.
+            if drawn := drawn + self._drawn(kernels.at_null, judged):
+                judged = kernels.judge(*given, drawn, *self._data)
+            return judged
 
         at_null = judge(kernels.aim(self._fits, null, wanted, thorough))
         ends = kernels.aim_at_bridge(self._fits, at_null, thorough)
         return kernels.conclude(self._fits, at_null, *map(judge, ends))
+
+    def _drawn(self, points: Callable[..., Any], *tables: Packed) -> list[Packed]:
+        """The covariances between the `points`, if the family takes them by Monte Carlo."""
+        if not self.engine.expectations.draws:
+            return []
+        return [self.engine.tuned(self._kernels.run).covariances(*points(*tables), *self._data)]
 
     def data_set(self, row: int) -> Data:
         return data_in(self.engine, fetch_rows(self._data[0], row), self._data[1])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from common_models import VARIANCES, random_effects
 from control_rate_oracle import draw_counts
-from scipy import stats
 
 import jaxlik as jl
 from jaxlik.inference.chunk import ON_CPU
@@ -105,18 +104,20 @@ def test_a_function_of_interest_in_the_tuned_kernels(use):
 
 
 @pytest.mark.slow
-def test_a_model_with_a_sampler_batches(use):
+def test_a_model_with_a_sampler_gives_a_batch_what_it_gives_alone(use):
+    """The variance is often estimated at 0, where the expected information must be drawn too."""
     model = jl.CustomModel(
-        {"rate": jl.positive(1.0)},
-        lambda p, x, y: jnp.log(p["rate"]) - p["rate"] * y,
-        lambda key, p, x: jax.random.exponential(key) / p["rate"],
+        {"mu": jl.real(0.0), "tau2": jl.nonnegative(0.1)},
+        lambda p, x, y: jax.scipy.stats.norm.logpdf(y, p["mu"], jnp.sqrt(p["tau2"] + x["v"])),
+        lambda key, p, x: p["mu"] + jnp.sqrt(p["tau2"] + x["v"]) * jax.random.normal(key),
         draws=500,
     )
-    y = np.random.default_rng(9).exponential(size=(40, 6))
+    y = np.random.default_rng(9).normal(0.0, np.sqrt(VARIANCES), (40, 8))
+    options = {"shared": {"v": VARIANCES}, "interest": "mu"}
+    use("quick")
+    quick = model.fit_batch(y, **options)
+    assert quick.flags["rstar"]["expected_information"].any()
     use("tuned")
-    batch = model.fit_batch(y, interest="rate", null=1.0)
-    for row in range(0, 40, 7):
-        statistics = alone(model, y[row], None, "rate", 1.0)[1]
-        assert [batch.statistics[m][row] for m in METHODS] == pytest.approx(statistics, abs=1e-6)
-    exact = stats.gamma(6).sf(y.sum(axis=1))
-    np.testing.assert_allclose(stats.norm.cdf(batch.statistics["rstar"]), exact, atol=0.02)
+    tuned = model.fit_batch(y, **options)
+    for method, values in quick.statistics.items():
+        np.testing.assert_allclose(tuned.statistics[method], values, atol=1e-6)

@@ -93,8 +93,10 @@ def test_a_launch_lowers_for_cuda_with_no_host_callback(use):
         drawn = drawer._all(run, slots, drawer.template)
         orders, data = drawn.loaded.orders, (drawn.loaded.units, 5)
         peaks, _ = kernels.search(orders, *data)
-        fits = kernels.summarise(orders, peaks, selected, *data)
-        judged = kernels.judge(fits, kernels.aim(fits, drawn.nulls[0], None, None), peaks, *data)
+        fits = kernels.summarise(orders, peaks, selected, [], *data)
+        judged = kernels.judge(
+            fits, kernels.aim(fits, drawn.nulls[0], None, None), peaks, [], *data
+        )
         return kernels.conclude(fits, judged, judged, judged).rows
 
     slot = Slot(Chunk(0, {}, "", 0, 0).key_words(), np.ones(5), np.ones(1), 100, False, 8192)
