@@ -42,7 +42,7 @@ def main():
     warnings.simplefilter("ignore", jl.JaxlikWarning)
     for outcomes, count, tau2 in [(1, 5, 0.03), (1, 5, 0.3), (2, 8, 0.03), (2, 8, 0.3)]:
         problem, y = problem_and_draws(outcomes, count, tau2, reps)
-        variance = "tau2" if outcomes == 1 else "conditional[0]"
+        variance = "tau2" if outcomes == 1 else "Sigma[0,0]"
         for name, interest, truth in (("mean", "beta[0]", 0.0), ("tau2", variance, tau2)):
             batch = problem.model.fit_batch(
                 y, shared=problem.covariates, interest=interest, null=truth

@@ -155,3 +155,21 @@ def test_outcomes_that_never_meet_need_a_diagonal_covariance():
     with pytest.raises(jl.InputError, match="no study reports both y1 and y2"):
         meta.regression(data)
     assert meta.regression(data, between="diagonal").model.names[-1] == "tau2[1]"
+
+
+@pytest.mark.slow
+def test_three_outcomes_reach_a_singular_covariance():
+    rng = np.random.default_rng(2)
+    y = rng.normal(size=(9, 1)) * [0.6, 0.4, -0.5] + rng.normal(size=(9, 3)) * 0.35
+    y[0, 1] = y[4, 2] = np.nan
+    data = meta.from_effects(y, se=rng.uniform(0.2, 0.4, y.shape), correlation=0.3)
+    result, oracle = meta.analyse(data), Stacked(data.y, data.cov, np.ones((9, 1)))
+    loglik, _, between = oracle.maximise()
+    assert np.linalg.matrix_rank(between, 1e-8) < 3
+    assert result.on_boundary
+    assert result.loglik == pytest.approx(loglik, abs=1e-8)
+    assert result.between == pytest.approx(between, abs=1e-5)
+    drop = loglik - oracle.maximise((2, result.tests["r"].upper))[0]
+    assert 2 * drop == pytest.approx(3.841459)
+    rows = [*result.intervals.values(), *(t["rstar_guarded"] for t in result.coefficients.values())]
+    assert np.isfinite([[row["lower"], row["upper"]] for row in rows]).all()

@@ -131,7 +131,7 @@ def analyse(
         estimates={name: each.estimate for name, each in named.items()} | spread.correlations,
         se={name: each.se for name, each in named.items()} | spread.correlation_se,
         between=spread.covariance,
-        loglik=maximum.coefficients[0].fit.loglik,
+        loglik=maximum.fits[0].loglik,
         converged=maximum.converged,
         on_boundary=spread.on_boundary,
         interest=interest,

@@ -9,7 +9,8 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression, qualified
-from jaxlik.plugins.meta.fitting import Maximum, View
+from jaxlik.plugins.meta.fitting import Maximum
+from jaxlik.plugins.meta.models import between_covariance
 from jaxlik.plugins.meta.moments import fixed_effects
 from jaxlik.toolkit import DEFAULT_METHOD, pooling
 
@@ -29,19 +30,19 @@ class Between:
 
 
 def describe_between(problem: Regression, maximum: Maximum) -> Between:
-    view = maximum.coefficients[0]
-    covariance, correlations, errors, notes = view.between(), {}, {}, {}
-    variances, singular = np.diag(covariance), bool(view.fit.on_boundary)
+    fit = maximum.fits[0]
+    covariance, correlations, errors, notes = between_covariance(fit.params), {}, {}, {}
+    variances, singular = np.diag(covariance), bool(fit.on_boundary)
     bound = {qualified(problem, "tau2", int(i)): 0.0 for i in np.flatnonzero(variances == 0)}
-    bound |= {"omega2": 0.0} if "omega2" in view.fit.on_boundary else {}
+    bound |= {"omega2": 0.0} if "omega2" in fit.on_boundary else {}
     correlated = problem.between == "unstructured"
     for i, j in combinations(range(len(variances) * correlated), 2):
         name = qualified(problem, "rho", i, j)
         if variances[i] == 0 or variances[j] == 0:
             correlations[name] = errors[name] = math.nan
             continue
-        correlations[name] = rho = float(_correlation(covariance, i, j))
-        errors[name] = math.nan if singular else _correlation_se(view, i, j)
+        correlations[name] = rho = float(covariance[i, j] / np.sqrt(variances[[i, j]]).prod())
+        errors[name] = math.nan if singular else _correlation_se(problem, fit, rho, i, j)
         if singular and abs(rho) > 1 - 1e-12:
             correlations[name] = bound[name] = math.copysign(1, rho)
 
@@ -60,7 +61,7 @@ def describe_between(problem: Regression, maximum: Maximum) -> Between:
         notes["no_correlation"] = (
             f"{', '.join(lost)}: undefined, because a variance is estimated at 0."
         )
-    if not singular and view.fit.unidentified:
+    if not singular and fit.unidentified:
         notes["parameters_unidentified"] = (
             "The data do not identify the between-study covariance: others fit as well."
         )
@@ -85,17 +86,17 @@ def cochran(problem: Regression) -> dict[str, Any]:
 def restricted(
     problem: Regression, maximum: Maximum, level: float
 ) -> tuple[dict[str, float], dict[str, float] | None, list[jl.Note]]:
-    """One outcome's variances by REML, the prediction interval that rests on them, and notes."""
-    if len(problem.studies.outcomes) > 1:
-        return {}, None, []
-    reml = maximum.coefficients[0].fit.reml(["beta"]) if maximum.converged else None
+    """The variances by REML, the prediction interval that rests on them, and notes."""
+    reml = maximum.fits[0].reml(["beta"]) if maximum.converged else None
     if reml is None or not reml.converged:
         text = "REML did not converge, so there is no variance by REML and no prediction interval."
         notes = [jl.Note("reml_failed", (), text)] * maximum.converged
         return {f"{name}_reml": math.nan for name in problem.variances}, None, notes
-    variances = {f"{name}_reml": reml.params[name] for name in problem.variances}
+    values = np.diag(between_covariance(reml.params)).tolist()
+    values += [reml.params["omega2"]] if problem.studies.clusters else []
+    variances = {f"{name}_reml": each for name, each in zip(problem.variances, values, strict=True)}
     df = len(set(problem.studies.clusters or range(len(problem.design)))) - 2
-    if problem.columns != ("Intercept",) or df < 1:
+    if problem.coefficients != ("Intercept",) or df < 1:
         return variances, None, []
     # Higgins, Thompson and Spiegelhalter's interval, for the true effect of a new study.
     mean, spread = reml.params["beta"][0], sum(variances.values()) + reml.se["beta"][0] ** 2
@@ -103,17 +104,9 @@ def restricted(
     return variances, {"lower": float(mean - margin), "upper": float(mean + margin), "df": df}, []
 
 
-def _correlation(covariance: np.ndarray, i: int, j: int) -> Any:
-    return covariance[i, j] / np.sqrt(covariance[i, i]) / np.sqrt(covariance[j, j])
-
-
-def _correlation_se(view: View, i: int, j: int) -> float:
-    """By the delta method, with derivatives from a complex step."""
-    params, step = view.fit.params, 1e-100
-    gradient = [
-        _correlation(view.between(params | {name: params[name] + 1j * step * unit}), i, j).imag
-        for name in ("conditional", "loading")
-        for unit in np.eye(len(params[name]))
-    ]
-    slopes, first = np.array(gradient) / step, len(params["beta"])
-    return float(np.sqrt(slopes @ view.fit.covariance[first:, first:] @ slopes))
+def _correlation_se(problem: Regression, fit: jl.Fit, rho: float, i: int, j: int) -> float:
+    """By the delta method."""
+    first, second = np.diag(fit.params["Sigma"])[[i, j]]
+    slopes = np.array([-rho / (2 * first), 1 / np.sqrt(first * second), -rho / (2 * second)])
+    places = [problem.model.names.index(f"Sigma[{a},{b}]") for a, b in ((i, i), (i, j), (j, j))]
+    return float(np.sqrt(slopes @ fit.covariance[np.ix_(places, places)] @ slopes))

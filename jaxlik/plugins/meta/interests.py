@@ -55,14 +55,12 @@ class NamedInterest:
 
 def interests(problem: Regression, maximum: Maximum) -> dict[str, NamedInterest]:
     """The coefficients, then the variances, by name."""
-    size, places = len(problem.columns), []
-    for index, view in enumerate(maximum.coefficients):
-        outcome, column = divmod(index, size)
-        label = f"beta[{view.order.index(outcome) * size + column}]"
-        places.append((problem.coefficients[index], label, view.fit))
-    if len(maximum.variances) == 1:
-        places += [(name, name, maximum.variances[0].fit) for name in problem.variances]
-    for outcome, view in enumerate(maximum.variances * (len(maximum.variances) > 1)):
-        label = f"tau2[{outcome}]" if problem.between == "diagonal" else "conditional[0]"
-        places.append((problem.variances[outcome], label, view.fit))
+    several = len(problem.studies.outcomes) > 1
+    places = [
+        (name, f"beta[{index}]", maximum.fits[index % len(problem.columns)])
+        for index, name in enumerate(problem.coefficients)
+    ]
+    for k, name in enumerate(problem.variances):
+        element = f"tau2[{k}]" if problem.between == "diagonal" else f"Sigma[{k},{k}]"
+        places.append((name, element if several else name, maximum.fits[0]))
     return {place[0]: NamedInterest(*place, maximum.converged) for place in places}

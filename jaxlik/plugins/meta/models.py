@@ -1,12 +1,6 @@
-"""The random-effects models, one for each structure, so that data sets share compiled kernels.
-
-An unstructured between-study covariance is L diag(conditional) L', with L unit lower triangular.
-Every singular covariance then lies on a closed bound, conditional = 0, and the likelihood is
-smooth up to it; in variances and correlations it is not.
-"""
+"""The random-effects models, one for each structure, so that data sets share compiled kernels."""
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,8 +29,8 @@ def model(
         coefficients: The number p of columns in the design.
         outcomes: The number d of outcomes.
         between: The outcomes' covariance between studies. The "diagonal" one has a vector "tau2".
-            The "unstructured" one is L D L', with "conditional" on the diagonal of D and
-            "loading", by row, below the unit diagonal of L.
+            The "unstructured" one is the matrix "Sigma", which may also be given as L D L', with
+            "conditional" on the diagonal of D and "loading", by row, below the unit diagonal of L.
 
     Example:
         >>> model(2).names
@@ -52,29 +46,17 @@ def model(
 
 def between_covariance(p: Mapping[str, Any], xp: Any = np) -> Any:
     """The between-study covariance matrix at the parameters `p`."""
-    if "tau2" in p:
-        variances = xp.atleast_1d(p["tau2"])
-        return variances * np.eye(len(variances))
-    size = len(p["conditional"])
-    places = zip(*np.tril_indices(size, -1), strict=True)
-    identity = np.eye(size)
-    factor = identity + sum(
-        p["loading"][k] * np.outer(identity[i], identity[j]) for k, (i, j) in enumerate(places)
-    )
-    return xp.sum(factor[:, None, :] * factor * p["conditional"], axis=-1)
+    if "tau2" not in p:
+        return p["Sigma"]
+    variances = xp.atleast_1d(p["tau2"])
+    return variances * np.eye(len(variances))
 
 
-def between_parameters(covariance: np.ndarray, diagonal: bool) -> dict[str, Any]:
-    """The inverse of `between_covariance`, for a matrix that may be singular."""
-    size = len(covariance)
-    if diagonal or size == 1:
+def variance_parameters(covariance: np.ndarray, between: str) -> dict[str, Any]:
+    """The inverse of `between_covariance`."""
+    if between == "diagonal" or len(covariance) == 1:
         return {"tau2": np.squeeze(np.diag(covariance))}
-    rest, factor, conditional = covariance.copy(), np.zeros((size, size)), np.zeros(size)
-    for k in range(size):
-        if rest[k, k] > 1e-12 * covariance[k, k]:
-            conditional[k], factor[:, k] = rest[k, k], rest[k] / rest[k, k]
-            rest -= np.outer(factor[:, k], rest[k])
-    return {"conditional": conditional, "loading": factor[np.tril_indices(size, -1)]}
+    return {"Sigma": covariance}
 
 
 @functools.cache
@@ -103,13 +85,11 @@ def three_levels(coefficients: int) -> jl.RandomInterceptModel:
 
 @functools.cache
 def _multivariate(coefficients: int, outcomes: int, diagonal: bool) -> jl.GaussianModel:
-    variances = "tau2" if diagonal else "conditional"
-    params = {
-        "beta": jl.real(np.zeros(outcomes * coefficients)),
-        variances: jl.nonnegative(np.full(outcomes, 0.1)),
-    }
-    if not diagonal:
-        params["loading"] = jl.real(np.zeros(math.comb(outcomes, 2)))
+    params = {"beta": jl.real(np.zeros(outcomes * coefficients))}
+    if diagonal:
+        params["tau2"] = jl.nonnegative(np.full(outcomes, 0.1))
+    else:
+        params["Sigma"] = jl.covariance(0.1 * np.eye(outcomes), ldl=("conditional", "loading"))
 
     def mean(p: Arrays, x: Arrays) -> Array:
         return jnp.sum(x["design"] * p["beta"].reshape(outcomes, -1), axis=1)
@@ -119,6 +99,7 @@ def _multivariate(coefficients: int, outcomes: int, diagonal: bool) -> jl.Gaussi
 
     def start(y: Array, x: Arrays) -> dict[str, Array]:
         shares = x["observed"] / jnp.sum(x["observed"], axis=0)
-        return {variances: jnp.sum(shares * (y - jnp.sum(shares * y, axis=0)) ** 2, axis=0)}
+        variances = jnp.sum(shares * (y - jnp.sum(shares * y, axis=0)) ** 2, axis=0)
+        return {"tau2": variances} if diagonal else {"Sigma": variances * np.eye(outcomes)}
 
     return jl.GaussianModel(params, mean, cov, start=start, observed="observed")

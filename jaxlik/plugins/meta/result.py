@@ -10,7 +10,7 @@ import numpy as np
 import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression
 from jaxlik.plugins.meta.measures import own_scale
-from jaxlik.plugins.meta.models import between_parameters
+from jaxlik.plugins.meta.models import variance_parameters
 from jaxlik.plugins.meta.moments import CAUTIONS
 from jaxlik.toolkit import DEFAULT_METHOD, Noted, Result, Table
 from jaxlik.toolkit.answer import Answer
@@ -105,7 +105,7 @@ class Analysis(Result, Noted):
     def fit(self) -> jl.Fit:
         """The engine's fit of `regression`, for profiles and for functions of the parameters."""
         problem = self.regression
-        start = between_parameters(self.between, problem.between == "diagonal")
+        start = variance_parameters(self.between, problem.between)
         start["beta"] = [self.estimates[name] for name in problem.coefficients]
         start |= {"omega2": self.estimates["omega2"]} if problem.studies.clusters else {}
         return problem.model.fit(problem.y, problem.covariates, start=start)
