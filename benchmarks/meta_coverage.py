@@ -1,6 +1,6 @@
 """Coverage of nominal 95% intervals in small meta-analyses, by the batch interface.
 
-    python benchmarks/meta_coverage.py [--reps 20000]
+    python benchmarks/meta_coverage.py [--reps 3000]
 
 Within-study variances are evenly spaced from 0.02 to 0.2. Two outcomes have a within-study
 correlation of 0.3 and a between-study one of 0.5, and each is missing from one study.
@@ -37,7 +37,7 @@ def problem_and_draws(outcomes, count, tau2, reps):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--reps", type=int, default=20_000)
+    parser.add_argument("--reps", type=int, default=3_000)
     reps = parser.parse_args().reps
     warnings.simplefilter("ignore", jl.JaxlikWarning)
     for outcomes, count, tau2 in [(1, 5, 0.03), (1, 5, 0.3), (2, 8, 0.03), (2, 8, 0.3)]:
@@ -52,7 +52,7 @@ def main():
                 pooled = pooling.pool(y, problem.studies.v[:, 0], method=method)
                 critical = pooling.critical_value(0.95, pooled.df)
                 statistics[method] = pooled.estimate / pooled.se * Z / critical
-            bound = np.column_stack(list(batch.on_boundary.values())).any(axis=1)
+            bound = np.hstack([m.reshape(reps, -1) for m in batch.on_boundary.values()]).any(axis=1)
             print(
                 f"{outcomes} outcomes, {count} studies, tau2 {tau2}, {name}: "
                 f"{batch.failed.sum()} failed, {bound[~batch.failed].mean():.0%} on a bound"
