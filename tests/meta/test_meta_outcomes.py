@@ -163,13 +163,10 @@ def test_three_outcomes_reach_a_singular_covariance():
     y = rng.normal(size=(9, 1)) * [0.6, 0.4, -0.5] + rng.normal(size=(9, 3)) * 0.35
     y[0, 1] = y[4, 2] = np.nan
     data = meta.from_effects(y, se=rng.uniform(0.2, 0.4, y.shape), correlation=0.3)
-    result, oracle = meta.analyse(data), Stacked(data.y, data.cov, np.ones((9, 1)))
-    loglik, _, between = oracle.maximise()
+    problem, oracle = meta.regression(data), Stacked(data.y, data.cov, np.ones((9, 1)))
+    fit, (loglik, _, between) = problem.model.fit(problem.y, problem.covariates), oracle.maximise()
     assert np.linalg.matrix_rank(between, 1e-8) < 3
-    assert result.on_boundary
-    assert result.loglik == pytest.approx(loglik, abs=1e-8)
-    assert result.between == pytest.approx(between, abs=1e-5)
-    drop = loglik - oracle.maximise((2, result.tests["r"].upper))[0]
-    assert 2 * drop == pytest.approx(3.841459)
-    rows = [*result.intervals.values(), *(t["rstar_guarded"] for t in result.coefficients.values())]
-    assert np.isfinite([[row["lower"], row["upper"]] for row in rows]).all()
+    assert fit.on_boundary == ["Sigma[0,1]", "Sigma[0,2]", "Sigma[1,2]"]
+    assert fit.loglik == pytest.approx(loglik, abs=1e-8)
+    assert fit.params["Sigma"] == pytest.approx(between, abs=1e-5)
+    assert fit.params["conditional"][[0, 2]] == pytest.approx([between[0, 0], 0], abs=1e-5)
