@@ -21,5 +21,5 @@ def switched(found: str, consequence: str) -> Note:
         "thorough",
         (),
         f"The quick search missed a higher maximum {found}, so {consequence} searched thoroughly, "
-        "as a lone fit is. That takes longer; the results need no more care.",
+        "as a lone fit is. That takes longer.",
     )
