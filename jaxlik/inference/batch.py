@@ -85,6 +85,7 @@ class BatchFit(Result, Noted):
     def to_dict(self) -> dict[str, Any]:
         """Every array as a list."""
         arrays = {name: value for name, value in vars(self).items() if name != "notes"}
+        arrays["params"] = dict(self.params)
         return jax.tree.map(np.ndarray.tolist, arrays) | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
@@ -145,7 +146,7 @@ def fit_batch(
     kept = np.where(rows.converged, 1.0, np.nan)
     tested = METHOD_NAMES if hypothesis else ()
     return BatchFit(
-        params=by_name(rows.theta * kept[:, None]),
+        params=engine.space.with_factors(by_name(rows.theta * kept[:, None])),
         se=by_name(rows.se * kept[:, None]),
         loglik=np.asarray(rows.loglik * kept),
         converged=rows.converged,

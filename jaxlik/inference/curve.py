@@ -65,6 +65,9 @@ class Curve:
         self.estimate = self.centre if profile.runs_to is None else profile.runs_to
         self.pace = CLOSE if profile.is_cheap else BRISK
         self._is_brief = True
+        # Each face of a larger matrix's boundary takes a climb of its own.
+        blocks = profile.kernels.objective.space.bounds.matrices
+        self._follows = not profile.is_cheap or any(block.variables > 2 for block in blocks)
         self._visits: dict[float, _Visit] = {}
         self._confirmed: set[float] = set()
 
@@ -92,7 +95,7 @@ class Curve:
         """Ascending values that show every crossing of +-z, and the two ends."""
         (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
         values = [*reversed(below), self.centre, *above]
-        spread = [*values[::_CONFIRM_EVERY], values[-1]] if self.profile.is_cheap else []
+        spread = [] if self._follows else [*values[::_CONFIRM_EVERY], values[-1]]
         return (values, low, high) if self.confirm(spread) else self.scan(z)
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
@@ -119,7 +122,7 @@ class Curve:
         if value not in self._visits:
             before = self.profile.evaluations
             point = self.profile.at(value, briefly=self._is_brief, near=self._neighbour(value))
-            if self._is_brief and not self.profile.is_cheap and point.failed:
+            if self._is_brief and self._follows and point.failed:
                 point = self.profile.at(value)
             self._visits[value] = _Visit(
                 point, point.statistics(), self.profile.evaluations - before
@@ -127,7 +130,7 @@ class Curve:
         return self._visits[value]
 
     def _neighbour(self, value: float) -> tuple[float, Vector] | None:
-        if self.profile.is_cheap or not self._is_brief:
+        if not (self._follows and self._is_brief):
             return None
         visits = list(self._visits.items())
         known = [(there, each.point.theta) for there, each in visits if not each.point.failed]

@@ -92,6 +92,8 @@ class Engine:
         A function may have several values if `vector`.
         """
         size = self.space.size
+        if isinstance(interest, str) and (place := self.space.factor_element(interest)):
+            return *self.interest(lambda p: p[place[0]][place[1]])[:2], interest
         if isinstance(interest, str):
             selected = np.arange(size) == self.space.index(interest)
             return within(self.space, Coordinate(), selected), selected, interest

@@ -46,7 +46,8 @@ class Estimates(Result, Noted):
         self.converged, self.loglik = converged, loglik
         self.params: dict[str, Any] = space.with_factors(by_name(space, self._shown))
         self.covariance: np.ndarray = np.where(converged, covariance, np.nan)
-        self.se: dict[str, Any] = by_name(space, self._errors())
+        errors = by_name(space, self._errors())
+        self.se: dict[str, Any] = space.with_factor_errors(errors, self._theta, self.covariance)
         self.on_boundary: list[str] = self._labels(space.on_bound(self._theta))
 
     def to_dict(self) -> dict[str, Any]:

@@ -154,7 +154,9 @@ class Fit(Estimates):
                 )
                 for m, z in values.items()
             },
-            constrained=by_name(self._space, np.where(np.isnan(point.loglik), np.nan, point.theta)),
+            constrained=self._space.with_factors(
+                by_name(self._space, np.where(np.isnan(point.loglik), np.nan, point.theta))
+            ),
             nuisance_adjustment=float(point.nuisance),
             information_adjustment=float(point.evidence.adjustment.value - point.nuisance),
             notes=[*self.notes, *notes],

@@ -1,12 +1,13 @@
 """A covariance matrix that is given, or read, as its factors L D L'."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlik.errors import InputError
-from jaxlik.models.matrices import EXPLAINED, Square, outer
+from jaxlik.models.matrices import EXPLAINED, Block, Square, outer
 from jaxlik.numerics.shapes import namespace
 
 
@@ -47,3 +48,27 @@ class NamedFactors(NamedTuple):
         rows, places = np.tril_indices(self.variables, -1)
         loadings = xp.stack(columns, axis=-1)[..., rows, places]
         return {self.diagonal: xp.stack(variances, axis=-1), self.below: loadings}
+
+    def errors(self, theta: np.ndarray, covariance: np.ndarray, block: Block) -> dict[str, Any]:
+        """The factors' standard errors by the delta method; NaN where the matrix is singular."""
+        matrix, identity = block.matrix(theta), np.eye(self.variables)
+        factors, (rows, columns) = self.of(matrix), np.tril_indices(self.variables, -1)
+        lower = identity + (identity[rows].T * factors[self.below]) @ identity[columns]
+        variances = np.where(factors[self.diagonal] > 0, factors[self.diagonal], np.nan)
+        # For a change C of the matrix, L⁻¹ C L⁻ᵀ holds the change of D, and below it L⁻¹ dL D.
+        inverse = np.linalg.inv(lower)
+        changes = inverse @ block.matrix(np.eye(len(theta))[block.span]) @ inverse.T
+        slopes = {
+            self.diagonal: np.diagonal(changes, axis1=1, axis2=2) + 0 * variances,
+            self.below: (lower @ (np.tril(changes, -1) / variances))[:, rows, columns],
+        }
+        spread = covariance[block.span, block.span]
+        return {
+            name: np.sqrt(np.sum(each * (spread @ each), axis=0)) for name, each in slopes.items()
+        }
+
+    def element(self, label: str) -> tuple[str, int] | None:
+        """The factor and the position that a label such as "loading[0]" names, if it does."""
+        sizes = {self.diagonal: self.variables, self.below: math.comb(self.variables, 2)}
+        known = {f"{name}[{i}]": (name, i) for name, size in sizes.items() for i in range(size)}
+        return known.get(label)

@@ -149,14 +149,21 @@ class Named(dict[str, Any]):
 
 
 class _WithFactors(Named):
-    def __init__(self, values: Mapping[str, Any], factors: list[NamedFactors]) -> None:
+    """The factors are found on request. With `errors`, the values are standard errors."""
+
+    def __init__(
+        self,
+        values: Mapping[str, Any],
+        factors: list[NamedFactors],
+        errors: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__("parameter", values)
-        self._factors = factors
+        self._factors, self._errors = factors, errors
 
     def __missing__(self, name: str) -> Any:
         for factors in self._factors:
             if name in (factors.diagonal, factors.below):
-                return factors.of(self[factors.matrix])[name]
+                return (self._errors or factors.of(self[factors.matrix]))[name]
         return super().__missing__(name)
 
 
@@ -251,6 +258,21 @@ class ParameterSpace:
     def with_factors(self, values: dict[str, Any]) -> dict[str, Any]:
         """`values`, in which the factors of a matrix can be looked up too, if they have names."""
         return _WithFactors(values, self._factors) if self._factors else values
+
+    def with_factor_errors(
+        self, errors: dict[str, Any], theta: np.ndarray, covariance: np.ndarray
+    ) -> dict[str, Any]:
+        """The same for standard errors."""
+        found: dict[str, Any] = {}
+        for factors in self._factors if np.isfinite(theta).all() else ():
+            found |= factors.errors(theta, covariance, self.matrices[factors.matrix])
+        return _WithFactors(errors, self._factors, found) if found else errors
+
+    def factor_element(self, label: str) -> tuple[str, int] | None:
+        """Where `label` lies among the named factors, unless it is an element of theta too."""
+        places = [factors.element(label) for factors in self._factors]
+        firsts = [(factors.diagonal, 0) for factors in self._factors]
+        return next((place for place in places if place and place not in firsts), None)
 
     def boundary(self, theta: np.ndarray) -> dict[str, str]:
         """How each parameter that is on its bound is so, in words that follow "is estimated"."""

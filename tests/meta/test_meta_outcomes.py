@@ -170,3 +170,21 @@ def test_three_outcomes_reach_a_singular_covariance():
     assert fit.loglik == pytest.approx(loglik, abs=1e-8)
     assert fit.params["Sigma"] == pytest.approx(between, abs=1e-5)
     assert fit.params["conditional"][[0, 2]] == pytest.approx([between[0, 0], 0], abs=1e-5)
+
+
+def test_the_factors_of_sigma_keep_their_names_and_standard_errors():
+    """With equal, known sampling errors, the loading is a regression slope in Sigma."""
+    y = np.random.default_rng(1).multivariate_normal([0, 1], [[2, 1], [1, 3]], 30)
+    problem = meta.regression(meta.from_effects(y, se=np.full(y.shape, 1e-6), correlation=0.0))
+    fit, spread = problem.model.fit(problem.y, problem.covariates), np.cov(y.T, ddof=0)
+    slope = spread[0, 1] / spread[0, 0]
+    conditional = np.array([spread[0, 0], spread[1, 1] - slope * spread[0, 1]])
+    assert fit.params["loading"] == pytest.approx([slope])
+    assert fit.se["conditional"] == pytest.approx(conditional * np.sqrt(2 / 30))
+    assert fit.se["loading"] == pytest.approx([np.sqrt(conditional[1] / spread[0, 0] / 30)])
+    test = fit.test("loading[0]", 0.0)
+    assert test.r.statistic**2 == pytest.approx(30 * np.log(spread[1, 1] / conditional[1]))
+    assert test.constrained["loading"] == pytest.approx([0], abs=1e-9)
+    batch = problem.model.fit_batch(problem.y[None], shared=problem.covariates)
+    assert batch.params["conditional"][0] == pytest.approx(conditional)
+    assert set(batch.to_dict()["params"]) == {"beta", "Sigma"}
