@@ -183,7 +183,7 @@ def compare(
         log_size + fit.log_factor - 0.5 * log_information,
         substituted | fit.substituted,
         xp.any(pivot & ~keep, axis=-1),
-        xp.broadcast_to(xp.isnan(held.S).all(axis=(-2, -1))[..., None], sign.shape),
+        xp.broadcast_to(xp.isnan(held.q).all(axis=-1)[..., None], sign.shape),
     )
     corrections = tuple(Correction(*(pair[..., variant] for pair in pairs)) for variant in (0, 1))
     diagnostics = at_estimate and _diagnose(fit, held, at_estimate, log_information[..., 0])
