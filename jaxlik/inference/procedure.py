@@ -47,8 +47,7 @@ def fit(
 
 
 def summarise(kernels: Kernels, data: Placed, theta: Vector, wanted: Any = np.True_) -> FitSummary:
-    summary = kernels.summarise(np.asarray(wanted), theta, data)
-    return on_host(summary._replace(draws=None))._replace(draws=summary.draws)
+    return kernels.summarise(np.asarray(wanted), theta, data)
 
 
 class ProfileLikelihood:
@@ -97,14 +96,14 @@ class ProfileLikelihood:
         peak = self._search(value, start, constraint, effort)
         reached = np.asarray(peak.status == Status.CONVERGED)
         given = (summary, peak.theta, constraint)
-        comparison = on_host(kernels.compare(reached, given, self.data, diagnose))
+        comparison = kernels.compare(reached, given, self.data, diagnose)
         return stages.constrained_fit(self._bounds, summary, value, peak, comparison)
 
 
 def maximise(
     kernels: Kernels, data: Placed, start: Vector, constraint: Constraint, effort: Effort
 ) -> Peak:
-    peak = on_host(kernels.maximise(start, constraint, effort, data))
+    peak = kernels.maximise(start, constraint, effort, data)
     can_fall_back = start.ndim == 1 and isinstance(kernels.interest, Coordinate)
     for _ in range(_FALL_BACKS if can_fall_back else 0):
         if peak.status not in (Status.STALLED, Status.EXHAUSTED):

@@ -45,10 +45,10 @@ class Coordinate:
     is_curved = False
 
     def value(self, theta: Vector, selected: Mask) -> Array:
-        return jnp.sum(jnp.where(selected, theta, 0.0))
+        return namespace(theta, selected).where(selected, theta, 0.0).sum(axis=-1)
 
     def gradient(self, theta: Vector, selected: Mask) -> Array:
-        return jnp.where(selected, 1.0, 0.0)
+        return namespace(theta, selected).where(selected, 1.0, 0.0)
 
     def chart(self, theta: Vector, constraint: Constraint, avoid: Mask) -> Chart:
         return Chart(constraint.selected)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,7 +17,7 @@ from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood import quasi_newton, restarts, statistics
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host, place
 from jaxlik.likelihood.covariances import Derived
-from jaxlik.likelihood.interest import Constraint, Interest
+from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
 from jaxlik.likelihood.lone_search import LoneSearch
 from jaxlik.likelihood.objective import Data, Expansion
 from jaxlik.likelihood.ranges import recognised_range
@@ -46,9 +45,10 @@ class Kernels:
         self._data_sets = 0
         # A user's starting values see the whole data set, so they cannot be padded.
         self.start, self.start_each = _interpreted(start)
-        self._linearise = _interpreted(self._value_and_gradient)
-        self._in_chart = _interpreted(self._derivatives_in_chart)
-        self._basis = _interpreted(self._nuisance_basis)
+        in_numpy = _as_it_is if isinstance(interest, Coordinate) else _interpreted
+        self._linearise = in_numpy(self._value_and_gradient)
+        self._in_chart = in_numpy(self._derivatives_in_chart)
+        self._basis = in_numpy(self._nuisance_basis)
         self._ascend = Kernel(functools.partial(quasi_newton.ascend, self.objective))
 
     def place(self, data: Placed, batched: bool = False) -> Placed:
@@ -148,7 +148,7 @@ class Kernels:
 
     def _value_and_gradient(self, theta: Array, selected: Array) -> tuple[Array, Array]:
         value = self.interest.value(theta, selected)
-        return value, jnp.asarray(self.interest.gradient(theta, selected), float)
+        return value, self.interest.gradient(theta, selected).astype(float)
 
     def _derivatives_in_chart(
         self, theta: Array, constraint: Constraint, avoid: Array, *sums: Any
@@ -161,9 +161,14 @@ class Kernels:
         return statistics.basis_of(self.interest.chart(theta, constraint, avoid))
 
 
-def _interpreted(function: Callable[..., T]) -> tuple[Interpreted[T], Interpreted[T]]:
+def _interpreted(function: Callable[..., T]) -> tuple[Callable[..., T], ...]:
     """For one data set, and for a leading axis of them."""
     return Interpreted(function), Interpreted(jax.vmap(function))
+
+
+def _as_it_is(function: Callable[..., T]) -> tuple[Callable[..., T], ...]:
+    """The same, for a function that takes NumPy's arrays with any leading axes."""
+    return function, function
 
 
 def _each(function: Callable[..., T], wanted: Truth, data: Placed, *arguments: Any) -> T:
