@@ -29,6 +29,9 @@ _NEAR_A_BOUND = 0.01
 _NOISY = 1e-9
 _PROBE = 1e-4
 
+# Beyond this one no climb can tell that it has arrived, so more climbs would only use up time.
+_HOPELESS = 1e-6
+
 
 def has_supremum(objective: Objective, fitted: FreeFit) -> bool:
     """Whether the fit levelled off at infinity, at a height that r can be measured from.
@@ -129,7 +132,12 @@ class LoneProfile(ProfileLikelihood):
                 there, theta = self._neighbour
                 start = theta + self.free.follow * (value - there)
                 effort = effort._replace(least=np.asarray(np.minimum(effort.least, 1.0)))
-            peak = super()._search(value, start, constraint, effort)
+            held = np.where(self.selected, value, start)
+            if self._is_far(float(value)) and self._has_lost_digits(held, _HOPELESS):
+                one = Effort(*(np.asarray(np.minimum(each, 1.0)) for each in effort))
+                peak = self.kernels.maximise(start, constraint, one, self.data)
+            else:
+                peak = super()._search(value, start, constraint, effort)
         self.evaluations += int(peak.evaluations)
         if peak.status == Status.ASYMPTOTE:
             self._levelled, peak = True, peak._replace(status=np.asarray(float(Status.CONVERGED)))
@@ -178,8 +186,8 @@ class LoneProfile(ProfileLikelihood):
         by_a_bound = any(0 < gap < _NEAR_A_BOUND * whole for gap, whole in gaps)
         return by_a_bound or bool(np.abs(value - self.estimate) > _FAR * self.free.scale)
 
-    def _has_lost_digits(self, theta: Vector) -> bool:
-        if not (self.free.converged and (noise := self._rounding_error(theta)) > _NOISY):
+    def _has_lost_digits(self, theta: Vector, least: float = _NOISY) -> bool:
+        if not (self.free.converged and (noise := self._rounding_error(theta)) > least):
             return False
         if self._noise_at_estimate is None:
             summary = self.fitted.summary

@@ -1,5 +1,7 @@
 """The inverse of a covariance matrix, and the normal deviance, with cheap derivatives."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -16,6 +18,11 @@ OWN_RULES = ("inverse_and_logdet", "_large_deviance")
 
 # Beyond this size, written-out arithmetic compiles for too long.
 _LARGEST_WRITTEN_OUT = 4
+
+# OpenBLAS shares a solve of more entries than this among threads, whose waiting makes a small
+# one ten times slower on a busy machine.
+_UNTHREADED = 1000
+_LARGEST_UNTHREADED = 100
 
 
 def deviance(cov: Array, residual: Array, spread: Array | None) -> Array:
@@ -78,7 +85,10 @@ def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
 @custom_vmap
 def _by_lapack(matrix: Array) -> tuple[Array, Array]:
     root = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(root, jnp.eye(len(root)), left_side=True, lower=True)
+    size = len(root)
+    pieces = math.ceil(size / (_UNTHREADED // size)) if size <= _LARGEST_UNTHREADED else 1
+    solve = functools.partial(lax.linalg.triangular_solve, root, left_side=True, lower=True)
+    half = jnp.hstack([solve(part) for part in np.array_split(np.eye(size), pieces, axis=1)])
     return half.T @ half, 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
 
 

@@ -56,9 +56,8 @@ def profile_plot(
             interval, line = intervals[method], style.METHOD_STYLES[method]
             curve = profile.statistics[method].copy()
             curve[1:][abs(np.diff(curve)) > 2 * z] = np.nan  # do not join the sides of a pole
-            label = (
-                "\n= ".join([method, *others]) + f"\n({interval.lower:.3g}, {interval.upper:.3g})"
-            )
+            label = "\n= ".join([method, *others])
+            label += f" ({interval.lower:.3g}, {interval.upper:.3g})"
             ax.plot(profile.values, curve, label=label, **line)
             for limit, height in zip(interval, (z, -z), strict=True):
                 if profile.values[0] <= limit <= profile.values[-1]:
