@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
-# The slow tests fit the exact likelihood, run the manual and the notebooks, and install the package.
+# The slow tests compile the costliest models, run the manual and the notebooks, and install the package.
 test-all: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 

@@ -82,12 +82,14 @@ def found(report):
 
 
 @pytest.mark.parametrize("data", DATA)
+@pytest.mark.slow
 def test_right_formulas_pass_on_100_seeds(data):
     case = regression(data)
     for seed in range(100):
         jl.check(case.lik, **case.formulas, points=2, seed=seed).assert_ok()
 
 
+@pytest.mark.slow
 def test_right_formulas_pass_in_control_rate_regression():
     studies = control_rate.from_counts(*HOES, family="poisson")
     lik = control_rate.model().likelihood(studies.y, {"gamma": studies.gamma})
@@ -346,6 +348,7 @@ def test_a_model_is_not_a_likelihood():
         jl.check(REGRESSION, score=regression().score)
 
 
+@pytest.mark.slow
 def test_self_check_passes_a_built_in_family_on_any_scale():
     for data in DATA:
         jl.self_check(regression(data).lik, draws=1000).assert_ok()

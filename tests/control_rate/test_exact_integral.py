@@ -47,6 +47,7 @@ def expand(family, *study):
 
 @both_families
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_value_score_and_hessian_match_brute_force(family, case):
     theta, *study = CASES[case]
     value, score, hessian = expand(family, theta, *study)

@@ -64,6 +64,7 @@ def test_the_guard_removes_the_false_alarm(rows, null, absurd, pvalue, limits):
 
 
 @pytest.mark.parametrize(("rows", "pvalue"), [(FLAT, 0.48), (WILD, 0.79)])
+@pytest.mark.slow
 def test_a_bootstrap_of_r_agrees_that_there_is_no_evidence(rows, pvalue):
     studies = binomial(rows)
     fit = control_rate.model().fit(studies.y, {"gamma": studies.gamma})
@@ -107,6 +108,7 @@ def test_the_print_out_leads_with_the_answer_and_has_few_notes(cli, tmp_path):
     assert all(note["text"] in shown for note in result["details"])
 
 
+@pytest.mark.slow
 def test_calibration_never_strengthens_an_irregular_test(cli, tmp_path):
     result = command(cli, tmp_path, FLAT, "--calibrate", 199, "--seed", 3, "--json").json
     row = result["tests"]["calibrated"]
@@ -115,6 +117,7 @@ def test_calibration_never_strengthens_an_irregular_test(cli, tmp_path):
     assert (row["lower"], row["upper"], row["reps"], row["seed"]) == ("-inf", "inf", 199, 3)
 
 
+@pytest.mark.slow
 def test_the_log_ratio_is_calibrated_like_the_treated_arm():
     treated, ratio = (
         control_rate.analyse(binomial(WILD, outcome=outcome), calibrate=199).tests["calibrated"]

@@ -66,6 +66,7 @@ def test_the_printed_weighted_least_squares():
     assert (wls["statistic"], wls["pvalue"]) == pytest.approx((-3.5830787, 0.0003396), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_no_fit_ends_below_a_multi_start_scipy_fit():
     rng, on_bound = np.random.default_rng(2026), 0
     for index in range(300):

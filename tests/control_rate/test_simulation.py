@@ -14,6 +14,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.slow
 def test_coverage_with_five_studies():
     cells = [control_rate.design(scenario=s, studies=5, tau=tau)[0] for s, tau in KNOWN]
     ratio = control_rate.design(studies=5, outcome="ratio")
@@ -97,6 +98,7 @@ def test_the_papers_grid():
     assert len({tuple(cell.values()) for cell in cells}) == len(cells) == 4 * 3 * (7 + 6) + 3 * 8
 
 
+@pytest.mark.slow
 def test_the_bootstrap_on_hoes(cli):
     result = cli("control-rate", "example:hoes", "--bootstrap", 40_000, "--json").json
     bootstrap = result["tests"]["bootstrap"]

@@ -40,6 +40,7 @@ def student(df):
 @pytest.mark.parametrize(
     ("centre", "scale", "df"), [(0, 1, 1), (1e6, 1e-3, 2), (-3e12, 1e9, 0.5), (0, 1e-20, 3)]
 )
+@pytest.mark.slow
 def test_heavy_tails_at_any_location_and_scale(centre, scale, df):
     theta, lik = np.array([centre, scale], float), real.likelihood([0.0], student(df))
     information = lik.skovgaard(theta, theta)[0] * scale**2

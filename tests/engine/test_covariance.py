@@ -66,6 +66,7 @@ REGULAR, SINGULAR = draw(1, [[2, 0], [1, 1.5]]), draw(3, [[1.5], [-0.6]])
 
 
 @pytest.mark.parametrize("factor", [np.zeros((2, 1)), [[0], [1]], [[1], [-1]], np.eye(2)])
+@pytest.mark.slow
 def test_the_maximum_by_brute_force(factor):
     for seed in range(2):
         y, x = draw(seed, factor)
@@ -116,6 +117,7 @@ def test_every_statistic_is_that_of_plain_parameters(data, on_boundary):
 
 
 @pytest.mark.parametrize("data", [REGULAR, SINGULAR, draw(0, [[0.3], [0.0]])])
+@pytest.mark.slow
 def test_the_order_and_units_of_the_variables_do_not_matter(data):
     (y, x), units = data, np.array([1e3, 1e-2])
     fit = pairs.fit(y, x)
@@ -190,6 +192,7 @@ def test_bad_input_is_named(action, message):
         action()
 
 
+@pytest.mark.slow
 def test_a_batch_agrees_with_lone_fits():
     sets = [draw(seed, [[0.7], [0.2]]) for seed in range(12)]
     y, V = np.stack([each[0] for each in sets]), np.stack([each[1]["V"] for each in sets])

@@ -145,6 +145,7 @@ mixture = jl.CustomModel(
 
 
 @pytest.mark.parametrize(("shift", "first_sd"), [(0, 1.0), (10, 0.03)])
+@pytest.mark.slow
 def test_a_spike_does_not_beat_a_maximum(shift, first_sd):
     y = np.round(np.r_[NOISE[:20], 6 + NOISE[20:]]) + shift
 
@@ -180,6 +181,7 @@ def supremum(slope=None):
     ("column", "runaway"), [(GROUP, [0, 1, 0]), (1 - GROUP, [1, -1, 0]), (GROUP + 50, [-1, 1, 0])]
 )
 @pytest.mark.parametrize("slope", [None, 0.5])
+@pytest.mark.slow
 def test_separation_ends_at_the_supremum(column, runaway, slope):
     x = {"X": np.column_stack([np.ones(20), column, DOSE])}
     peak = peak_of(logistic, EVENTS, x, held=None if slope is None else {2: slope})

@@ -60,6 +60,7 @@ def test_an_autoregression_whose_bounds_are_singular():
     assert not far.rstar_guarded.pvalue > 1e-6
 
 
+@pytest.mark.slow
 def test_a_spatial_range_that_the_data_do_not_bound():
     table = case("heights.csv")
     y, distance = table[:, 2], np.linalg.norm(table[:, None, :2] - table[:, :2], axis=-1)
@@ -72,6 +73,7 @@ def test_a_spatial_range_that_the_data_do_not_bound():
     assert fit._curve("rho")[0].profile.evaluations < 3000
 
 
+@pytest.mark.slow
 def test_a_mixture_has_a_local_maximum_and_says_so():
     def logpdf(p, x, y):
         parts = jax.scipy.stats.norm.logpdf(y, p["mu"], p["sigma"])

@@ -35,6 +35,7 @@ def assert_matches(result, peer):
     assert result["heterogeneity"]["Q"] == pytest.approx(peer["Q"])
 
 
+@pytest.mark.slow
 def test_complete_outcomes_match_metafor_and_brute_force(berkey, metafor):
     data = studies(berkey)
     result = meta.analyse(data, param="Intercept[y1]", null=0.25)
@@ -108,6 +109,7 @@ def test_correlation_se_matches_the_closed_form():
     assert result.se["rho[y1,y2]"] == pytest.approx((1 - rho**2) / np.sqrt(5))
 
 
+@pytest.mark.slow
 def test_a_correlation_of_minus_one_is_reached_whatever_the_order_and_units(berkey):
     berkey["AL"] = -berkey["PD"] * 1.5 + [0.01, 0, -0.02, 0.01, 0]
     data = studies(berkey)
@@ -172,6 +174,7 @@ def test_three_outcomes_reach_a_singular_covariance():
     assert fit.params["conditional"][[0, 2]] == pytest.approx([between[0, 0], 0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_factors_of_sigma_keep_their_names_and_standard_errors():
     """With equal, known sampling errors, the loading is a regression slope in Sigma."""
     y = np.random.default_rng(1).multivariate_normal([0, 1], [[2, 1], [1, 3]], 30)

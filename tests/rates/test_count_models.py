@@ -121,6 +121,7 @@ def exponential_family_rstar(table, theta, contrast, family):
 
 
 @pytest.mark.parametrize(("contrast", "family"), [("rd", "binomial"), ("rr", "poisson")])
+@pytest.mark.slow
 def test_rstar_equals_its_closed_form(contrast, family):
     tables = [(12, 16, 1, 16), (19, 29, 22, 30), (5, 56, 0, 29)]
     with pytest.warns(jl.JaxlikWarning, match="1 of 3 tables.*zero cell"):

@@ -72,6 +72,7 @@ def test_replicates_that_fail_are_counted_and_said():
 
 
 @pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+@pytest.mark.slow
 def test_a_variance_estimated_at_zero_has_an_interval_from_zero():
     fit = random_effects.fit(SAMPLE / 6, {"v": VARIANCES})
     result = jl.calibrate(fit, "tau2", 0.05, reps=399)

@@ -51,6 +51,7 @@ STUDIES = {
 
 @pytest.mark.parametrize("lost", ["none", "*-000001.json"])
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_folder_of_the_first_release_resumes_to_its_counts(tmp_path, name, lost):
     out = shutil.copytree(FORMAT_1 / name, tmp_path / name)
     for file in (out / "chunks").glob(lost):

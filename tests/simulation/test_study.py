@@ -80,6 +80,7 @@ def test_failed_and_undefined_replicates_are_counted():
     assert (cell["coverage"]["half"], cell["undefined"]["r"]) == (1.0, 0)
 
 
+@pytest.mark.slow
 def test_outcomes_that_are_not_observed(use):
     """With three of eight unseen, by design or by the generator, t has 4 degrees of freedom."""
     use("quick")
@@ -113,6 +114,7 @@ def test_the_same_seed_gives_the_same_counts_and_a_folder_keeps_them(tmp_path):
             run(out=tmp_path / "study", **change)
 
 
+@pytest.mark.slow
 def test_a_study_on_several_devices():
     script = f"""
 import json, jax, jaxlik as jl
