@@ -53,7 +53,7 @@ def _any(_size: int, _batched: list[bool], needed: Array) -> tuple[Array, bool]:
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["table", "count"], meta_fields=[])
 @dataclass(frozen=True)
-class Units:
+class UnitTable:
     """Every problem's data, as (problems, numbers in a unit, capacity), and the units in use.
 
     A `count` that is traced lets one compilation serve any number of units. Only a function that
@@ -114,7 +114,7 @@ class Batch:
         return lax.fori_loop(0, length, fill, empty)
 
     def apply(
-        self, function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: Units
+        self, function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: UnitTable
     ) -> Packed:
         """`function(*given, data)` for each problem."""
         size, (queue, length) = len(wanted), _queue(wanted)
@@ -138,7 +138,7 @@ class Batch:
         return Packed(filled_by_one_kernel(sweep, shape, queue, counts, *tables), lanes.result)
 
     def iterate(
-        self, iteration: Iteration[Any], wanted: Array, given: Packed, units: Units
+        self, iteration: Iteration[Any], wanted: Array, given: Packed, units: UnitTable
     ) -> tuple[Packed, Array]:
         """Each problem's result, and how many looks it took. A lane that ends takes up the next."""
         size, (queue, length) = len(wanted), _queue(wanted)
@@ -194,7 +194,7 @@ class Batch:
     def _exchange(self) -> type[ByLane | AtOnce]:
         return ByLane if self.loops_are_free else AtOnce
 
-    def _lanes(self, function: Callable[..., Any], given: list[Layout], units: Units) -> Lanes:
+    def _lanes(self, function: Callable[..., Any], given: list[Layout], units: UnitTable) -> Lanes:
         count = units.count if isinstance(units.count, int) else None
         arguments, data = (
             [each.stacked(1) for each in given],
@@ -235,9 +235,9 @@ def _blocks(tables: Sequence[Array], queue: Array, width: int) -> list[Array]:
     return [jnp.broadcast_to(row[..., None], (*row.shape, width)) for row in rows]
 
 
-def _in_use(units: Units) -> Array:
+def _in_use(units: UnitTable) -> Array:
     return units.table.rows[..., : units.count if isinstance(units.count, int) else None]
 
 
-def _loop(units: Units, count: Array) -> Array | None:
+def _loop(units: UnitTable, count: Array) -> Array | None:
     return None if isinstance(units.count, int) else count

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlik.compiler.batching import Batch, Units
+from jaxlik.compiler.batching import Batch, UnitTable
 from jaxlik.compiler.packing import Packed
 from jaxlik.compiler.unrolling import across_units
 from jaxlik.likelihood.objective import Data, Objective
@@ -38,7 +38,7 @@ def drawn_covariances(
         outcomes = jax.vmap(objective.outcomes)(hat, data)
         outcomes, each_unit = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (outcomes, data))
         packed = Packed.of(outcomes, 2)
-        table = Units(Packed(packed.rows.mT, packed.layout), draws)
+        table = UnitTable(Packed(packed.rows.mT, packed.layout), draws)
         *thetas, lanes = (jnp.repeat(each, units, axis=0) for each in (hat, tilde, wanted))
         sums = run.apply(moments, lanes, [Packed.of((*thetas, each_unit))], table)
         score, values, products = (each / draws for each in sums.unpack())

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlik.compiler.batching import Batch, Iteration, Units, choose, in_any_lane
+from jaxlik.compiler.batching import Batch, Iteration, UnitTable, choose, in_any_lane
 from jaxlik.compiler.emission import add_up_in_a_loop
 from jaxlik.compiler.fingerprint import Fingerprint, with_derivatives
 from jaxlik.compiler.kernel import Kernel
@@ -154,7 +154,7 @@ class BatchKernels:
         )
         return Loaded(units, Packed.of(order, 0), thorough)
 
-    def _search(self, orders: Packed, units: Units) -> tuple[Packed, Array]:
+    def _search(self, orders: Packed, units: UnitTable) -> tuple[Packed, Array]:
         def step(search: Search, order: Order, data: Data) -> Search:
             trial, chart = self.interest.locate(search.proposal, order.constraint)
             at = self.objective.expand(
@@ -170,7 +170,7 @@ class BatchKernels:
         return self.run.iterate(iteration, orders.unpack().wanted, orders, units)
 
     def _summarise(
-        self, orders: Packed, peaks: Packed, selected: Array, drawn: list[Packed], units: Units
+        self, orders: Packed, peaks: Packed, selected: Array, drawn: list[Packed], units: UnitTable
     ) -> Packed:
         """A Monte Carlo family brings the covariances `drawn` at the estimate."""
         objective, interest = self.objective, self.interest
@@ -207,7 +207,7 @@ class BatchKernels:
         return Packed.of(Order(wanted, start, constraint, effort), 0)
 
     def _judge(
-        self, fits: Packed, orders: Packed, peaks: Packed, drawn: list[Packed], units: Units
+        self, fits: Packed, orders: Packed, peaks: Packed, drawn: list[Packed], units: UnitTable
     ) -> Packed:
         """A Monte Carlo family brings the covariances `drawn` at each of the two fits."""
         objective = self.objective
@@ -252,7 +252,7 @@ class BatchKernels:
         lacking = (Flag.EXPECTED_INFORMATION | Flag.SINGULAR_INFORMATION).among(flags)
         return point.theta, point.theta, lacking
 
-    def _covariances(self, hat: Array, tilde: Array, wanted: Array, units: Units) -> Packed:
+    def _covariances(self, hat: Array, tilde: Array, wanted: Array, units: UnitTable) -> Packed:
         data = units.table.layout.unpack(units.table.rows[..., : units.count].mT)
         return drawn_covariances(self.objective, self.run, hat, tilde, wanted, data)
 
@@ -303,7 +303,7 @@ class _OverUnits:
     def _kernel(self, fixed: int | None) -> Kernel[Any]:
         def run(*arguments: Any) -> Any:
             *given, table, count = arguments
-            return self._function(*given, Units(table, fixed or count))
+            return self._function(*given, UnitTable(table, fixed or count))
 
         name = f"batch{self._function.__name__} of {fixed} units"
         with self._lock:

@@ -12,7 +12,7 @@ from jaxlik.inference.batch import BatchFit, check_first
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.flags import FAILED, Flag
 from jaxlik.inference.joint import JOINT_METHODS, JointHypothesis
-from jaxlik.inference.reml import Maximum, fit_restricted, mean_mask
+from jaxlik.inference.reml import RestrictedMaximum, fit_restricted, mean_mask
 from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood.objective import Data
 
@@ -52,7 +52,7 @@ def fit_one_by_one(
             if fitted.converged and not any(each.converged for each in fits):
                 hypothesis.check_independent(summary)
             estimates = (summary.theta, summary.covariance, summary.loglik + summary.constant)
-            fits.append(Maximum._make((*estimates, bool(fitted.converged))))
+            fits.append(RestrictedMaximum._make((*estimates, bool(fitted.converged))))
             tests.append(hypothesis.test(fitted, alone, thorough))
 
     theta, covariance, loglik, converged = map(np.array, zip(*fits, strict=True))

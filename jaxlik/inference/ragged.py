@@ -7,12 +7,12 @@ import numpy as np
 from jaxlik.errors import InputError
 
 
-class Padded(NamedTuple):
+class RaggedTable(NamedTuple):
     values: np.ndarray  # NaN beyond each vector's end
     present: np.ndarray
 
 
-def pad(what: str, nested: Any) -> Padded | None:
+def pad(what: str, nested: Any) -> RaggedTable | None:
     """`nested` as one array, or None if NumPy can read it as it is."""
     try:
         array = np.asarray(nested)
@@ -29,7 +29,7 @@ def pad(what: str, nested: Any) -> Padded | None:
             f"{what} mixes numbers, vectors or matrices; give every unit the same kind"
         )
     shape = (len(parts), *np.max([part.values.shape for part in parts], axis=0).astype(int))
-    padded = Padded(np.full(shape, np.nan), np.zeros(shape, bool))
+    padded = RaggedTable(np.full(shape, np.nan), np.zeros(shape, bool))
     for index, part in enumerate(parts):
         corner: tuple[Any, ...] = (index, *map(slice, part.values.shape))
         padded.values[corner], padded.present[corner] = part
@@ -47,8 +47,8 @@ def padded_like(what: str, nested: Any, present: np.ndarray) -> Any:
     return padded.values
 
 
-def _whole(part: Any) -> Padded:
+def _whole(part: Any) -> RaggedTable:
     if np.ma.is_masked(part) or np.asarray(part).dtype.kind in "cmM":
         raise TypeError("it holds masked, complex or time values")
     values = np.asarray(part, float)
-    return Padded(values, np.ones(values.shape, bool))
+    return RaggedTable(values, np.ones(values.shape, bool))

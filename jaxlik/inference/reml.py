@@ -20,7 +20,7 @@ from jaxlik.models.parameters import ParameterSpace
 from jaxlik.notes import Note
 
 
-class Maximum(NamedTuple):
+class RestrictedMaximum(NamedTuple):
     theta: np.ndarray
     covariance: np.ndarray
     loglik: float
@@ -41,7 +41,7 @@ class Reml(Estimates):
         notes: All that needs care; `warnings` says it in words.
     """
 
-    def __init__(self, space: ParameterSpace, fitted: Maximum) -> None:
+    def __init__(self, space: ParameterSpace, fitted: RestrictedMaximum) -> None:
         super().__init__(space, *fitted)
         self.notes: list[Note] = []
         if not self.converged:
@@ -69,14 +69,16 @@ def mean_mask(space: ParameterSpace, names: str | Sequence[str]) -> np.ndarray:
     return mean
 
 
-def fit_restricted(engine: Engine, data: Data, summary: FitSummary, mean: np.ndarray) -> Maximum:
+def fit_restricted(
+    engine: Engine, data: Data, summary: FitSummary, mean: np.ndarray
+) -> RestrictedMaximum:
     """From the maximum likelihood fit. The scattered climbs are made only in doubt."""
     bounds, restricted = engine.space.bounds, Restricted(engine.kernels(), place(data), mean)
     effort = stages.effort(bounds, np.asarray(True), thorough=False)
     peak = restricted.maximise(np.asarray(summary.theta), np.asarray(summary.scale), effort)
     theta, covariance = np.asarray(peak.theta), np.full((len(mean), len(mean)), np.nan)
     if peak.status != Status.CONVERGED or np.any(summary.unidentified & mean):
-        return Maximum(theta, covariance, math.nan, False)
+        return RestrictedMaximum(theta, covariance, math.nan, False)
 
     at, information = restricted.expand(theta, False, afresh=True), restricted.information(theta)
     inside = interior(engine.space, theta) & (np.diag(information) > 0)
@@ -86,4 +88,4 @@ def fit_restricted(engine: Engine, data: Data, summary: FitSummary, mean: np.nda
     spread[np.ix_(of_mean, of_mean)] += inverse_or_nan(information[np.ix_(of_mean, of_mean)])
     constant = summary.constant + mean.sum() / 2 * math.log(2 * math.pi)
     covariance = np.where(np.outer(inside, inside), spread, np.nan)
-    return Maximum(theta, covariance, float(at.loglik + constant), True)
+    return RestrictedMaximum(theta, covariance, float(at.loglik + constant), True)

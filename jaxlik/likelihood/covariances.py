@@ -36,7 +36,7 @@ class Draws:
         return np.tensordot(score, values, ([0, 1], [0, 1])) / values.shape[1]
 
 
-class Derived:
+class Differentiated:
     """By differentiating K."""
 
     def __init__(self, model: CompiledModel) -> None:
@@ -68,7 +68,7 @@ class Derived:
         return []
 
 
-class Drawn(Derived):
+class Drawn(Differentiated):
     """By Monte Carlo. The log-density may be costly, so no draw is scored twice at one point."""
 
     def __init__(self, model: CompiledModel) -> None:
@@ -114,7 +114,7 @@ class Drawn(Derived):
         return np.concatenate(loglik), np.concatenate(score)
 
 
-class Unavailable(Derived):
+class Unavailable(Differentiated):
     """A log-density alone gives no S or q, and only the observed information."""
 
     def __init__(self, model: CompiledModel) -> None:
@@ -132,11 +132,11 @@ class Unavailable(Derived):
         return np.full((len(hat), len(hat)), np.nan), np.full(len(hat), np.nan)
 
 
-def covariances_of(model: CompiledModel) -> Derived:
+def covariances_of(model: CompiledModel) -> Differentiated:
     expectations = model.objective.family.expectations
     if not expectations.available:
         return Unavailable(model)
-    return Drawn(model) if expectations.draws else Derived(model)
+    return Drawn(model) if expectations.draws else Differentiated(model)
 
 
 def _remembered(draws: Draws, kind: str, theta: Vector, compute: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.likelihood import quasi_newton, restarts, statistics
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host, place
-from jaxlik.likelihood.covariances import Derived
+from jaxlik.likelihood.covariances import Differentiated
 from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
 from jaxlik.likelihood.lone_search import LoneSearch
 from jaxlik.likelihood.objective import Data, Expansion
@@ -35,7 +35,7 @@ class Kernels:
     def __init__(
         self,
         model: CompiledModel,
-        covariances: Derived,
+        covariances: Differentiated,
         interest: Interest,
         start: Callable[[Data], Array],
     ) -> None:

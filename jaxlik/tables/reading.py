@@ -10,7 +10,7 @@ from jaxlik.tables.foreign import is_stata, read_stata, refuse_unread_formats
 from jaxlik.tables.grid import Grid
 from jaxlik.tables.names import key
 from jaxlik.tables.selection import select_rows
-from jaxlik.tables.source import Loaded, Location, load
+from jaxlik.tables.source import FileContent, Location, load
 from jaxlik.tables.table import DataTable
 from jaxlik.tables.workbook import is_workbook, read_workbook
 
@@ -63,7 +63,7 @@ def read_table(
 
 
 def _read_grid(
-    file: Loaded, sheet: str | None, encoding: str | None, mapped: Collection[str]
+    file: FileContent, sheet: str | None, encoding: str | None, mapped: Collection[str]
 ) -> Grid:
     binary = file.content if isinstance(file.content, bytes) else b""
     if encoding is not None and (is_workbook(binary) or is_stata(binary)):

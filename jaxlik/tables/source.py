@@ -19,7 +19,7 @@ Location = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 
 @dataclass(frozen=True)
-class Loaded:
+class FileContent:
     """A file's content, its name for messages, and its family if it is an example."""
 
     name: str
@@ -27,13 +27,13 @@ class Loaded:
     family: str | None = None
 
 
-def load(location: Location) -> Loaded:
+def load(location: Location) -> FileContent:
     """Read a path, an open file, `-` or an example, up to the size limit."""
     if isinstance(location, str) and location.startswith("example:"):
         if location not in _EXAMPLE_FAMILIES:
             raise InputError(f"no {location}; the examples are {', '.join(_EXAMPLE_FAMILIES)}")
         path = files("jaxlik.tables") / "examples" / f"{location.removeprefix('example:')}.csv"
-        return Loaded(location, path.read_bytes(), _EXAMPLE_FAMILIES[location])
+        return FileContent(location, path.read_bytes(), _EXAMPLE_FAMILIES[location])
     if isinstance(location, str) and location == "-":
         if sys.stdin is None:
             raise InputError("standard input is closed")
@@ -62,13 +62,13 @@ def check_table_size(name: str, *, rows: int = 0, columns: int = 0, cells: int =
             raise InputError(f"{name} is too large: {size:,} {what}, and the limit is {limit:,}")
 
 
-def _drain(name: str, stream: IO[bytes] | IO[str]) -> Loaded:
+def _drain(name: str, stream: IO[bytes] | IO[str]) -> FileContent:
     try:
         content = stream.read(MAX_BYTES + 1)
     except UnicodeError as error:
         raise InputError(f"cannot read {name} as text ({error}); open it in binary mode") from None
     _check_bytes(name, len(content))
-    return Loaded(name, content)
+    return FileContent(name, content)
 
 
 def _check_bytes(name: str, size: int) -> None:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlik.compiler.batching import Batch, Iteration, Units
+from jaxlik.compiler.batching import Batch, Iteration, UnitTable
 from jaxlik.compiler.packing import Packed
 from jaxlik.compiler.unrolling import CannotUnrollError, across_units
 from jaxlik.numerics import logarithm
@@ -51,7 +51,7 @@ def assert_as_by_vmap(ours, function, a, data, wanted):
 @pytest.mark.parametrize("run", DEVICES)
 def test_a_batch_gives_what_vmap_does(function, run):
     a, data, wanted = problems()
-    apply = jax.jit(lambda wanted, a, table: run.apply(function, wanted, [a], Units(table, 4)))
+    apply = jax.jit(lambda wanted, a, table: run.apply(function, wanted, [a], UnitTable(table, 4)))
     assert_as_by_vmap(apply(wanted, Packed.of(a), as_table(data)), function, a, data, wanted)
 
 
@@ -59,7 +59,7 @@ def test_the_number_of_units_can_be_data_and_padding_is_not_read():
     a, data, wanted = problems()
     given, apply = [Packed.of(a)], jax.jit(DEVICES[0].apply, static_argnums=0)
     for count in (4, 2):
-        units = Units(as_table(data[:, :count], 6 - count), np.int64(count))
+        units = UnitTable(as_table(data[:, :count], 6 - count), np.int64(count))
         assert_as_by_vmap(apply(awkward, wanted, given, units), awkward, a, data[:, :count], wanted)
     assert apply._cache_size() == 1
     with pytest.raises(CannotUnrollError):
@@ -78,7 +78,7 @@ def test_a_lane_that_ends_takes_up_the_next_problem(run):
     iteration = Iteration(lambda n: (n, 0 * n), collatz, lambda s: s[0] != 1, lambda s: s[1])
     numbers = np.arange(1.0, 1001)
     wanted, table = numbers % 5 != 0, as_table(numbers[:, None])
-    steps, looks = jax.jit(lambda w, n, table: run.iterate(iteration, w, n, Units(table, 1)))(
+    steps, looks = jax.jit(lambda w, n, table: run.iterate(iteration, w, n, UnitTable(table, 1)))(
         wanted, Packed.of(numbers), table
     )
     expected = [steps_to_one(int(number)) for number in numbers[wanted]]

@@ -14,7 +14,7 @@ from jaxlik.plugins.audit.exact import normal_covariance
 from jaxlik.plugins.audit.guolo_formulas import StudyMoments
 from jaxlik.plugins.audit.verdicts import (
     Agreement,
-    Correction,
+    Amendment,
     Verdict,
     judged,
     of_block,
@@ -67,7 +67,7 @@ def verdicts(seed: int) -> Iterator[Verdict]:
     def verdict(quantity: str, *groups: str, correction: str = "") -> Verdict:
         axes = [_GROUPS[group] for group in groups]
         name = f"{quantity}[{', '.join(groups)}]" if groups else quantity
-        repaired = Correction(correction, of_block(corrected, quantity, *axes))
+        repaired = Amendment(correction, of_block(corrected, quantity, *axes))
         outcome = of_block(paper, quantity, *axes)
         return judged(SOURCE, name, "differentiation", outcome, repaired if correction else None)
 
@@ -77,7 +77,7 @@ def verdicts(seed: int) -> Iterator[Verdict]:
     for rows, columns in itertools.product(_GROUPS, repeat=2):
         yield verdict("S", rows, columns, correction=_S_BETA * (rows == columns == "beta"))
     yield from (verdict("q", group) for group in _GROUPS)
-    repaired = Correction(_S_PROGRAM, of_block(corrected, "S"))
+    repaired = Amendment(_S_PROGRAM, of_block(corrected, "S"))
     yield judged(SOURCE, "S in the R program", "differentiation", of_block(program, "S"), repaired)
 
 
@@ -139,6 +139,6 @@ def _identities(studies: control_rate.Studies, seed: int) -> Iterator[Verdict]:
         lambda j, k: (linear(h.df[j], h.P), linear(t.f, t.dP[k])),
     )
     name, against = "covariance identity", "exact quadrature"
-    yield judged(SOURCE, f"{name} 1", against, first(1), Correction(_FIRST_IDENTITY, first(2)))
-    yield judged(SOURCE, f"{name} 2", against, None, Correction(_SECOND_IDENTITY, second))
+    yield judged(SOURCE, f"{name} 1", against, first(1), Amendment(_FIRST_IDENTITY, first(2)))
+    yield judged(SOURCE, f"{name} 2", against, None, Amendment(_SECOND_IDENTITY, second))
     yield judged(SOURCE, f"{name} 3", against, third)

@@ -15,7 +15,7 @@ from jaxlik.plugins.audit import exact
 from jaxlik.plugins.audit import laud_formulas as printed
 from jaxlik.plugins.audit.exact import TwoArms
 from jaxlik.plugins.audit.laud_formulas import DEFINITIONS, At
-from jaxlik.plugins.audit.verdicts import Agreement, Correction, Verdict, judged, of_values
+from jaxlik.plugins.audit.verdicts import Agreement, Amendment, Verdict, judged, of_values
 from jaxlik.toolkit import critical_value
 
 SOURCE = "Laud (2017), Equal-tailed confidence intervals for comparison of rates"
@@ -67,11 +67,11 @@ def verdicts(seed: int) -> Iterator[Verdict]:
     yield from _odds_ratio(cases["or", "binomial"])
     yield _poisson_range(cases["rd", "poisson"])
     for family in ("binomial", "poisson"):
-        repaired = Correction(_CLOSED_FORM, _limits(family, printed.corrected_single_rate_limits))
+        repaired = Amendment(_CLOSED_FORM, _limits(family, printed.corrected_single_rate_limits))
         outcome = _limits(family, printed.single_rate_limits)
         yield judged(SOURCE, f"{family} single rate: limits (A.4)", _ROOT, outcome, repaired)
     yield judged(SOURCE, "test statistic (A.5)", _ROOT, _test(cases["rd", "binomial"]))
-    reading = Correction(_POOLED, _strata(cases["rd", "poisson"]))
+    reading = Amendment(_POOLED, _strata(cases["rd", "poisson"]))
     yield judged(SOURCE, "stratified equation (4)", _SUMMATION, None, reading)
 
 
@@ -123,7 +123,7 @@ def _odds_ratio(cases: list[_Case]) -> Iterator[Verdict]:
         rates = [formula(case.at.theta, case.at.p2) for case in cases]
         return of_values(names, rates, [case.at.p1 for case in cases])
 
-    repaired = Correction(_OR_CONSTRAINT, constraint(printed.or_p1_in_appendix))
+    repaired = Amendment(_OR_CONSTRAINT, constraint(printed.or_p1_in_appendix))
     outcome = constraint(printed.or_p1_in_section_2)
     yield judged(SOURCE, "binomial OR: constraint (2.1)", "its definition", outcome, repaired)
     second = [printed.or_second_S(case.table.x1, case.at) for case in cases]
@@ -137,7 +137,7 @@ def _poisson_range(cases: list[_Case]) -> Verdict:
     assert formula is not None
     names, right = [case.name for case in cases], [case.at.p2 for case in cases]
     roots = [formula(case.at.theta, case.table) for case in cases]
-    repaired = Correction(_POISSON_RANGE, of_values(names, roots, right, scale=1.0))
+    repaired = Amendment(_POISSON_RANGE, of_values(names, roots, right, scale=1.0))
     outcome = of_values(names, np.clip(roots, 0, 1), right, scale=1.0)
     return judged(SOURCE, "poisson RD: range of the estimate", _MAXIMUM, outcome, repaired)
 

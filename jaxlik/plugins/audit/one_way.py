@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.plugins.audit.verdicts import Correction, Verdict, judged, of_block
+from jaxlik.plugins.audit.verdicts import Amendment, Verdict, judged, of_block
 
 SOURCE = "Guolo, the one-way example (revised version, section 3)"
 
@@ -48,7 +48,7 @@ def verdicts(seed: int) -> Iterator[Verdict]:
         axes = [[name] for name in entry.parameters]
         correction = None
         if entry.name == "S[upsilon, upsilon]":
-            correction = Correction(_S_UPSILON, of_block([corrected], "S"))
+            correction = Amendment(_S_UPSILON, of_block([corrected], "S"))
         outcome = of_block([paper], entry.quantity, *axes)
         yield judged(SOURCE, entry.name, "differentiation", outcome, correction)
 

@@ -88,13 +88,13 @@ class Agreement(NamedTuple):
     derived: float = math.nan
 
 
-class Correction(NamedTuple):
+class Amendment(NamedTuple):
     text: str
     outcome: Agreement
 
 
 def judged(
-    source: str, formula: str, against: str, found: Agreement | None, fix: Correction | None = None
+    source: str, formula: str, against: str, found: Agreement | None, fix: Amendment | None = None
 ) -> Verdict:
     """`found` is None for a formula that cannot be read; `fix` is then its likeliest reading."""
     if found is not None and found.ok:

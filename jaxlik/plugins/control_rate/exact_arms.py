@@ -18,7 +18,7 @@ from jaxlik.toolkit import sample_binomial, sample_poisson
 _FLOOR = -80.0
 
 
-class Bend(NamedTuple):
+class TangentGap(NamedTuple):
     """How far the log-probability lies below its tangent, and four derivatives of that gap."""
 
     gap: Array
@@ -53,16 +53,16 @@ class PoissonArm(NamedTuple):
         """A bound on how much the log of the curvature rises over the step."""
         return jnp.maximum(step, 0.0)
 
-    def around(self, z: Array) -> Callable[[Array], Bend]:
+    def around(self, z: Array) -> Callable[[Array], TangentGap]:
         """The bend away from the tangent at `z`, as a function of the step from `z`."""
         log_mean = jnp.log(self.size) + z
         mean = jnp.exp(jnp.maximum(log_mean, _FLOOR))
 
-        def bend(step: Array) -> Bend:
+        def bend(step: Array) -> TangentGap:
             step = _from_floor(step, log_mean)
             growth = jnp.expm1(step)
             moved = mean * (1 + growth)
-            return Bend(mean * (growth - step), mean * growth, moved, moved, moved)
+            return TangentGap(mean * (growth - step), mean * growth, moved, moved, moved)
 
         return bend
 
@@ -99,17 +99,17 @@ class BinomialArm(NamedTuple):
         """A bound on how much the log of the curvature rises over the step."""
         return jnp.where(z * step < 0, jnp.abs(step), 0.0)
 
-    def around(self, z: Array) -> Callable[[Array], Bend]:
+    def around(self, z: Array) -> Callable[[Array], TangentGap]:
         """The bend away from the tangent at `z`, in terms of the rarer outcome."""
         side, prob = jnp.where(z > 0, -1.0, 1.0), jax.nn.sigmoid(jnp.maximum(-jnp.abs(z), _FLOOR))
 
-        def bend(step: Array) -> Bend:
+        def bend(step: Array) -> TangentGap:
             step = _from_floor(side * step, -jnp.abs(z))
             change = prob * jnp.expm1(step)
             shrink = 1 / (1 + change)
             moved, rest = (prob + change) * shrink, (1 - prob) * shrink
             variance = self.size * moved * rest
-            return Bend(
+            return TangentGap(
                 gap=self.size * (jnp.log1p(change) - prob * step),
                 first=side * self.size * (change * rest),
                 second=variance,

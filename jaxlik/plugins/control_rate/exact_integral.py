@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlik.plugins.control_rate.exact_arms import Arm, Bend
+from jaxlik.plugins.control_rate.exact_arms import Arm, TangentGap
 from jaxlik.plugins.control_rate.exact_blocks import in_blocks
 from jaxlik.plugins.control_rate.exact_quadrature import (
     adaptive_hermite,
@@ -196,7 +196,7 @@ def _mode(latent: Latent, arms: tuple[Arm, Arm]) -> list[Array]:
     return [jnp.where(size <= _LAST_STEP, each, jnp.nan) for each in pull]
 
 
-def _remainder(bend: Bend, step: Array, precision: Array) -> list[Array]:
+def _remainder(bend: TangentGap, step: Array, precision: Array) -> list[Array]:
     """Derivatives 0 to 4 of h, over h: an arm's probability divided by a normal curve."""
     a, b, c, d = precision * step - bend.first, precision - bend.second, -bend.third, -bend.fourth
     square = a * a
