@@ -28,9 +28,9 @@ def start_up():
     rounds, hoes = [], ("-m", "jaxlik", "control-rate", "example:hoes", "--null", "1")
     for _ in range(ROUNDS):
         with tempfile.TemporaryDirectory() as cache:
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+            os.environ["JAXLIK_CACHE"] = cache
             rounds.append((python("-c", "import jax"), python(*hoes), python(*hoes)))
-    del os.environ["JAX_COMPILATION_CACHE_DIR"]
+    del os.environ["JAXLIK_CACHE"]
     bare, first, later = map(median, zip(*rounds, strict=True))
     print(f"import jax {bare:.2f} s")
     print(f"Hoes command, first run {first:.2f} s = {first / bare:.1f} times (target 12)")
