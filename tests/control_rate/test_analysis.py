@@ -56,6 +56,7 @@ def test_the_zero_count_correction():
     assert any("0.25" in note and "study b" in note for note in analyse(poisson).warnings)
 
 
+@pytest.mark.slow
 def test_covariates_against_least_squares_when_errors_vanish():
     rng = np.random.default_rng(4)
     xi, year = rng.normal(size=12), rng.uniform(1960, 2000, 12)

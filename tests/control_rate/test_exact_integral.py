@@ -68,6 +68,7 @@ def test_value_score_and_hessian_match_brute_force(family, case):
 
 
 @both_families
+@pytest.mark.slow
 def test_with_no_variances_it_is_the_counts_own_distribution(family):
     z, events, sizes = np.array([-3.1, -3]), [31, 0], np.array([400, 50])
     if family == "poisson":

@@ -41,6 +41,7 @@ TAILS = {
 
 @pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 @pytest.mark.parametrize("studies", [5, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_each_tail_with_calibration(studies):
     known, reps = TAILS[studies], 6000
     cells = [

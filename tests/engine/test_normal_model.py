@@ -108,6 +108,7 @@ def test_units_do_not_matter(fit, scale, shift):
     assert limits == pytest.approx(fit.interval("mu"), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_many_units():
     y = np.random.default_rng(0).normal(3.0, 2.0, 5000)
     fit = normal.fit(y)

@@ -50,6 +50,7 @@ def test_complete_outcomes_match_metafor_and_brute_force(berkey, metafor):
     assert result.fit.loglik == pytest.approx(result.loglik)
 
 
+@pytest.mark.slow
 def test_missing_outcomes_on_the_command_line(gaps, metafor, cli, write, tmp_path):
     options = ["--formula", "PD + AL ~ 1", "--variance", "v1,v2", "--covariance", "c12"]
     result = cli("meta", write(gaps), *options, "--json", "--plot", tmp_path / "forest.svg").json

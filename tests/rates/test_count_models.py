@@ -72,6 +72,7 @@ def test_skovgaard_quantities_equal_sums_over_all_outcomes(family):
     [*((c, "binomial") for c in CONTRASTS), ("rd", "poisson"), ("rr", "poisson")],
 )
 @pytest.mark.parametrize("table", [(12, 16, 1, 16), (19, 29, 22, 30), (31, 900, 4, 75)], ids=str)
+@pytest.mark.slow
 def test_fits_agree_with_the_closed_forms(table, contrast, family):
     fit = MODELS[family].fit(*data(table, contrast))
     wald = rates.interval(*table, contrast=contrast, family=family, method="an")

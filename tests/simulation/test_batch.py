@@ -27,6 +27,7 @@ def assert_unrolled(model, interest):
     assert all(each.any_count for each in (kernels.search, kernels.summarise, kernels.judge))
 
 
+@pytest.mark.slow
 def test_control_rate_batched_and_alone(use):
     use("tuned")
     rng = np.random.default_rng(5)

@@ -61,6 +61,7 @@ def test_a_folder_of_the_first_release_resumes_to_its_counts(tmp_path, name, los
     assert read_counts(out).counts == read_counts(FORMAT_1 / name).counts
 
 
+@pytest.mark.slow
 def test_a_folder_of_the_first_release_is_checked_and_extended(tmp_path):
     out = shutil.copytree(FORMAT_1 / "normal", tmp_path / "study")
     with pytest.raises(jl.InputError, match="other counts"):

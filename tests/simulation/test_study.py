@@ -129,6 +129,7 @@ print(json.dumps(jl.simulate(normal, "mu", {TRUTH}, grid={GRID}, reps=40_000).ce
     assert json.loads(output) == jl.simulate(normal, "mu", TRUTH, grid=GRID, reps=40_000).cells
 
 
+@pytest.mark.slow
 def test_a_study_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {"grid": GRID, "reps": 20_000}
