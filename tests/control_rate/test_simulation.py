@@ -55,6 +55,7 @@ def test_each_tail_with_calibration(studies):
         assert np.all(abs(measured - expected) < 3.5 * se), measured
 
 
+@pytest.mark.slow
 def test_the_command(cli, tmp_path):
     grid = [
         "--scenario",
