@@ -15,6 +15,7 @@ from jax.experimental import serialize_executable
 
 from jaxlik.compiler import cache, fusing
 from jaxlik.compiler.fingerprint import Fingerprint, of_trace
+from jaxlik.numerics.machine import current_device
 
 T = TypeVar("T")
 
@@ -157,5 +158,4 @@ def _device(leaves: list[Any]) -> Any:
     for leaf in leaves:
         if isinstance(leaf, jax.Array) and leaf.committed:
             return leaf.device
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)[0]
+    return current_device()

@@ -16,6 +16,7 @@ from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.linalg import LARGEST_SMALL
 from jaxlik.numerics.machine import current_device, launch_memory
+from jaxlik.numerics.shapes import power_of_two
 
 # These sizes decide a study's random streams, so stored folders depend on them.
 _LARGEST_CHUNK = 8192
@@ -42,7 +43,7 @@ def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
     if engine.expectations.draws:
         return _SIMULATED_CHUNK
     footprint = math.prod(outcomes) * math.prod(outcomes[1:]) + engine.space.size**2 // 2
-    return _power_of_two(_NUMBERS_IN_A_CHUNK / footprint, _LARGEST_CHUNK)
+    return power_of_two(_NUMBERS_IN_A_CHUNK / footprint, _LARGEST_CHUNK)
 
 
 def chunks_in_a_launch(engine: Engine, template: Data, memory: int) -> int:
@@ -53,7 +54,7 @@ def chunks_in_a_launch(engine: Engine, template: Data, memory: int) -> int:
     numbers = (
         3 * (numbers + engine.expectations.draws * template.y.size) + 60 * engine.space.size + 200
     )
-    return _power_of_two(memory / (8 * numbers * size), _LARGEST_LAUNCH // size)
+    return power_of_two(memory / (8 * numbers * size), _LARGEST_LAUNCH // size)
 
 
 def batch_here() -> Batch:
@@ -128,7 +129,3 @@ def pilot_misses(
 
 def shape_of_one(data: Data) -> Any:
     return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[1:], each.dtype), data)
-
-
-def _power_of_two(limit: float, largest: int) -> int:
-    return min(largest, 2 ** math.floor(math.log2(max(limit, 1))))

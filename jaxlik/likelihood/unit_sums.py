@@ -19,7 +19,7 @@ from jaxlik.compiler.fusing import as_one_kernel, is_plain
 from jaxlik.compiler.lanes import Lanes, Layout, as_columns, unit_rows
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.linalg import LARGEST_SMALL
-from jaxlik.numerics.shapes import Number
+from jaxlik.numerics.shapes import Number, power_of_two
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def pad(data: Data) -> Padded:
     """`data` in NumPy arrays of the smallest capacity that holds it."""
     count, dimension = len(data.y), math.prod(data.y.shape[1:])
     numbers = dimension**2 + sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(data))
-    capacity = min(_FEW_UNITS if numbers <= 32 else 64, _power_of_two(_FREE_NUMBERS / numbers))
+    capacity = min(_FEW_UNITS if numbers <= 32 else 64, power_of_two(_FREE_NUMBERS / numbers))
     while capacity < count:
         capacity *= 8 if capacity * numbers <= _FREE_NUMBERS else 2
     rows = np.zeros(capacity, int)
@@ -72,7 +72,7 @@ class UnitSum(Generic[T]):
         # One routine pays nothing for a turn of its loop. Other code wants fewer, wider turns.
         self.is_one_routine = capacity <= _FEW_UNITS and is_plain(traced.jaxpr)
         widest = 64 if capacity <= _FEW_UNITS else 1024
-        self._width = min(capacity, _power_of_two(widest / max(1, dimension**2 / 16)))
+        self._width = min(capacity, power_of_two(widest / max(1, dimension**2 / 16)))
         if self.is_one_routine or dimension > 2 * LARGEST_SMALL:
             self._width = 1
         self._lanes = None
@@ -118,7 +118,3 @@ def _real(index: Array, width: int, padded: Padded) -> Array:
 
 def _blocks(width: int, padded: Padded) -> Number:
     return padded.units if width == 1 else lax.div(padded.units + (width - 1), width)
-
-
-def _power_of_two(limit: float) -> int:
-    return 2 ** math.floor(math.log2(max(limit, 1)))

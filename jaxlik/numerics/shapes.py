@@ -3,6 +3,7 @@
 An array is JAX's inside a kernel, and NumPy's outside.
 """
 
+import math
 from types import ModuleType
 from typing import TypeAlias
 
@@ -20,3 +21,8 @@ Matrix: TypeAlias = Array | np.ndarray  # (parameters, parameters)
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of the `arrays` is JAX's, else `numpy`."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def power_of_two(limit: float, largest: float = math.inf) -> int:
+    """The largest one within both limits, and at least 1: a size that few shapes need cover."""
+    return 2 ** math.floor(math.log2(max(min(limit, largest), 1)))
