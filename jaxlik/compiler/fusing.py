@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
+from jaxlik.compiler.packing import Packed
 from jaxlik.compiler.unrolling import ELEMENTWISE, REDUCTIONS
 
 T = TypeVar("T")
@@ -78,6 +79,17 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any, plain: frozenset[
         _join(operands), cpu=lambda vector: _hinted(routine(vector)), default=routine
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), _split(results, traced.out_avals))
+
+
+def through_rows(
+    function: Callable[..., Any], given: Packed, *others: Any, as_one: bool = True
+) -> Packed:
+    """`function(given.unpack(), *others)`, packed; by `as_one_kernel` unless told otherwise."""
+
+    def on_rows(given: Packed, *others: Any) -> Packed:
+        return Packed.of(function(given.unpack(), *others), 0)
+
+    return as_one_kernel(on_rows, given, *others) if as_one else on_rows(given, *others)
 
 
 def filled_by_one_kernel(

@@ -1,10 +1,12 @@
 """`jax.jit`, with the disk cache, and with compilation that can run beside other work."""
 
+import gc
 import pickle
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -51,23 +53,31 @@ class Kernel(Generic[T]):
         return Kernel, (self._function, self._identity)
 
     def __call__(self, *arguments: Any) -> T:
-        leaves, tree = jax.tree.flatten(arguments)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if (build := self._build(arguments, beside=False)) is None:
             return self._function(*arguments)
+        if jax.enable_x64.value:
+            return build.result()(*arguments)
         with jax.enable_x64(True):
-            return self._build(arguments, leaves, tree, beside=False).result()(*arguments)
+            return build.result()(*arguments)
 
     def prepare(self, *arguments: Any) -> None:
         """Start compiling for these arguments, which the next call will wait for."""
-        with jax.enable_x64(True):
-            self._build(arguments, *jax.tree.flatten(arguments), beside=True)
+        self._build(arguments, beside=True)
 
-    def _build(self, arguments: Any, leaves: list[Any], tree: Any, beside: bool) -> Future[Any]:
-        shapes = [
-            (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
-        ]
-        device = _device(leaves)
+    def _build(self, arguments: Any, beside: bool) -> Future[Any] | None:
+        """The compilation, begun now or before; None if the arguments are being traced."""
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes, device = [], None
+        for leaf in leaves:
+            if isinstance(leaf, jax.core.Tracer):
+                return None
+            shapes.append((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))))
+            if device is None and getattr(leaf, "committed", False):
+                device = leaf.device
+        device = device or current_device()
         key = (tree, device, *shapes)
+        if build := self._builds.get(key):
+            return build
         with self._lock:
             if key in self._builds:
                 return self._builds[key]
@@ -78,7 +88,9 @@ class Kernel(Generic[T]):
         def settle(work: Callable[[], Any]) -> None:
             started = time.time()
             try:
-                if (compiled := work()) is not None:
+                with jax.enable_x64(True):
+                    compiled = work()
+                if compiled is not None:
                     build.set_result(compiled)
             except BaseException as error:  # an interrupted build must not be waited for
                 self._builds.pop(key, None)
@@ -86,7 +98,8 @@ class Kernel(Generic[T]):
             jax.monitoring.record_event_time_span("/jax/core/compile/jaxlik", started, time.time())
 
         recipe = _Recipe(self._function, arguments, device)
-        settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
+        with _without_collection():
+            settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
         if build.done():
             build.result()
         elif beside:
@@ -126,7 +139,7 @@ class _Recipe:
         try:
             compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
         except jax.errors.JaxRuntimeError:
-            with fusing.refused(), jax.enable_x64(True), jax.default_device(self._device):
+            with fusing.refused(), jax.default_device(self._device):
                 compiled = self._trace().lower().compile()
         # An executable that came out of JAX's own cache would be stored without its code.
         if self._file and not _this_thread.jax_had_it:
@@ -154,8 +167,13 @@ def _identify(traced: Any) -> tuple[str, Fingerprint]:
     return str(jax.tree.structure(traced.out_info)), of_trace(traced.jaxpr)
 
 
-def _device(leaves: list[Any]) -> Any:
-    for leaf in leaves:
-        if isinstance(leaf, jax.Array) and leaf.committed:
-            return leaf.device
-    return current_device()
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on, and looking through them is a sixth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

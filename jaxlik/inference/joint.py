@@ -144,12 +144,11 @@ class JointHypothesis:
         w = statistics["w"] = _flagged(2 * max(drop, 0.0), flags)
         if not adjust:
             return JointEvidence(estimates, statistics, tilde)
-        at = self._kernels.model.expand(tilde, placed)[0]
         involved = np.abs(slopes).sum(axis=0)
         curved = stages.estimate_interest(bounds, fitted, estimates[0], involved).curved
 
         def adjusted(draws: Any) -> Flagged:
-            sums = self._sums(summary._replace(draws=draws), tilde, at, constraint, placed)
+            sums = self._sums(summary._replace(draws=draws), tilde, peak.at, constraint, placed)
             return _wstar(w, sums, summary, curved)
 
         statistics["wstar"] = adjusted(summary.draws)

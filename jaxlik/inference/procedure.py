@@ -95,7 +95,7 @@ class ProfileLikelihood:
         effort = stages.effort(self._bounds, wanted & possible, self._thorough)
         peak = self._search(value, start, constraint, effort)
         reached = np.asarray(peak.status == Status.CONVERGED)
-        given = (summary, peak.theta, constraint)
+        given = (summary, peak.theta, peak.at, constraint)
         comparison = kernels.compare(reached, given, self.data, diagnose)
         return stages.constrained_fit(self._bounds, summary, value, peak, comparison)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlik.compiler.batching import choose
@@ -55,6 +56,13 @@ class Chart(NamedTuple):
     bend: Bend | None = None  # None where the pivots themselves are held
     orientation: Any = 1.0  # the sign of the constraints' derivative in the pivots
     change: Change | None = None  # if the chart is drawn in coordinates other than theta
+
+    def with_bend(self) -> "Chart":
+        """The same chart in the shapes of one curved constraint: a bend that moves nothing."""
+        if self.bend is not None:
+            return self
+        flat: Any = np.zeros((1, *self.pivot.shape * 2))
+        return self._replace(bend=Bend(flat[:, 0] != 0, flat[:, 0], flat))
 
     def columns(self, matrix: Any) -> Any:
         """Derivatives in theta, on the last axis, as derivatives in the nuisance parameters."""

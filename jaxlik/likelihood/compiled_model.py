@@ -13,9 +13,13 @@ import numpy as np
 from jax import Array
 
 from jaxlik.compiler.fingerprint import Fingerprint, with_derivatives
-from jaxlik.compiler.fusing import as_one_kernel
+from jaxlik.compiler.fusing import through_rows
 from jaxlik.compiler.kernel import Kernel
-from jaxlik.likelihood.objective import Data, Expansion, Objective
+from jaxlik.compiler.packing import Packed
+from jaxlik.likelihood.interest import Constraint, Coordinate, within
+from jaxlik.likelihood.objective import Data, Expansion, Objective, is_large
+from jaxlik.likelihood.search import Effort
+from jaxlik.likelihood.search_loop import Reply, Steering, Task, search_loop
 from jaxlik.likelihood.unit_sums import Padded, UnitSum, pad
 from jaxlik.numerics.precision import OWN_RULES
 from jaxlik.numerics.shapes import Number, Vector
@@ -28,12 +32,39 @@ Source = Callable[[Array, Data], Array]
 
 class CompiledModel:
     def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self.expansion = self.summed("expansion", self._expansion, objective.expanded)
+        self.objective, space = objective, objective.space
+        self.idle = Steering.idle(space.bounds)
+        loop = functools.partial(search_loop, objective, within(space, Coordinate()))
+        self._loop = self.kernel("search", loop, objective.expanded)
+        self._expansion = self.summed("expansion", self._expand, objective.expanded)
+        zeros, no_climb = np.zeros(space.size), Effort(np.zeros(()), np.zeros(()))
+        self._no_search = Task(zeros, Constraint(zeros != 0, zeros, zeros + 1), no_climb)
 
-    def expand(self, theta: Vector, padded: Padded) -> tuple[Expansion, Number]:
-        """The expansion at `theta` with the observed information, and the family's constant."""
-        return on_host(self.expansion((theta, np.False_), padded))
+    def prepare(self, padded: Padded) -> None:
+        """Start compiling what `expand` runs on: the search's loop, unless the units are large."""
+        if is_large(padded.data):
+            self._expansion.prepare(Packed.row((self._no_search.start, np.False_)), padded)
+        else:
+            self._loop.prepare(Packed.row((Packed.row(self._no_search), self.idle)), padded)
+
+    def search(self, task: Packed, padded: Padded, steering: Steering | None = None) -> Reply:
+        """The whole search of a `Task` that holds coordinates, or one step of any."""
+        return self._loop(Packed.row((task, steering or self.idle)), padded).fetch()
+
+    def unconstrained(self, task: Task) -> Packed:
+        """`task` as `search` takes it for a step, of whose constraint only the scale matters."""
+        free = self._no_search.constraint._replace(scale=task.constraint.scale)
+        return Packed.row(task._replace(constraint=free))
+
+    def expand(
+        self, theta: Vector, padded: Padded, expected: Any = np.False_
+    ) -> tuple[Expansion, Number]:
+        """The expansion at `theta`, observed unless `expected`, and the family's constant."""
+        if is_large(padded.data):
+            return self._expansion(Packed.row((theta, expected)), padded).fetch()
+        task = self._no_search._replace(start=theta, expected=expected)
+        reply = self.search(Packed.row(task), padded)
+        return reply.peak.unpack().at, reply.constant
 
     def kernel(self, name: str, function: Callable[..., T], source: Source) -> Kernel[T]:
         """`function`, whose last argument is padded data, found on disk without tracing it."""
@@ -46,16 +77,14 @@ class CompiledModel:
 
         return Kernel(function, identity)
 
-    def summed(self, name: str, function: Callable[[Any, Data], T], source: Source) -> Kernel[T]:
-        """The kernel of `function(given, data)`, a sum over the units."""
+    def summed(
+        self, name: str, function: Callable[[Any, Data], Any], source: Source
+    ) -> Kernel[Packed]:
+        """The kernel of `function(given, data)`, a sum over the units, from one row to another."""
 
-        def total(given: Any, padded: Padded) -> T:
-            summed = UnitSum(function, given, padded)
-            return (
-                as_one_kernel(summed, given, padded)
-                if summed.is_one_routine
-                else summed(given, padded)
-            )
+        def total(given: Packed, padded: Padded) -> Packed:
+            summed = UnitSum(function, given.unpack(), padded)
+            return through_rows(summed, given, padded, as_one=summed.is_one_routine)
 
         return self.kernel(name, total, source)
 
@@ -69,7 +98,7 @@ class CompiledModel:
             (bounds, self.objective.space.bounds.matrices, self.objective.family.expectations)
         )
 
-    def _expansion(self, given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
+    def _expand(self, given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
         theta, expected = given
         return self.objective.expand(theta, data, expected), self.objective.constant(theta, data)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.numerics.shapes import Matrix, Vector
@@ -49,7 +50,7 @@ class Differentiated:
 
     def prepare(self, theta: Vector, padded: Padded) -> None:
         """Start compiling."""
-        self._skovgaard.prepare((theta, theta), padded)
+        self._skovgaard.prepare(Packed.row((theta, theta)), padded)
 
     def draw(self, hat: Vector, padded: Padded) -> Draws | None:
         """What is worked out once for an estimate, and passed to the other methods."""
@@ -61,7 +62,7 @@ class Differentiated:
     def skovgaard(
         self, hat: Vector, tilde: Vector, padded: Padded, draws: Any
     ) -> tuple[Matrix, Vector]:
-        return on_host(self._skovgaard((hat, tilde), padded))
+        return self._skovgaard(Packed.row((hat, tilde)), padded).fetch()
 
     def jackknife(self, draws: Any) -> list[Draws]:
         """The draws with each of several groups left out; none if there is no Monte Carlo error."""

@@ -1,5 +1,6 @@
 """The parameter of interest, and what it means to hold it at a value."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -43,6 +44,7 @@ class Coordinate:
     """Elements of theta. Which ones is data, so all of them share one compiled kernel."""
 
     is_curved = False
+    bends = 0  # the constraints that hold no coordinate by itself
 
     def value(self, theta: Vector, selected: Mask) -> Array:
         return namespace(theta, selected).where(selected, theta, 0.0).sum(axis=-1)
@@ -66,6 +68,10 @@ class Function:
     function: Callable[[Any], Any]
     space: ParameterSpace
     is_curved = True
+
+    @functools.cached_property
+    def bends(self) -> int:
+        return jax.eval_shape(self.values, self.space.start).size
 
     def values(self, theta: Vector) -> Array:
         return self.function(theta).reshape(-1)
@@ -131,6 +137,10 @@ class WithMatrices:
         else:
             point = jnp.where(selected, constraint.value, point)
         return point, self._plain(point, constraint, proposal.pinned)
+
+    @property
+    def bends(self) -> int:
+        return self.count or self.inner.bends
 
     @property
     def is_curved(self) -> bool:

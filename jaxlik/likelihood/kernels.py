@@ -63,7 +63,6 @@ class Kernels:
         padded = place(data)
         self.search.prepare(start, constraint, effort, padded)
         self.covariances.prepare(start, padded)
-        self.model.expansion.prepare((start, np.False_), padded)
 
     def maximise(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> Peak:
         """The highest point found under `constraint`. With no effort asked, nothing is run."""
@@ -74,9 +73,7 @@ class Kernels:
         padded = place(data)
         return restarts.reconsider(
             lambda start, constraint, effort: self.maximise(start, constraint, effort, padded),
-            lambda theta: np.asarray(
-                self.model.expansion((theta, np.True_), padded)[0].information
-            ),
+            lambda theta: self.model.expand(theta, padded, np.True_)[0].information,
             peak,
             start,
             self.objective.space.bounds,
@@ -103,19 +100,18 @@ class Kernels:
     def compare(
         self,
         wanted: Truth,
-        given: tuple[FitSummary, Vector, Constraint],
+        given: tuple[FitSummary, Vector, Expansion, Constraint],
         data: Placed,
         diagnose: bool = False,
     ) -> Comparison:
-        (fit, tilde, constraint), covariances = given, self.covariances
+        """`given` has the free fit, then the constrained one, its expansion and its constraint."""
+        (fit, tilde, at, constraint), covariances = given, self.covariances
         in_chart = functools.partial(
             self._in_chart[np.ndim(wanted)], tilde, constraint, fit.left_out
         )
 
         def sums(hat: Vector, tilde: Vector, draws: Any, padded: Padded) -> tuple[Any, ...]:
-            return self.model.expand(tilde, padded)[0], *covariances.skovgaard(
-                hat, tilde, padded, draws
-            )
+            return covariances.skovgaard(hat, tilde, padded, draws)
 
         def information(tilde: Vector, draws: Any, padded: Padded) -> Matrix:
             return covariances.information(tilde, padded, draws, is_hat=False)
@@ -130,8 +126,7 @@ class Kernels:
 
         # At the estimate there is nothing new to compute for a fit that failed.
         point = np.where(wanted[..., None], tilde, fit.theta)
-        at: Any
-        at, S, q = _each(sums, wanted, data, fit.theta, point, fit.draws)
+        S, q = _each(sums, wanted, data, fit.theta, point, fit.draws)
         basis = self._basis[0](fit.theta, constraint, fit.left_out) if diagnose else None
         return statistics.compare(fit, in_chart(at, S, q), expected, basis)
 

@@ -1,163 +1,162 @@
 """Runs the search on one data set: as one compiled loop, or a step at a time from Python.
 
-Both compose the same three pieces. A new function of interest goes by steps at first, since it
-then needs only a small kernel of its own; so do large units, whose arithmetic dwarfs a call's cost.
+A new function of interest goes by steps at first, since it then needs only a small kernel of its
+own; so do large units, whose arithmetic dwarfs a call's cost.
 """
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxlik.compiler.fusing import as_one_kernel
+from jaxlik.compiler.fusing import through_rows
 from jaxlik.compiler.kernel import Kernel
-from jaxlik.likelihood.compiled_model import CompiledModel, on_host
+from jaxlik.compiler.packing import Packed
+from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
 from jaxlik.likelihood.newton import Status
-from jaxlik.likelihood.objective import Data, Expansion
-from jaxlik.likelihood.search import (
-    Effort,
-    Given,
-    Peak,
-    Search,
-    advance,
-    begin_search,
-    result,
-    running,
-)
-from jaxlik.likelihood.unit_sums import Padded, UnitSum
-from jaxlik.numerics.linalg import LARGEST_SMALL
-from jaxlik.numerics.shapes import Vector
+from jaxlik.likelihood.objective import Expansion, is_large
+from jaxlik.likelihood.search import Effort, Peak, advance, begin_search, result, running
+from jaxlik.likelihood.search_loop import Reply, Steering, Task, as_steered, search_loop, unsearched
+from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.models.bounds import Bounds
+from jaxlik.numerics.shapes import Truth, Vector
+
+Expand = Callable[[Vector, Truth], Expansion]
 
 # By then, calling from Python has cost about as much as compiling the loop does.
 _STEPS_WORTH_A_LOOP = 15_000
 
-# It sees no model, so all those with as many parameters share it.
-_advance: Kernel[Search] = Kernel(
-    functools.partial(as_one_kernel, advance), lambda *_: ("advance", None)
-)
+
+def _take_in(step: tuple[Packed, Packed, Packed, Expansion, Bounds]) -> tuple[Truth, Packed]:
+    task, search, located, at, bounds = step
+    following = advance(search.unpack(), *located.unpack(), at, task.unpack().given, bounds)
+    return running(following), Packed.of(following, 0)
+
+
+# For the steps that a model's loop cannot take. All models with as many parameters share it.
+_advance = Kernel(functools.partial(through_rows, _take_in), lambda *_: ("advance", None))
 
 
 class LoneSearch:
     def __init__(self, model: CompiledModel, interest: Interest) -> None:
-        self._model, self._interest = model, interest
+        self._model, self._interest, self._bounds = model, interest, model.objective.space.bounds
         self._steps_left, self._is_new = _STEPS_WORTH_A_LOOP, interest.is_curved
-        self._locate: Callable[..., Any] = interest.locate
-        if not isinstance(interest, Coordinate):
-            self._locate = Kernel(functools.partial(as_one_kernel, interest.locate))
-        if interest.is_curved:  # the function is not part of the model's fingerprint
-            self._loop = Kernel(self._search)
-        else:
-            self._loop = model.kernel("search", self._search, model.objective.expanded)
+        self._locator = Kernel(functools.partial(through_rows, self._located))
+        # The function is not part of the model's fingerprint, so this one is found by its trace.
+        self._own_loop = Kernel(functools.partial(search_loop, model.objective, interest))
 
     def use_loop(self) -> None:
         """The interest will meet many data sets."""
         # With a covariance matrix the loop compiles for so long that the steps must earn it.
-        self._is_new &= bool(self._model.objective.space.matrices)
+        self._is_new &= bool(self._bounds.matrices)
 
     def prepare(
         self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
     ) -> None:
         """Start compiling, beside whatever else is."""
-        if not self._goes_by_steps(padded):
-            self._loop.prepare(start, constraint, effort, padded)
-            return
-        search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
-        with jax.enable_x64(True):
-            located = jax.eval_shape(self._interest.locate, search.proposal, constraint)
-        zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), located)
-        at = on_host(Expansion._make((0.0, start, np.eye(len(start)))))
-        _advance.prepare(search, *zeros, at, Given(start, constraint.scale, effort.most), bounds)
+        self._model.prepare(padded)
+        if self._needs_advance(padded):
+            task, search = self._first_step(self._task(start, constraint, effort))
+            with jax.enable_x64(True):
+                shape = jax.eval_shape(self._located, (task, search))
+            located = Packed(np.zeros(shape.rows.shape), shape.layout)
+            at = Expansion.blank(len(start))
+            _advance.prepare(Packed.row((task, search, located, at, self._bounds)))
 
     def __call__(
         self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
     ) -> Peak:
         if not effort.least:
-            return on_host(result(begin_search(start, effort)))
-        constraint = constraint._replace(estimate=None)  # no search reads it, so one kernel serves
-        run = self._by_steps if self._goes_by_steps(padded) else self._loop
-        peak = on_host(run(start, constraint, effort, padded))
-        if peak.status == Status.INVALID and (inside := self._off_cusp(start, constraint, padded)):
-            return on_host(run(start, inside, effort, padded))
+            return unsearched(start)
+        task = self._task(start, constraint, effort)
+        peak = self._run(task, padded)
+        if peak.status == Status.INVALID and (inside := self._off_cusp(task, padded)):
+            return self._run(inside, padded)
         return peak
 
-    def _off_cusp(self, start: Vector, held: Constraint, padded: Padded) -> Constraint | None:
+    def steer(
+        self, expand: Expand, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
+    ) -> Peak:
+        """The search by steps, on any function that `expand(theta, expected)` expands."""
+        return self._by_steps(self._task(start, constraint, effort), padded, expand)
+
+    def _task(self, start: Vector, constraint: Constraint, effort: Effort) -> Task:
+        """In one shape for all that the interest can be asked, so that one kernel serves."""
+        selected, value, scale, _ = constraint
+        of_coordinates = not self._interest.is_curved or selected.any()
+        value = np.full(len(start), value) if of_coordinates else np.ravel(value)
+        return Task(start, Constraint(selected, value, scale), effort)
+
+    def _run(self, task: Task, padded: Padded) -> Peak:
+        if self._steps_left > 0 and (self._is_new or is_large(padded.data)):
+            if self._steps_left == _STEPS_WORTH_A_LOOP:
+                self.prepare(*task[:3], padded)
+            return self._by_steps(task, padded)
+        if not self._interest.is_curved:
+            return self._model.search(Packed.row(task), padded).peak.unpack()
+        reply: Reply = self._own_loop(Packed.row((Packed.row(task), None)), padded).fetch()
+        return reply.peak.unpack()
+
+    def _off_cusp(self, task: Task, padded: Padded) -> Task | None:
         """One last digit inside a bound, if the log-likelihood has a value there but no slope."""
-        bounds = self._model.objective.space.bounds
+        bounds, held = self._bounds, task.constraint
         if self._interest.is_curved or not np.any(held.selected):
             return None
-        theta = np.where(held.selected, held.value, start)
+        theta = np.where(held.selected, held.value, task.start)
         inward = held.selected * (1.0 * bounds.at_lower(theta) - bounds.at_upper(theta))
         if not inward.any() or not np.isfinite(self._model.expand(theta, padded)[0].loglik):
             return None
-        inside = np.nextafter(theta, theta + inward)
-        return held._replace(
-            value=inside if np.ndim(held.value) else inside[inward != 0][:1].reshape(())
-        )
+        return task._replace(constraint=held._replace(value=np.nextafter(theta, theta + inward)))
 
-    def _goes_by_steps(self, padded: Padded) -> bool:
-        is_large = math.prod(padded.data.y.shape[1:]) > LARGEST_SMALL
-        return self._steps_left > 0 and (self._is_new or is_large)
+    def _by_steps(self, task: Task, padded: Padded, expand: Expand | None = None) -> Peak:
+        if self._needs_advance(padded):
+            return self._by_advance(task, padded, expand)
+        (packed, search), own = self._first_step(task), self._model.idle.own
+        free = self._model.unconstrained(task)
+        while True:
+            located = self._locate(packed, search)
+            if expand and running(search.unpack()):
+                own = Packed.row((np.True_, _expanded(expand, search, located)))
+            steering = Steering(np.True_, search, located, own)
+            reply = self._model.search(free, padded, steering)
+            if not reply.running:
+                return reply.peak.unpack()
+            search = cast(Packed, reply.search)
 
-    def _by_steps(
-        self, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
-    ) -> Peak:
-        if self._steps_left == _STEPS_WORTH_A_LOOP:
-            self.prepare(start, constraint, effort, padded)
-        return self.steer(
-            lambda *at: self._model.expansion(at, padded)[0], start, constraint, effort
-        )
+    def _by_advance(self, task: Task, padded: Padded, own: Expand | None) -> Peak:
+        def of_model(theta: Vector, expected: Truth) -> Expansion:
+            return self._model.expand(theta, padded, expected)[0]
 
-    def steer(
-        self,
-        expand: Callable[..., Expansion],
-        start: Vector,
-        constraint: Constraint,
-        effort: Effort,
-    ) -> Peak:
-        """The search by steps, on any function that `expand(theta, expected)` expands."""
-        search, bounds = on_host(begin_search(start, effort)), self._model.objective.space.bounds
-        with jax.enable_x64(True):
-            given, constraint = Given(start, constraint.scale, effort.most), on_host(constraint)
-            given, bounds = jax.device_put((given, bounds))
-            while running(search):
-                proposal = search.proposal
-                trial, chart = self._locate(proposal, constraint)
-                at = expand(trial, proposal.expected)
-                search = on_host(_advance(search, trial, chart, at, given, bounds))
-                self._steps_left -= 1
-        return result(search)
+        (packed, search), going_on = self._first_step(task), task.effort.least > 0
+        while going_on:
+            located = self._locate(packed, search)
+            at = _expanded(own or of_model, search, located)
+            step = Packed.row((packed, search, located, at, self._bounds))
+            going_on, search = _advance(step).fetch()
+        peak = result(search.unpack())
+        return peak if own else peak._replace(at=of_model(peak.theta, np.False_))
 
-    def _search(self, start: Array, constraint: Constraint, effort: Effort, padded: Padded) -> Peak:
-        objective = self._model.objective
+    def _needs_advance(self, padded: Padded) -> bool:
+        """The model's loop takes one bend at most, and is not compiled for large units."""
+        return is_large(padded.data) or self._interest.bends > (not self._bounds.matrices)
 
-        def expand(given: tuple[Array, Array], data: Data) -> Expansion:
-            return objective.expand(given[0], data, given[1])
+    def _first_step(self, task: Task) -> tuple[Packed, Packed]:
+        return Packed.row(task), Packed.row(begin_search(task.start, task.effort))
 
-        summed = UnitSum(expand, (start, effort.most > 0), padded, unroll=True)
-        # If the model's part cannot be one routine with the rest, the rest still can.
-        inner = _plainly if summed.is_one_routine else as_one_kernel
+    def _locate(self, task: Packed, search: Packed) -> Packed:
+        self._steps_left -= 1
+        if isinstance(self._interest, Coordinate):  # NumPy will do
+            return self._located((task, search))
+        return self._locator(Packed.row((task, search))).fetch()
 
-        def loop(start: Array, constraint: Constraint, effort: Effort, padded: Padded) -> Peak:
-            given = Given(start, constraint.scale, effort.most)
-
-            def take_in(*arguments: Any) -> Search:
-                return advance(*arguments, objective.space.bounds)  # type: ignore[call-arg]
-
-            def step(search: Search) -> Search:
-                trial, chart = self._interest.locate(search.proposal, constraint)
-                at = summed((trial, search.proposal.expected), padded)
-                return inner(take_in, search, trial, chart, at, given)
-
-            return result(lax.while_loop(running, step, begin_search(start, effort)))
-
-        outer = as_one_kernel if summed.is_one_routine else _plainly
-        return outer(loop, start, constraint, effort, padded)
+    def _located(self, given: tuple[Packed, Packed]) -> Any:
+        task, search = (each.unpack() for each in given)
+        trial, chart = self._interest.locate(search.proposal, task.constraint)
+        return Packed.of((trial, as_steered(chart, self._bounds)), 0)
 
 
-def _plainly(function: Any, *arguments: Any) -> Any:
-    return function(*arguments)
+def _expanded(expand: Expand, search: Packed, located: Packed) -> Expansion:
+    return expand(located.unpack()[0], search.unpack().proposal.expected)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlik.compiler.unrolling import across_units
@@ -44,6 +45,11 @@ class Expansion(NamedTuple):
     score: Array
     information: Array
 
+    @staticmethod
+    def blank(size: int) -> "Expansion":
+        """A stand-in of the right shapes, where nothing was evaluated."""
+        return Expansion._make((np.float64(0), np.zeros(size), np.eye(size)))
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
@@ -66,7 +72,7 @@ class Objective:
         """Value, score and information: the expected one if `expected`, else the observed."""
         if expected is None or not self.family.expectations.scoring:
             return across_units(self._observed(theta, data))
-        if _is_large(data):  # a branch costs less than the products of matrices that it saves
+        if is_large(data):  # a branch costs less than the products of matrices that it saves
             return across_units(lax.cond(expected, self._expected, self._observed, theta, data))
         loglik, score = jax.value_and_grad(self.loglik)(theta, data)
         hessian = jax.jacfwd(jax.grad(self._working))(theta, theta, data, expected)
@@ -77,7 +83,7 @@ class Objective:
         total = self.loglik(theta, data) + self.constant(theta, data)
         if not self.family.expectations.scoring:
             return total
-        if _is_large(data):
+        if is_large(data):
             return total + self.expected_loglik(2 * theta, theta, data)
         return total + self._working(theta, 2 * theta, data, total > 0)
 
@@ -125,7 +131,7 @@ class Objective:
         def describe(p: Named) -> Any:
             return self.each_unit(functools.partial(self.family.describe, p), data)
 
-        costly = reaching_matrices(describe, self.space.unpack(theta)) if _is_large(data) else []
+        costly = reaching_matrices(describe, self.space.unpack(theta)) if is_large(data) else []
         return jacobian(function, theta, self.space, costly)
 
     def sample(self, key: Array, theta: Array, data: Data) -> Array:
@@ -171,5 +177,6 @@ class Objective:
         return jnp.sum(terms if data.present is None else jnp.where(data.present, terms, 0.0))
 
 
-def _is_large(data: Data) -> bool:
+def is_large(data: Data) -> bool:
+    """Whether a unit's matrices are for LAPACK."""
     return math.prod(data.y.shape[1:]) > LARGEST_SMALL

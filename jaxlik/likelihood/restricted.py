@@ -40,8 +40,10 @@ class Restricted:
     def maximise(self, start: np.ndarray, scale: np.ndarray, effort: Effort) -> Peak:
         """Its maximum, with the mean's parameters at their estimates there."""
         self._latest, self._scale = start, scale
-        peak = self._search(self.expand, start, self._mean, effort)
-        return peak._replace(theta=self._profile(np.asarray(peak.theta)).theta)
+        held = Constraint(self._mean, start, scale)
+        peak = self._kernels.search.steer(self.expand, start, held, effort, self._data)
+        profile = self._profile(np.asarray(peak.theta))
+        return peak._replace(theta=profile.theta, at=profile.at)
 
     def information(self, theta: np.ndarray) -> np.ndarray:
         """The expected one, unless it has Monte Carlo error; Cox and Reid allow either."""
@@ -55,7 +57,7 @@ class Restricted:
     def expand(self, point: np.ndarray, expected: Any, afresh: bool = False) -> Expansion:
         profile, mean, size = self._profile(np.asarray(point)), self._mean, len(point)
         theta = np.asarray(profile.theta)
-        at, information = self._model.expand(theta, self._data)[0], self.information(theta)
+        at, information = profile.at, self.information(theta)
         penalty = self._half_log_determinant(information)
         if profile.status != Status.CONVERGED or np.isnan(penalty):
             return on_host(Expansion._make((np.nan, np.zeros(size), np.eye(size))))
@@ -89,21 +91,12 @@ class Restricted:
         return on_host(Expansion(at.loglik - penalty, score, curvature + np.diag(1.0 * mean)))
 
     def _profile(self, point: np.ndarray) -> Peak:
-        def expand(theta: np.ndarray, expected: np.ndarray) -> Expansion:
-            return self._model.expansion((theta, expected), self._data)[0]
-
         start = np.where(self._mean, self._latest, point)
-        peak = self._search(expand, start, ~self._mean, Effort(np.ones(()), np.ones(())))
+        held, one = Constraint(~self._mean, start, self._scale), np.ones(())
+        peak = self._kernels.maximise(start, held, Effort(one, one), self._data)
         if peak.status == Status.CONVERGED:
             self._latest = np.asarray(peak.theta)
         return peak
-
-    def _search(
-        self, expand: Callable[..., Expansion], start: np.ndarray, held: np.ndarray, effort: Effort
-    ) -> Peak:
-        return self._kernels.search.steer(
-            expand, start, Constraint(held, start, self._scale), effort
-        )
 
     def _half_log_determinant(self, information: np.ndarray) -> float:
         sign, log_size = np.linalg.slogdet(information[np.ix_(self._mean, self._mean)])

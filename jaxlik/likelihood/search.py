@@ -48,6 +48,7 @@ class Peak(NamedTuple):
     runaway: Vector  # at an asymptote, 1 or -1 where a coordinate runs up or down; else 0
     unbounded: Truth  # a climb rose without limit, so that a maximum is only a local one
     first_width: Vector  # of the log-likelihood at the start, along each coordinate
+    at: Any = None  # the `Expansion` at theta, from a lone search
 
 
 class Effort(NamedTuple):

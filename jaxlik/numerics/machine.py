@@ -1,5 +1,6 @@
 """How much of this machine the process may use."""
 
+import functools
 import math
 import os
 from pathlib import Path
@@ -45,7 +46,12 @@ def share_device_memory() -> None:
 def current_device() -> Any:
     """Where this thread computes."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)[0]
+    return chosen if isinstance(chosen, jax.Device) else _first_device(chosen)
+
+
+@functools.cache
+def _first_device(platform: str | None) -> Any:
+    return jax.local_devices(None, platform)[0]
 
 
 def host_device() -> Any:
