@@ -102,7 +102,10 @@ def main():
             ask(process, case, 0)
         rounds, end = [], time.perf_counter() + options.seconds
         while len(rounds) < 3 or time.perf_counter() < end:
-            rounds.append([ask(process, case, len(rounds) + 1) for process in processes])
+            order = (-1) ** len(rounds)  # each goes first in turn
+            rounds.append(
+                [ask(each, case, len(rounds) + 1) for each in processes[::order]][::order]
+            )
         own, other = np.array(rounds)[:, 0], np.array(rounds)[:, -1]
         cells = zip(1e3 * np.median(own, axis=0), np.median(own / other, axis=0), strict=True)
         print(f"{case:22}", *(f"{ms:10.1f} ({ratio:4.2f})" for ms, ratio in cells), flush=True)

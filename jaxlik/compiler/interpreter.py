@@ -1,6 +1,7 @@
 """Runs a small JAX function in NumPy, for which compiling would take far longer than running."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -157,6 +158,8 @@ def _operation(equation: Any) -> Operation:
         case "pad" if all(min(each) >= 0 and each[2] == 0 for each in params["padding_config"]):
             widths = [each[:2] for each in params["padding_config"]]
             return lambda x, value: np.pad(x, widths, constant_values=value)
+        case "broadcast_in_dim" if math.prod(shape) == equation.invars[0].aval.size:
+            return lambda x: x.reshape(shape)
         case _ if name in _REARRANGEMENTS:
             return lambda *operands: rearrange(name, list(operands), params, shape)
     raise _UnknownOperationError(name)

@@ -4,11 +4,11 @@ import gc
 import pickle
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax.experimental import serialize_executable
 
 from jaxlik.compiler import cache, fusing
 from jaxlik.compiler.fingerprint import Fingerprint, of_trace
+from jaxlik.compiler.packing import Packed
 from jaxlik.numerics.machine import current_device
 
 T = TypeVar("T")
@@ -59,6 +60,19 @@ class Kernel(Generic[T]):
             return build.result()(*arguments)
         with jax.enable_x64(True):
             return build.result()(*arguments)
+
+    def each(self, given: Packed, others: Iterable[Any]) -> Packed:
+        """A kernel from one row to another, on each row of `given` and its one of the `others`.
+
+        The calls are queued, so that Python does not wait for each in turn.
+        """
+        results, run = list[Any](), None
+        with jax.enable_x64(True):
+            for row, other in zip(given.rows, others, strict=False):
+                arguments = Packed(row, given.layout), other
+                run = run or cast(Future[Any], self._build(arguments, beside=False)).result()
+                results.append(run(*arguments))
+        return Packed(np.array([np.asarray(each.rows) for each in results]), results[0].layout)
 
     def prepare(self, *arguments: Any) -> None:
         """Start compiling for these arguments, which the next call will wait for."""
@@ -169,7 +183,7 @@ def _identify(traced: Any) -> tuple[str, Fingerprint]:
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects that live on, and looking through them is a sixth of its time."""
+    """Tracing makes many objects that live on, and looking through them is a tenth of its time."""
     was_on = gc.isenabled()
     gc.disable()
     try:

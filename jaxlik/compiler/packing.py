@@ -1,6 +1,7 @@
 """Trees of small arrays as rows of floats, so that a batch of them moves as one array."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.numerics.shapes import namespace
@@ -25,7 +27,7 @@ class Layout:
     @staticmethod
     def of(batch: Any, batch_axes: int = 1) -> "Layout":
         arrays, tree = _flatten(batch)
-        return Layout(tree, tuple((a.shape[batch_axes:], np.dtype(a.dtype).name) for a in arrays))
+        return _layout(tree, *[(array.shape[batch_axes:], array.dtype) for array in arrays])
 
     def __hash__(self) -> int:
         return self._hash
@@ -50,11 +52,18 @@ class Layout:
     def unpack(self, rows: Any) -> Any:
         if isinstance(rows, np.ndarray) and rows.ndim == 1:
             return self.tree.unflatten([read(rows) for read in self._readers])
-        ends = np.cumsum([math.prod(shape) for shape, _ in self.leaves])[:-1]
-        parts = zip(namespace(rows).split(rows, ends, axis=-1), self.leaves, strict=True)
+        if isinstance(rows, np.ndarray):
+            parts = [rows[..., start:end] for start, end in itertools.pairwise(self._edges)]
+        else:
+            parts = jnp.split(rows, self._edges[1:-1], axis=-1)
         return self.tree.unflatten(
-            part.reshape(rows.shape[:-1] + shape).astype(kind) for part, (shape, kind) in parts
+            part.reshape(rows.shape[:-1] + shape).astype(kind)
+            for part, (shape, kind) in zip(parts, self.leaves, strict=True)
         )
+
+    @functools.cached_property
+    def _edges(self) -> list[int]:
+        return [0, *itertools.accumulate(math.prod(shape) for shape, _ in self.leaves)]
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -62,8 +71,8 @@ class Layout:
 
     @functools.cached_property
     def _readers(self) -> list[Callable[[np.ndarray], Any]]:
-        starts = np.cumsum([0, *(math.prod(shape) for shape, _ in self.leaves)]).tolist()
-        return [_reader(start, *leaf) for start, leaf in zip(starts, self.leaves, strict=False)]
+        places = zip(self._edges, self.leaves, strict=False)
+        return [_reader(start, *leaf) for start, leaf in places]
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["rows"], meta_fields=["layout"])
@@ -86,6 +95,10 @@ class Packed:
         layout = _layout(structure, *[(array.shape, array.dtype) for array in arrays])
         return Packed(np.concatenate(arrays, axis=None, dtype=float), layout)
 
+    def part(self, rows: Any) -> "Packed":
+        """One problem, or several."""
+        return Packed(self.rows[rows], self.layout)
+
     def unpack(self) -> Any:
         return self.layout.unpack(self.rows)
 
@@ -101,7 +114,7 @@ def _flatten(tree: Any) -> tuple[list[Any], Any]:
 
 @functools.lru_cache(_REMEMBERED_LAYOUTS)
 def _layout(tree: Any, *leaves: tuple[tuple[int, ...], np.dtype]) -> Layout:
-    return Layout(tree, tuple((shape, kind.name) for shape, kind in leaves))
+    return Layout(tree, tuple((shape, np.dtype(kind).name) for shape, kind in leaves))
 
 
 def _reader(start: int, shape: tuple[int, ...], kind: str) -> Callable[[np.ndarray], Any]:

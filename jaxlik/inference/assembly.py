@@ -12,7 +12,7 @@ from jaxlik.inference.methods import METHODS, Evidence, Flagged
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.search import Peak
 from jaxlik.likelihood.statistics import Comparison, Correction
-from jaxlik.numerics.shapes import Number, Truth, Vector, namespace
+from jaxlik.numerics.shapes import Number, Truth, Vector, elementwise, namespace
 
 # Log-likelihoods closer than the first are equal to rounding error; the second allows for a fit's.
 _ROUNDING = 1e-9
@@ -23,6 +23,8 @@ BRIDGE = 0.02
 
 # An adjustment to r beyond this, and beyond half of r, is no longer a refinement.
 _LARGE = 2.0
+
+_ANOTHER_CAUSE = Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO
 
 
 class InterestEstimate(NamedTuple):
@@ -69,7 +71,7 @@ class ProfilePoint(NamedTuple):
 @np.errstate(all="ignore")
 def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     """The evidence by its plain formulas."""
-    xp, comparison = namespace(free.loglik), held.comparison
+    xp, comparison = elementwise(free.loglik, held.value), held.comparison
     common = Flag.FIT_FAILED.where(~free.converged) | Flag.UNIDENTIFIED.where(free.unidentified)
     common |= Flag.ESTIMATE_ON_BOUND.where(free.on_bound)
     wald = xp.where(free.converged, (free.estimate - held.value) / free.se, np.nan)
@@ -98,7 +100,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     zero_over_zero = (
         reduced.lacks_interest & ~apart & Flag.RATIO_NOT_POSITIVE.among(published.flags)
     )
-    swap = (Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO).where(zero_over_zero)
+    swap = _ANOTHER_CAUSE.where(zero_over_zero)
     published = published._replace(flags=published.flags ^ swap)
     modification, log_nuisance = comparison.diagnostics or (np.nan, np.nan)
     return ProfilePoint(
@@ -117,7 +119,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
 
 
 def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
-    xp = namespace(r.value)
+    xp = elementwise(r.value)
     possible = xp.isfinite(r.value) & ~Flag.UNIDENTIFIED.among(r.flags)
     unavailable, possible = possible & u.lacks_expectations, possible & ~u.lacks_expectations
     on_bound = possible & u.lacks_interest
@@ -138,13 +140,13 @@ def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
 
 
 def is_large(adjustment: Number, r: Number) -> Truth:
-    xp = namespace(r)
+    xp = elementwise(r)
     return xp.abs(adjustment) > xp.maximum(_LARGE, xp.abs(r) / 2)
 
 
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
     """Whether `value` is so near the estimate that the adjustments have lost their digits."""
-    near = namespace(free.loglik).abs(value - free.estimate) < BRIDGE * free.scale
+    near = abs(value - free.estimate) < BRIDGE * free.scale
     has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
     return near & ~free.unidentified & ~point.failed & ~has_pole
 

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import pairwise, product, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlik.inference.assembly import HIGHER, ProfilePoint
 from jaxlik.inference.flags import Flag
-from jaxlik.inference.lone_profile import LoneProfile
+from jaxlik.inference.lone_profile import LoneProfile, Visit
 from jaxlik.inference.methods import Flagged
 from jaxlik.inference.scan_rules import (
     BRISK,
@@ -26,6 +26,9 @@ from jaxlik.inference.scan_rules import (
 from jaxlik.numerics.shapes import Vector
 
 _CONFIRM_EVERY = 5
+
+# A scan that must go on is fitted ahead to this multiple of its distance.
+_LOOK_AHEAD = 5
 
 
 class Stop(Enum):
@@ -46,12 +49,6 @@ class End(NamedTuple):
     stop: Stop = Stop.SETTLED
 
 
-class _Visit(NamedTuple):
-    point: ProfilePoint
-    statistics: dict[str, Flagged]
-    evaluations: int
-
-
 class Curve:
     """Remembers every constrained fit, so that the methods and levels share them.
 
@@ -68,7 +65,7 @@ class Curve:
         # Each face of a larger matrix's boundary takes a climb of its own.
         blocks = profile.kernels.objective.space.bounds.matrices
         self._follows = not profile.is_cheap or any(block.variables > 2 for block in blocks)
-        self._visits: dict[float, _Visit] = {}
+        self._visits: dict[float, Visit] = {}
         self._confirmed: set[float] = set()
 
     def at(self, value: float) -> ProfilePoint:
@@ -82,17 +79,19 @@ class Curve:
 
     def confirm(self, values: Sequence[float]) -> bool:
         """Whether the whole search agrees at `values`. If not, the curve starts afresh with it."""
-        for value in values if self._is_brief else ():
-            if value in self._visits and value not in self._confirmed:
-                if self.profile.highest(value) > self.at(value).loglik + HIGHER:
-                    self._is_brief, self._visits = False, {}
-                    self.pace = CLOSE._replace(budget=self.pace.budget)
-                    return False
-                self._confirmed.add(value)
+        known = self._visits.keys() - self._confirmed if self._is_brief else ()
+        values = [value for value in values if value in known]
+        for value, height in zip(values, self.profile.highest(values), strict=True):
+            if height > self.at(value).loglik + HIGHER:
+                self._is_brief, self._visits = False, {}
+                self.pace = CLOSE._replace(budget=self.pace.budget)
+                return False
+            self._confirmed.add(value)
         return True
 
     def scan(self, z: float) -> tuple[list[float], End, End]:
         """Ascending values that show every crossing of +-z, and the two ends."""
+        self._look_ahead((-1, 1), 0.0, z + self.pace.far_beyond)
         (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
         values = [*reversed(below), self.centre, *above]
         spread = [] if self._follows else [*values[::_CONFIRM_EVERY], values[-1]]
@@ -118,16 +117,22 @@ class Curve:
         added = set(refined).difference(scanned)
         return sum(self._visit(value).evaluations for value in added) > self.pace.budget
 
-    def _visit(self, value: float) -> _Visit:
+    def _visit(self, value: float) -> Visit:
         if value not in self._visits:
-            before = self.profile.evaluations
-            point = self.profile.at(value, briefly=self._is_brief, near=self._neighbour(value))
-            if self._is_brief and self._follows and point.failed:
-                point = self.profile.at(value)
-            self._visits[value] = _Visit(
-                point, point.statistics(), self.profile.evaluations - before
-            )
+            visit = self.profile.visit(value, self._is_brief, self._neighbour(value))
+            if self._is_brief and self._follows and visit.point.failed:
+                again = self.profile.visit(value, briefly=False)
+                visit = again._replace(evaluations=visit.evaluations + again.evaluations)
+            self._visits[value] = visit
         return self._visits[value]
+
+    def _look_ahead(self, sides: Sequence[int], nearest: float, farthest: float) -> None:
+        """Fit together where the scan is about to go, between two distances."""
+        distances = takewhile(lambda distance: distance <= farthest, self.pace.distances())
+        ahead = product((distance for distance in distances if distance >= nearest), sides)
+        values = [self.centre + side * self.scale * distance for distance, side in ahead]
+        new = [v for v in values if self.range[0] < v < self.range[1] and v not in self._visits]
+        self._visits = self.profile.visit_together(new, self._is_brief) | self._visits
 
     def _neighbour(self, value: float) -> tuple[float, Vector] | None:
         if not (self._follows and self._is_brief):
@@ -146,18 +151,21 @@ class Curve:
         values: list[float] = []
         last, edge, edge_is_known, spent = self.centre, self.range[side > 0], True, 0
         distances, terrain = self.pace.distances(), Terrain(self.centre, self.scale, self.range, z)
+        seen = z + self.pace.far_beyond
         for _ in range(MOST_STEPS):
             if edge in (last, self.profile.runs_to):
                 break
             if spent > self.pace.budget:
                 return values, End(last, math.nan, Stop.BUDGET)
-            value = self.centre + side * self.scale * next(distances)
+            value = self.centre + side * self.scale * (distance := next(distances))
             if side * (value - edge) >= 0:
                 if abs(edge - last) <= 1e-13 * min(self.scale, abs(edge - self.centre)):
                     break
                 value = edge + (last - edge) * (0.25 if edge_is_known else 0.5)
                 if value in (last, edge):
                     break
+            elif distance > seen:
+                self._look_ahead([side], distance, seen := _LOOK_AHEAD * distance)
             point, _, evaluations = self._visit(value)
             spent += evaluations
             if Flag.LOST_DIGITS.among(point.evidence.adjustment.flags):

@@ -1,5 +1,6 @@
 """Theta by name, and the table of estimates that every kind of fit shows."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +43,7 @@ class Estimates(Result, Noted):
     ) -> None:
         """`runaway` is 1 or -1 where an estimate runs off to the end of its range."""
         self._space, self._theta = space, np.asarray(theta)
-        self._shown = np.select([runaway > 0, runaway < 0], [space.upper, space.lower], theta)
+        self._shown = np.where(runaway > 0, space.upper, np.where(runaway < 0, space.lower, theta))
         self.converged, self.loglik = converged, loglik
         self.params: dict[str, Any] = space.with_factors(by_name(space, self._shown))
         self.covariance: np.ndarray = np.where(converged, covariance, np.nan)
@@ -89,7 +90,7 @@ class Estimates(Result, Noted):
             return np.sqrt(np.diag(self.covariance))
 
     def _labels(self, marks: Any) -> list[str]:
-        return [self._space.labels[index] for index in np.flatnonzero(marks)]
+        return list(itertools.compress(self._space.labels, marks))
 
 
 def inverse_or_nan(information: Any) -> np.ndarray:

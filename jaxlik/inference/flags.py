@@ -1,8 +1,14 @@
 """What can happen to a statistic."""
 
+import functools
 from enum import IntFlag, auto
+from typing import cast
+
+import numpy as np
 
 from jaxlik.numerics.shapes import Number, Truth
+
+_integer = functools.cache(np.int64)
 
 
 class Flag(IntFlag):
@@ -31,15 +37,22 @@ class Flag(IntFlag):
 
     def where(self, happened: Truth) -> Number:
         """These flags as integers where they `happened`, and 0 elsewhere."""
-        return happened * int(self)
+        if isinstance(happened, np.bool_):  # multiplying it is ten times slower
+            return cast(Number, _integer(self._value_ if happened else 0))
+        return happened * self._value_
 
     def among(self, flags: Number) -> Truth:
         """Where any of these flags is raised in `flags`."""
-        return (flags & int(self)) != 0
+        return (flags & self._value_) != 0
 
 
 FAILED = Flag.FIT_FAILED | Flag.CONSTRAINED_FIT_FAILED | Flag.UNATTAINABLE | Flag.HIGHER_MAXIMUM
 
 
 def flag_names(flags: Number | int) -> tuple[str, ...]:
-    return tuple(str(flag.name).lower() for flag in Flag(int(flags)))
+    return _names(int(flags))
+
+
+@functools.lru_cache
+def _names(flags: int) -> tuple[str, ...]:
+    return tuple(str(flag.name).lower() for flag in Flag(flags))

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
 from jaxlik.inference import data as checked
 from jaxlik.inference import ragged
 from jaxlik.inference.missing import LeakCheck, fill, with_types
-from jaxlik.likelihood.objective import Data, Objective
-from jaxlik.likelihood.unit_sums import pad
+from jaxlik.likelihood.objective import Data, Objective, is_large
+from jaxlik.likelihood.unit_sums import Padded, pad
 from jaxlik.models.family import Unit
 from jaxlik.models.parameters import Named
 from jaxlik.notes import Note
@@ -29,9 +30,11 @@ class Intake:
         self.objective, self.space, self._start = objective, objective.space, start
         self._needs: dict[Any, dict[str, type]] = {}
         self._leak_check = LeakCheck(objective)
-        self._describe = Kernel(
-            lambda theta, data: objective.each_unit(objective.family.describe, data, theta)
-        )
+
+        def describe(theta: Array, data: Data) -> Any:
+            return objective.each_unit(objective.family.describe, data, theta)
+
+        self._describe, self._describe_large = Interpreted(describe), Kernel(describe)
 
     def data(
         self,
@@ -113,12 +116,15 @@ class Intake:
             x,
         ).shape
 
-    def check(self, theta: Vector, data: Data, where: str) -> list[Note]:
+    def check(
+        self, theta: Vector, data: Data, where: str, padded: Padded | None = None
+    ) -> list[Note]:
         """Raise `InputError` if the model gives no distribution for `data` at `theta`.
 
         Returns what the family has to say short of that.
         """
-        described = self._describe(theta, pad(data).data)
+        describe = self._describe_large if is_large(data) else self._describe
+        described = describe(theta, (padded or pad(data)).data)
         described = jax.tree.map(lambda values: np.asarray(values)[: len(data.y)], described)
         y = np.asarray(data.y) if data.observed is None else np.where(data.observed, data.y, 0.0)
         self.objective.family.check(described, y, where)

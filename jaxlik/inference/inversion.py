@@ -1,6 +1,7 @@
 """Inverts a test: the outermost values at which its statistic crosses +-z."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -32,6 +33,12 @@ def invert(curve: Curve, name: str, method: str, level: float, alternative: str)
     return Interval(
         limits, interest=name, method=method, level=level, **estimates, flags=flags, notes=notes
     )
+
+
+def _root(function: Callable[[float], float], a: float, b: float, tolerance: float) -> float:
+    """Also ends at a value so small that the root is well within `tolerance`, to spare a fit."""
+    rise = min(abs(function(b) - function(a)), 1.0)
+    return find_root(function, a, b, tolerance, 0.1 * tolerance * rise / abs(b - a))
 
 
 class _Inversion:
@@ -146,7 +153,7 @@ class _Inversion:
     def _crossing(self, outer: float, inner: float, which: str) -> float:
         critical = self.band[self._side(outer) > 0]
         tolerance = self.curve.pace.tolerance * min(self.curve.scale, abs(outer - inner))
-        root = find_root(lambda value: self.statistic(value) - critical, outer, inner, tolerance)
+        root = _root(lambda value: self.statistic(value) - critical, outer, inner, tolerance)
         if math.isnan(root):
             self._note_undefined(
                 which,
@@ -183,7 +190,7 @@ class _Inversion:
         if side == 0 or not method.uses_expectations:
             self.zero = curve.estimate
         elif turns:
-            self.zero = find_root(unguarded, *turns[0], 100 * curve.pace.tolerance * curve.scale)
+            self.zero = _root(unguarded, *turns[0], 100 * curve.pace.tolerance * curve.scale)
         elif self.statistic(curve.centre) == 0 or curve.centre in curve.range:
             self.zero = curve.estimate
         if not lower <= curve.estimate <= upper and lower <= self.zero <= upper:

@@ -1,13 +1,16 @@
 """One data set's profile likelihood, with the care that a batch cannot afford."""
 
 import copy
+import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlik.inference import stages
-from jaxlik.inference.assembly import HIGHER, ProfilePoint
+from jaxlik.inference.assembly import BRIDGE, HIGHER, ProfilePoint, assemble
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.flags import Flag
 from jaxlik.inference.methods import METHODS, Flagged
@@ -16,9 +19,10 @@ from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood.compiled_model import place
 from jaxlik.likelihood.interest import Constraint, Interest
 from jaxlik.likelihood.newton import Status
-from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.objective import Data, Expansion, Objective
 from jaxlik.likelihood.search import Effort, Peak
 from jaxlik.models.gaussian import Gaussian
+from jaxlik.numerics.linalg import diagonal
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 # Digits are looked for beyond this many standard errors, or this near to a bound.
@@ -32,13 +36,23 @@ _PROBE = 1e-4
 # Beyond this one no climb can tell that it has arrived, so more climbs would only use up time.
 _HOPELESS = 1e-6
 
+_TOGETHER = 32
+
+
+class Visit(NamedTuple):
+    point: ProfilePoint
+    statistics: dict[str, Flagged]
+    evaluations: Any
+
 
 def has_supremum(objective: Objective, fitted: FreeFit) -> bool:
     """Whether the fit levelled off at infinity, at a height that r can be measured from.
 
     A Gaussian fit that does so has as a rule slid onto a plateau, from a poor start.
     """
-    return bool(fitted.status == Status.ASYMPTOTE) and not isinstance(objective.family, Gaussian)
+    return bool(fitted.status == Status.ASYMPTOTE.value) and not isinstance(
+        objective.family, Gaussian
+    )
 
 
 class LoneProfile(ProfileLikelihood):
@@ -60,7 +74,6 @@ class LoneProfile(ProfileLikelihood):
         self._peaks: dict[float, Peak] | None = None
         self._bridge_ends: dict[tuple[float, bool, bool], ProfilePoint] = {}
         self._levelled = False
-        self._noise_at_estimate: float | None = None
         if self.is_asymptote:
             self._start_from_an_asymptote()
 
@@ -84,19 +97,58 @@ class LoneProfile(ProfileLikelihood):
         self.evaluations += own.evaluations
         if own._levelled and not point.failed:
             return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=self.is_asymptote)
-        if self._is_far(float(value)) and self._has_lost_digits(point.theta):
+        if self._is_far(float(value)) and self._has_lost_digits(point.theta[None])[0]:
             return _without_adjustments(point, Flag.LOST_DIGITS, wald=False)
         return point
 
-    def highest(self, value: float) -> float:
-        """The profile log-likelihood alone, by the whole search."""
-        held, summary = np.asarray(value), self.fitted.summary
-        start, constraint, possible = stages.hold(
-            self._bounds, summary, self.free, self.selected, held
+    def visit(self, value: float, briefly: bool, near: tuple[float, Vector] | None = None) -> Visit:
+        """`at`, with what a scan reads there."""
+        before = self.evaluations
+        point = self.at(value, briefly=briefly, near=near)
+        return Visit(point, point.statistics(), self.evaluations - before)
+
+    def visit_together(self, values: Sequence[float], briefly: bool) -> dict[float, Visit]:
+        """Those of the `values` that need no special care, at little more than the cost of one."""
+        values = [value for value in values if not self._is_near(value)][:_TOGETHER]
+        if (
+            len(values) < 2
+            or self._bounds.matrices
+            or not (self.is_cheap and self.fitted.converged)
+        ):
+            return {}
+        # A function of interest is traced for each number of rows.
+        rows = _TOGETHER if self.kernels.interest.is_curved else len(values)
+        held, wanted = np.resize(values, rows), np.arange(rows) < len(values)
+        start, constraint, effort = self._aim(held, wanted, self._thorough and not briefly)
+        peak = self.kernels.maximise(start, constraint, effort, self.data)
+        point = assemble(self.free, self._judge(held, peak, constraint, diagnose=False))
+        self.evaluations += int(peak.evaluations.sum())
+        sound = wanted & (peak.status == Status.CONVERGED.value)
+        if (far := sound & [self._is_far(value) for value in held]).any():
+            at = Expansion(*(each[far] for each in peak.at))
+            sound[far] = ~self._has_lost_digits(peak.theta[far], at=at)
+        evidence = point.evidence._replace(curved=np.full(rows, self.free.curved))
+        leaves, tree = jax.tree.flatten(
+            Visit(point._replace(evidence=evidence), point.statistics(), peak.evaluations)
         )
-        effort = stages.effort(self._bounds, possible, self._thorough)
-        peak = copy.copy(self)._search(held, start, constraint, effort)
-        return float(peak.loglik) if peak.status == Status.CONVERGED else math.nan
+        each = zip(values, sound, zip(*leaves, strict=True), strict=False)
+        return {value: tree.unflatten(row) for value, is_sound, row in each if is_sound}
+
+    def highest(self, values: Sequence[float]) -> list[float]:
+        """The profile log-likelihood alone, by the whole search."""
+        heights = {}
+        if len(plain := [v for v in values if not self._is_far(v)]) > 1 and self.fitted.converged:
+            aimed = self._aim(np.array(plain), np.True_, self._thorough)
+            peaks = self.kernels.maximise(*aimed, self.data)
+            each = zip(plain, peaks.loglik.tolist(), peaks.status, strict=True)
+            heights = {v: height for v, height, status in each if status == Status.CONVERGED.value}
+        for value in set(values).difference(heights):
+            held = np.asarray(value)
+            peak = copy.copy(self)._search(held, *self._aim(held, np.True_, self._thorough))
+            heights[value] = (
+                float(peak.loglik) if peak.status == Status.CONVERGED.value else math.nan
+            )
+        return [heights[value] for value in values]
 
     def is_relabelled(self, theta: Vector) -> bool:
         """Whether a free climb from `theta` ends at the estimate with its parameters exchanged."""
@@ -108,10 +160,12 @@ class LoneProfile(ProfileLikelihood):
 
     def monte_carlo_errors(self, value: float) -> dict[str, float]:
         """The jackknife's standard error of each statistic that has one."""
+        if not self.kernels.objective.family.expectations.draws:
+            return {}
         summary, again, replicates = self.fitted.summary, copy.copy(self), []
         again._peaks = {}  # the fits do not depend on the draws
         for draws in self.kernels.covariances.jackknife(summary.draws):
-            partial = self.kernels.summarise(np.asarray(True), summary.theta, self.data, draws)
+            partial = self.kernels.summarise(np.True_, self.fitted.peak, self.data, draws)
             again.fitted = self.fitted._replace(summary=partial)
             free = stages.estimate_interest(
                 self._bounds, again.fitted, self.estimate, self._gradient
@@ -133,13 +187,13 @@ class LoneProfile(ProfileLikelihood):
                 start = theta + self.free.follow * (value - there)
                 effort = effort._replace(least=np.asarray(np.minimum(effort.least, 1.0)))
             held = np.where(self.selected, value, start)
-            if self._is_far(float(value)) and self._has_lost_digits(held, _HOPELESS):
+            if self._is_far(float(value)) and self._has_lost_digits(held[None], _HOPELESS)[0]:
                 one = Effort(*(np.asarray(np.minimum(each, 1.0)) for each in effort))
                 peak = self.kernels.maximise(start, constraint, one, self.data)
             else:
                 peak = super()._search(value, start, constraint, effort)
         self.evaluations += int(peak.evaluations)
-        if peak.status == Status.ASYMPTOTE:
+        if peak.status == Status.ASYMPTOTE.value:
             self._levelled, peak = True, peak._replace(status=np.asarray(float(Status.CONVERGED)))
         if self._peaks is not None:
             self._peaks[float(value)] = peak
@@ -181,35 +235,46 @@ class LoneProfile(ProfileLikelihood):
             unidentified=np.asarray(False),
         )
 
-    def _is_far(self, value: float) -> bool:
-        gaps = [(np.abs(edge - value), np.abs(edge - self.estimate)) for edge in self.range]
-        by_a_bound = any(0 < gap < _NEAR_A_BOUND * whole for gap, whole in gaps)
-        return by_a_bound or bool(np.abs(value - self.estimate) > _FAR * self.free.scale)
+    def _is_near(self, value: float) -> bool:
+        return bool(abs(value - self.estimate) < BRIDGE * self.free.scale)
 
-    def _has_lost_digits(self, theta: Vector, least: float = _NOISY) -> bool:
-        if not (self.free.converged and (noise := self._rounding_error(theta)) > least):
-            return False
-        if self._noise_at_estimate is None:
-            summary = self.fitted.summary
-            last_digits = np.sum(summary.theta**2 * np.abs(np.diagonal(summary.observed)))
-            measured = self._rounding_error(summary.theta)
-            self._noise_at_estimate = max(measured, np.finfo(float).eps * math.sqrt(last_digits))
-        return noise > 100 * self._noise_at_estimate
+    def _is_far(self, value: float) -> bool:
+        estimate = float(self.estimate)
+        gaps = [(abs(edge - value), abs(edge - estimate)) for edge in self.range]
+        by_a_bound = any(0 < gap < _NEAR_A_BOUND * whole for gap, whole in gaps)
+        return by_a_bound or abs(value - estimate) > _FAR * float(self.free.scale)
+
+    def _has_lost_digits(
+        self, thetas: Vector, least: float = _NOISY, at: Expansion | None = None
+    ) -> np.ndarray:
+        """At each row of `thetas`, where the expansion may be known."""
+        if not self.free.converged:
+            return np.zeros(len(thetas), bool)
+        noise = self._rounding_errors(thetas, at)
+        lost = noise > least
+        return lost & (noise > 100 * self._noise_at_estimate) if lost.any() else lost
+
+    @functools.cached_property
+    def _noise_at_estimate(self) -> float:
+        summary = self.fitted.summary
+        last_digits = np.sum(summary.theta**2 * np.abs(np.diagonal(summary.observed)))
+        measured = self._rounding_errors(summary.theta[None])[0]
+        return max(measured, np.finfo(float).eps * math.sqrt(last_digits))
 
     @np.errstate(all="ignore")
-    def _rounding_error(self, theta: Vector) -> float:
+    def _rounding_errors(self, thetas: Vector, at: Expansion | None = None) -> np.ndarray:
         """How far the log-likelihood's second difference is from its second derivative."""
         model, padded = self.kernels.model, place(self.data)
-        at = model.expand(theta, padded)[0]
-        room = np.minimum(theta - self._bounds.lower, self._bounds.upper - theta)
-        width = np.fmin(
-            np.abs(np.diagonal(at.information)) ** -0.5, np.abs(theta) + self.fitted.summary.scale
-        )
-        step = (theta + _PROBE * np.minimum(width, room)) - theta
-        ends = sum(model.expand(theta + side * step, padded)[0].loglik for side in (-1, 1))
-        error = np.abs(ends - 2 * at.loglik + step @ at.information @ step)
+        at = at or model.expand_each(thetas, padded)
+        room = np.minimum(thetas - self._bounds.lower, self._bounds.upper - thetas)
+        sizes = np.abs(thetas) + self.fitted.summary.scale
+        width = np.fmin(np.abs(diagonal(at.information)) ** -0.5, sizes)
+        steps = (thetas + _PROBE * np.minimum(width, room)) - thetas
+        ends = model.expand_each(np.vstack([thetas - steps, thetas + steps]), padded).loglik
+        bend = np.einsum("ki,kij,kj->k", steps, at.information, steps)
+        error = np.abs(ends.reshape(2, -1).sum(axis=0) - 2 * at.loglik + bend)
         # A large sum is inexact in proportion, which harms nothing.
-        return float(error - 1e-13 * np.abs(at.loglik))
+        return error - 1e-13 * np.abs(at.loglik)
 
 
 def _without_adjustments(point: ProfilePoint, cause: Flag, wald: bool) -> ProfilePoint:

@@ -1,5 +1,7 @@
 """Status codes and flags in plain words."""
 
+import functools
+import operator
 from collections.abc import Mapping, Sequence
 
 from jaxlik.inference.flags import Flag, flag_names
@@ -63,6 +65,7 @@ def explain(
 
     `where` may have "{name}" for the interest.
     """
+    anywhere = functools.reduce(operator.or_, map(int, flags.values()), 0)
     return [
         worded(
             flag_names(flag)[0],
@@ -71,7 +74,8 @@ def explain(
             name,
         )
         for flag, sentence in {**_SENTENCES, **(reworded or {})}.items()
-        if (concerned := [method for method, raised in flags.items() if int(raised) & flag])
+        if anywhere & int(flag)
+        and (concerned := [method for method, raised in flags.items() if int(raised) & flag])
     ]
 
 

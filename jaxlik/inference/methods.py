@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 from jaxlik.inference.flags import Flag
-from jaxlik.numerics.shapes import Number, Truth, namespace
+from jaxlik.numerics.shapes import Number, Truth, elementwise
 
 
 class Flagged(NamedTuple):
@@ -60,7 +60,7 @@ _MOST_ADDED = 1.0
 
 def guard(plain: Flagged, corrected: Flagged) -> Flagged:
     """Let an irregular correction weaken the evidence of the `plain` statistic, never add to it."""
-    xp = namespace(plain.value)
+    xp = elementwise(plain.value, corrected.value)
     undefined = xp.isnan(corrected.value)
     irregular = ~xp.isnan(plain.value) & (undefined | _IRREGULAR.among(corrected.flags))
     median = _towards_zero(plain.value, corrected.value)
@@ -74,12 +74,12 @@ def guard(plain: Flagged, corrected: Flagged) -> Flagged:
 
 def _towards_zero(plain: Number, corrected: Number) -> Number:
     """The median of 0 and the two statistics."""
-    xp = namespace(plain)
+    xp = elementwise(plain, corrected)
     return xp.clip(corrected, xp.minimum(plain, 0.0), xp.maximum(plain, 0.0))
 
 
 def _corrected(given: Evidence) -> Flagged:
-    xp = namespace(given.r.value)
+    xp = elementwise(given.r.value)
     # The interest cannot be left out, so on its own bound the published adjustment stands in.
     stands_in = Flag.INTEREST_ON_BOUND.among(given.boundary_adjustment.flags)
     pairs = zip(given.adjustment, given.boundary_adjustment, strict=True)
@@ -89,7 +89,7 @@ def _corrected(given: Evidence) -> Flagged:
 
 def _guarded(given: Evidence) -> Flagged:
     value, flags = _corrected(given)
-    added = namespace(value).abs(value - _towards_zero(given.r.value, value))
+    added = abs(value - _towards_zero(given.r.value, value))
     flags = flags | Flag.LARGE_ADJUSTMENT.where(given.curved & (added > _MOST_ADDED))
     return guard(given.r, Flagged(value, flags))
 

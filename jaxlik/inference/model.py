@@ -17,6 +17,7 @@ from jaxlik.inference.joint import JointInterest, is_joint
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.inference.one_by_one import fit_one_by_one
 from jaxlik.inference.sampler_check import check_sampler
+from jaxlik.likelihood.compiled_model import place
 from jaxlik.likelihood.objective import Objective
 from jaxlik.models.counts import Binomial, Poisson
 from jaxlik.models.custom import Custom
@@ -79,11 +80,12 @@ class Model:
         if start is not None:
             theta = np.asarray(engine.space.pack(start, theta, xp=np))
             engine.space.check_inside(theta, "the starting value")
-        engine.intake.check(theta, data, "at the starting values")
-        fitted = procedure.fit(engine.kernels(), data, theta)
+        padded = place(data)
+        engine.intake.check(theta, data, "at the starting values", padded)
+        fitted = procedure.fit(engine.kernels(), padded, theta)
         cautions = []
         if fitted.converged:
-            cautions = engine.intake.check(fitted.summary.theta, data, "at the estimate")
+            cautions = engine.intake.check(fitted.summary.theta, data, "at the estimate", padded)
             if engine.objective.family.has_own_sampler:
                 cautions += check_sampler(engine, data, fitted.summary)
         fit = Fit(engine, data, fitted, cautions)

@@ -17,12 +17,13 @@ from jaxlik.inference.assembly import (
     needs_bridge,
 )
 from jaxlik.inference.stages import FreeFit
-from jaxlik.likelihood.compiled_model import on_host
+from jaxlik.likelihood.compiled_model import place
 from jaxlik.likelihood.interest import Constraint, Coordinate
 from jaxlik.likelihood.kernels import Kernels, Placed
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.search import Effort, Peak
+from jaxlik.likelihood.search_loop import unsearched
 from jaxlik.likelihood.statistics import FitSummary
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
@@ -43,11 +44,13 @@ def fit(
     peak = maximise(kernels, data, start, free, effort)
     if wanted.ndim == 0:
         peak = kernels.reconsider(peak, start, data)
-    return stages.free_fit(peak, summarise(kernels, data, peak.theta, wanted), start, wanted)
+    return stages.free_fit(peak, kernels.summarise(wanted, peak, data), start, wanted)
 
 
-def summarise(kernels: Kernels, data: Placed, theta: Vector, wanted: Any = np.True_) -> FitSummary:
-    return kernels.summarise(np.asarray(wanted), theta, data)
+def summarise(kernels: Kernels, data: Placed, theta: Vector) -> FitSummary:
+    """As if one data set's estimate were `theta`."""
+    at, constant = kernels.model.expand(theta, place(data))
+    return kernels.summarise(np.True_, unsearched(theta)._replace(at=at, constant=constant), data)
 
 
 class ProfileLikelihood:
@@ -59,8 +62,8 @@ class ProfileLikelihood:
         self.kernels, self.fitted, self._bounds = kernels, fitted, kernels.objective.space.bounds
         theta = fitted.summary.theta
         self.data = kernels.place(data, batched=theta.ndim > 1)
-        self.selected = np.broadcast_to(selected, theta.shape)
-        self.estimate, self._gradient = on_host(kernels.linearise(theta, self.selected))
+        self.selected = np.full(theta.shape, selected)
+        self.estimate, self._gradient = kernels.linearise(theta, self.selected)
         self.free = stages.estimate_interest(self._bounds, fitted, self.estimate, self._gradient)
         outcomes = data.y.shape[theta.ndim - 1 :]
         self.is_cheap = stages.is_cheap(kernels.objective, outcomes)
@@ -69,7 +72,7 @@ class ProfileLikelihood:
     def at(self, value: Any, *, diagnose: bool = False) -> ProfilePoint:
         """Every statistic for interest = `value`."""
         free = self.free
-        value = np.broadcast_to(np.asarray(value, float), self.estimate.shape)
+        value = np.full(self.estimate.shape, value, float)[()]
         point = assemble(free, self._hold(value, free.converged, diagnose))
         near = self._needs_bridge(point, value)
         if not near.any():
@@ -88,15 +91,24 @@ class ProfileLikelihood:
         return maximise(self.kernels, self.data, start, constraint, effort)
 
     def _hold(self, value: Number, wanted: Truth, diagnose: bool) -> ConstrainedFit:
-        kernels, summary = self.kernels, self.fitted.summary
-        start, constraint, possible = stages.hold(
-            self._bounds, summary, self.free, self.selected, value
-        )
-        effort = stages.effort(self._bounds, wanted & possible, self._thorough)
+        start, constraint, effort = self._aim(value, wanted, self._thorough)
         peak = self._search(value, start, constraint, effort)
-        reached = np.asarray(peak.status == Status.CONVERGED)
+        return self._judge(value, peak, constraint, diagnose)
+
+    def _aim(
+        self, value: Number, wanted: Truth, thorough: bool
+    ) -> tuple[Vector, Constraint, Effort]:
+        start, constraint, possible = stages.hold(
+            self._bounds, self.fitted.summary, self.free, self.selected, value
+        )
+        return start, constraint, stages.effort(self._bounds, wanted & possible, thorough)
+
+    def _judge(
+        self, value: Number, peak: Peak, constraint: Constraint, diagnose: bool
+    ) -> ConstrainedFit:
+        summary, reached = self.fitted.summary, np.asarray(peak.status == Status.CONVERGED.value)
         given = (summary, peak.theta, peak.at, constraint)
-        comparison = kernels.compare(reached, given, self.data, diagnose)
+        comparison = self.kernels.compare(reached, given, self.data, diagnose)
         return stages.constrained_fit(self._bounds, summary, value, peak, comparison)
 
 
@@ -106,7 +118,7 @@ def maximise(
     peak = kernels.maximise(start, constraint, effort, data)
     can_fall_back = start.ndim == 1 and isinstance(kernels.interest, Coordinate)
     for _ in range(_FALL_BACKS if can_fall_back else 0):
-        if peak.status not in (Status.STALLED, Status.EXHAUSTED):
+        if int(peak.status) not in (Status.STALLED, Status.EXHAUSTED):
             break
         size = np.where(peak.theta == 0, np.inf, np.abs(peak.theta))
         scale = np.minimum(size, constraint.scale)

@@ -5,7 +5,8 @@ and runs in NumPy.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array
 from jaxlik.compiler.fingerprint import Fingerprint, with_derivatives
 from jaxlik.compiler.fusing import through_rows
 from jaxlik.compiler.kernel import Kernel
-from jaxlik.compiler.packing import Packed
+from jaxlik.compiler.packing import Layout, Packed
 from jaxlik.likelihood.interest import Constraint, Coordinate, within
 from jaxlik.likelihood.objective import Data, Expansion, Objective, is_large
 from jaxlik.likelihood.search import Effort
@@ -29,27 +30,36 @@ T = TypeVar("T")
 # A scalar function of (theta, data), from which a kernel derives all that it takes from the model.
 Source = Callable[[Array, Data], Array]
 
+_COPIED_IN_EACH_CALL = 2**13
+
 
 class CompiledModel:
     def __init__(self, objective: Objective) -> None:
         self.objective, space = objective, objective.space
         self.idle = Steering.idle(space.bounds)
+        self._unsteered = Packed.row(self.idle)
         loop = functools.partial(search_loop, objective, within(space, Coordinate()))
         self._loop = self.kernel("search", loop, objective.expanded)
         self._expansion = self.summed("expansion", self._expand, objective.expanded)
         zeros, no_climb = np.zeros(space.size), Effort(np.zeros(()), np.zeros(()))
         self._no_search = Task(zeros, Constraint(zeros != 0, zeros, zeros + 1), no_climb)
+        self._asked = Layout.of((Packed.row(self._no_search), self.idle), 0)
 
     def prepare(self, padded: Padded) -> None:
         """Start compiling what `expand` runs on: the search's loop, unless the units are large."""
         if is_large(padded.data):
             self._expansion.prepare(Packed.row((self._no_search.start, np.False_)), padded)
         else:
-            self._loop.prepare(Packed.row((Packed.row(self._no_search), self.idle)), padded)
+            self._loop.prepare(self._request(Packed.row(self._no_search)), padded)
 
     def search(self, task: Packed, padded: Padded, steering: Steering | None = None) -> Reply:
         """The whole search of a `Task` that holds coordinates, or one step of any."""
-        return self._loop(Packed.row((task, steering or self.idle)), padded).fetch()
+        return self._loop(self._request(task, steering), padded).fetch()
+
+    def search_each(self, tasks: Packed, data_sets: Iterable[Padded]) -> Packed:
+        """The peak of a whole search for each row of `tasks`."""
+        rows = np.hstack([tasks.rows, np.tile(self._unsteered.rows, (len(tasks.rows), 1))])
+        return self._loop.each(Packed(rows, self._asked), data_sets).unpack().peak
 
     def unconstrained(self, task: Task) -> Packed:
         """`task` as `search` takes it for a step, of whose constraint only the scale matters."""
@@ -63,8 +73,18 @@ class CompiledModel:
         if is_large(padded.data):
             return self._expansion(Packed.row((theta, expected)), padded).fetch()
         task = self._no_search._replace(start=theta, expected=expected)
-        reply = self.search(Packed.row(task), padded)
-        return reply.peak.unpack().at, reply.constant
+        peak = self.search(Packed.row(task), padded).peak.unpack()
+        return peak.at, peak.constant
+
+    def expand_each(self, thetas: Vector, padded: Padded) -> Expansion:
+        """The observed expansion at each row of `thetas`."""
+        if is_large(padded.data):
+            given = Packed.of((thetas, np.zeros(len(thetas), bool)))
+            return self._expansion.each(given, itertools.repeat(padded)).unpack()[0]
+        one = Packed.row(self._no_search)
+        rows = np.tile(one.rows, (len(thetas), 1))
+        rows[:, : thetas.shape[1]] = thetas  # a task begins with its start
+        return self.search_each(Packed(rows, one.layout), itertools.repeat(padded)).unpack().at
 
     def kernel(self, name: str, function: Callable[..., T], source: Source) -> Kernel[T]:
         """`function`, whose last argument is padded data, found on disk without tracing it."""
@@ -98,17 +118,24 @@ class CompiledModel:
             (bounds, self.objective.space.bounds.matrices, self.objective.family.expectations)
         )
 
+    def _request(self, task: Packed, steering: Steering | None = None) -> Packed:
+        rest = Packed.row(steering) if steering else self._unsteered
+        return Packed(np.concatenate([task.rows, rest.rows]), self._asked)
+
     def _expand(self, given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
         theta, expected = given
         return self.objective.expand(theta, data, expected), self.objective.constant(theta, data)
 
 
 def place(data: Data | Padded) -> Padded:
-    """One data set, padded and on the device."""
+    """One data set, padded; and on the device, unless a call copies it sooner than that takes."""
     if isinstance(data, Padded):
         return data
+    padded = pad(data)
+    if sum(array.size for array in jax.tree.leaves(padded)) <= _COPIED_IN_EACH_CALL:
+        return padded
     with jax.enable_x64(True):
-        return jax.device_put(pad(data))
+        return jax.device_put(padded)
 
 
 def on_host(tree: T) -> T:

@@ -1,6 +1,8 @@
 """S, q and the expected information of one data set, in the way that its family takes them."""
 
 import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +13,7 @@ from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
 from jaxlik.likelihood.unit_sums import Padded
-from jaxlik.numerics.shapes import Matrix, Vector
+from jaxlik.numerics.shapes import Matrix, Truth, Vector
 
 _JACKKNIFE_GROUPS = 30
 
@@ -37,7 +39,28 @@ class Draws:
         return np.tensordot(score, values, ([0, 1], [0, 1])) / values.shape[1]
 
 
-class Differentiated:
+class Covariances(ABC):
+    def prepare(self, theta: Vector, padded: Padded) -> None:  # noqa: B027
+        """Start compiling."""
+
+    def draw(self, hat: Vector, padded: Padded) -> Draws | None:
+        """What is worked out once for an estimate, and passed to the other methods."""
+        return None
+
+    @abstractmethod
+    def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix: ...
+
+    @abstractmethod
+    def skovgaard(
+        self, hat: Vector, tilde: Vector, padded: Padded, draws: Any
+    ) -> tuple[Matrix, Vector]: ...
+
+    def jackknife(self, draws: Any) -> list[Draws]:
+        """The draws with each of several groups left out; none if there is no Monte Carlo error."""
+        return []
+
+
+class Differentiated(Covariances):
     """By differentiating K."""
 
     def __init__(self, model: CompiledModel) -> None:
@@ -49,12 +72,7 @@ class Differentiated:
         )
 
     def prepare(self, theta: Vector, padded: Padded) -> None:
-        """Start compiling."""
         self._skovgaard.prepare(Packed.row((theta, theta)), padded)
-
-    def draw(self, hat: Vector, padded: Padded) -> Draws | None:
-        """What is worked out once for an estimate, and passed to the other methods."""
-        return None
 
     def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix:
         return self.skovgaard(theta, theta, padded, draws)[0]
@@ -64,12 +82,17 @@ class Differentiated:
     ) -> tuple[Matrix, Vector]:
         return self._skovgaard(Packed.row((hat, tilde)), padded).fetch()
 
-    def jackknife(self, draws: Any) -> list[Draws]:
-        """The draws with each of several groups left out; none if there is no Monte Carlo error."""
-        return []
+    def skovgaard_each(
+        self, hat: Vector, tilde: Vector, wanted: Truth, data: Callable[[int], Padded]
+    ) -> tuple[Matrix, Vector]:
+        """For each row of `tilde` that is `wanted`; the other results mean nothing."""
+        rows = np.flatnonzero(wanted).tolist() or [0]
+        pairs = Packed.of((np.broadcast_to(hat, tilde.shape), tilde)).part(rows)
+        found = self._skovgaard.each(pairs, map(data, rows))
+        return found.part(np.maximum(np.cumsum(wanted) - 1, 0)).unpack()
 
 
-class Drawn(Differentiated):
+class Drawn(Covariances):
     """By Monte Carlo. The log-density may be costly, so no draw is scored twice at one point."""
 
     def __init__(self, model: CompiledModel) -> None:
@@ -115,14 +138,11 @@ class Drawn(Differentiated):
         return np.concatenate(loglik), np.concatenate(score)
 
 
-class Unavailable(Differentiated):
+class Unavailable(Covariances):
     """A log-density alone gives no S or q, and only the observed information."""
 
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
-
-    def prepare(self, theta: Vector, padded: Padded) -> None:
-        pass
 
     def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix:
         return self._model.expand(theta, padded)[0].information
@@ -133,7 +153,7 @@ class Unavailable(Differentiated):
         return np.full((len(hat), len(hat)), np.nan), np.full(len(hat), np.nan)
 
 
-def covariances_of(model: CompiledModel) -> Differentiated:
+def covariances_of(model: CompiledModel) -> Covariances:
     expectations = model.objective.family.expectations
     if not expectations.available:
         return Unavailable(model)

@@ -1,7 +1,8 @@
 """What a fit and a test ask of a model, for one data set or for a few, with NumPy's arrays.
 
-Arguments may have a leading axis of data sets, which then go through the kernels one by one. That
-is slower than `BatchKernels`, but needs nothing compiled beyond what a lone fit does.
+Arguments may have a leading axis: of data sets, or of constraints on one padded data set. They then
+go through the kernels one by one. That is slower than `BatchKernels`, but needs nothing compiled
+beyond what a lone fit does.
 """
 
 import functools
@@ -14,9 +15,10 @@ from jax import Array
 
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.packing import Layout
 from jaxlik.likelihood import quasi_newton, restarts, statistics
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host, place
-from jaxlik.likelihood.covariances import Differentiated
+from jaxlik.likelihood.covariances import Covariances, Differentiated
 from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
 from jaxlik.likelihood.lone_search import LoneSearch
 from jaxlik.likelihood.objective import Data, Expansion
@@ -35,14 +37,14 @@ class Kernels:
     def __init__(
         self,
         model: CompiledModel,
-        covariances: Differentiated,
+        covariances: Covariances,
         interest: Interest,
         start: Callable[[Data], Array],
     ) -> None:
         self.model, self.covariances, self.interest = model, covariances, interest
         self.objective = model.objective
         self.search = LoneSearch(model, interest)
-        self._data_sets = 0
+        self._data_sets, self._prepared = 0, set[Any]()
         # A user's starting values see the whole data set, so they cannot be padded.
         self.start, self.start_each = _interpreted(start)
         in_numpy = _as_it_is if isinstance(interest, Coordinate) else _interpreted
@@ -61,12 +63,16 @@ class Kernels:
     def prepare(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> None:
         """Compile all that a fit needs, side by side, the slowest first."""
         padded = place(data)
-        self.search.prepare(start, constraint, effort, padded)
-        self.covariances.prepare(start, padded)
+        if (shapes := Layout.of(padded, 0)) not in self._prepared:
+            self.search.prepare(start, constraint, effort, padded)
+            self.covariances.prepare(start, padded)
+            self._prepared.add(shapes)
 
     def maximise(self, start: Vector, constraint: Constraint, effort: Effort, data: Placed) -> Peak:
         """The highest point found under `constraint`. With no effort asked, nothing is run."""
-        return _each(self.search, effort.least > 0, data, start, constraint, effort)
+        if start.ndim == 1:
+            return self.search(start, constraint, effort, place(data))
+        return self.search.each(start, constraint, effort, _by_row(data))
 
     def reconsider(self, peak: Peak, start: Vector, data: Placed) -> Peak:
         """A lone free fit's `peak`, or a better one if that is no ordinary maximum."""
@@ -85,17 +91,18 @@ class Kernels:
         present = np.arange(len(padded.data.y)) < int(padded.units)
         return np.asarray(self._ascend(start, held, scale, padded.data._replace(present=present)))
 
-    def summarise(
-        self, wanted: Truth, theta: Vector, data: Placed, draws: Any = None
-    ) -> FitSummary:
-        def sums(theta: Vector, padded: Padded) -> tuple[Expansion, Number, Matrix, Any]:
+    def summarise(self, wanted: Truth, peak: Peak, data: Placed, draws: Any = None) -> FitSummary:
+        def information(theta: Vector, padded: Padded) -> tuple[Matrix, Any]:
             own = draws or self.covariances.draw(theta, padded)
-            expected = self.covariances.information(theta, padded, own, is_hat=True)
-            return *self.model.expand(theta, padded), expected, own
+            return self.covariances.information(theta, padded, own, is_hat=True), own
 
-        at, constant, expected, own = _each(sums, wanted, data, theta)
-        bounds = self.objective.space.bounds
-        return statistics.summarise(bounds, theta, at, expected, constant)._replace(draws=own)
+        theta, bounds = peak.theta, self.objective.space.bounds
+        if queued := self._queued(theta, theta, wanted, data):
+            expected, own = queued[0], None
+        else:
+            expected, own = _each(information, wanted, data, theta)
+        summary = statistics.summarise(bounds, theta, peak.at, expected, peak.constant)
+        return summary._replace(draws=own)
 
     def compare(
         self,
@@ -106,9 +113,10 @@ class Kernels:
     ) -> Comparison:
         """`given` has the free fit, then the constrained one, its expansion and its constraint."""
         (fit, tilde, at, constraint), covariances = given, self.covariances
-        in_chart = functools.partial(
-            self._in_chart[np.ndim(wanted)], tilde, constraint, fit.left_out
-        )
+        avoid = fit.left_out
+        if tilde.ndim > avoid.ndim:  # several constraints on one fit
+            constraint, avoid = _like(tilde, constraint, avoid)
+        in_chart = functools.partial(self._in_chart[tilde.ndim - 1], tilde, constraint, avoid)
 
         def sums(hat: Vector, tilde: Vector, draws: Any, padded: Padded) -> tuple[Any, ...]:
             return covariances.skovgaard(hat, tilde, padded, draws)
@@ -117,7 +125,7 @@ class Kernels:
             return covariances.information(tilde, padded, draws, is_hat=False)
 
         def expected(needed: Truth) -> Matrix | None:
-            if not np.any(needed & wanted):
+            if not (needed & wanted).any():
                 return None
             there = _each(information, needed & wanted, data, tilde, fit.draws)
             return in_chart(
@@ -126,7 +134,9 @@ class Kernels:
 
         # At the estimate there is nothing new to compute for a fit that failed.
         point = np.where(wanted[..., None], tilde, fit.theta)
-        S, q = _each(sums, wanted, data, fit.theta, point, fit.draws)
+        S, q = self._queued(fit.theta, point, wanted, data) or _each(
+            sums, wanted, data, fit.theta + np.zeros(point.shape), point, fit.draws
+        )
         basis = self._basis[0](fit.theta, constraint, fit.left_out) if diagnose else None
         return statistics.compare(fit, in_chart(at, S, q), expected, basis)
 
@@ -140,6 +150,14 @@ class Kernels:
         if np.any(selected):
             return float(space.lower[selected].max()), float(space.upper[selected].min())
         return recognised_range(lambda theta: self.linearise(theta, selected)[0], space)
+
+    def _queued(
+        self, hat: Vector, tilde: Vector, wanted: Truth, data: Placed
+    ) -> tuple[Matrix, Vector] | None:
+        """S and q for several rows, if one kernel gives them."""
+        if tilde.ndim == 1 or not isinstance(self.covariances, Differentiated):
+            return None
+        return self.covariances.skovgaard_each(hat, tilde, wanted, _by_row(data))
 
     def _value_and_gradient(self, theta: Array, selected: Array) -> tuple[Array, Array]:
         value = self.interest.value(theta, selected)
@@ -166,16 +184,29 @@ def _as_it_is(function: Callable[..., T]) -> tuple[Callable[..., T], ...]:
     return function, function
 
 
+def _like(rows: Vector, constraint: Constraint, avoid: Mask) -> tuple[Constraint, Mask]:
+    """With all their vectors repeated for each of the `rows`."""
+    vectors = constraint._replace(value=None), avoid  # type: ignore[arg-type]
+    repeated, avoid = jax.tree.map(lambda each: np.broadcast_to(each, rows.shape), vectors)
+    return repeated._replace(value=constraint.value), avoid
+
+
+def _by_row(data: Placed) -> Callable[[int], Padded]:
+    if isinstance(data, Padded):
+        return lambda _: data
+    columns, layout = jax.tree.flatten(on_host(data))
+    return lambda row: pad(layout.unflatten([column[row] for column in columns]))
+
+
 def _each(function: Callable[..., T], wanted: Truth, data: Placed, *arguments: Any) -> T:
     """`function(*arguments, padded)` where `wanted`; the other results mean nothing."""
     if np.ndim(wanted) == 0:
         return function(*arguments, place(data))
     leaves, tree = jax.tree.flatten(arguments)
-    columns, layout = jax.tree.flatten(on_host(data))
+    padded = _by_row(data)
 
     def of(row: int) -> T:
-        alone = jax.tree.unflatten(layout, [column[row] for column in columns])
-        return function(*jax.tree.unflatten(tree, [leaf[row] for leaf in leaves]), pad(alone))
+        return function(*tree.unflatten([leaf[row] for leaf in leaves]), padded(row))
 
     # One that is not wanted stands for all such, so that a search that was not run reads as one.
     rows = [*np.flatnonzero(wanted), *np.flatnonzero(~wanted)[:1]]

@@ -5,7 +5,7 @@ own; so do large units, whose arithmetic dwarfs a call's cost.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import jax
@@ -19,7 +19,7 @@ from jaxlik.likelihood.interest import Constraint, Coordinate, Interest
 from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Expansion, is_large
 from jaxlik.likelihood.search import Effort, Peak, advance, begin_search, result, running
-from jaxlik.likelihood.search_loop import Reply, Steering, Task, as_steered, search_loop, unsearched
+from jaxlik.likelihood.search_loop import Steering, Task, as_steered, search_loop, unsearched
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Truth, Vector
@@ -73,9 +73,25 @@ class LoneSearch:
             return unsearched(start)
         task = self._task(start, constraint, effort)
         peak = self._run(task, padded)
-        if peak.status == Status.INVALID and (inside := self._off_cusp(task, padded)):
+        if peak.status == Status.INVALID.value and (inside := self._off_cusp(task, padded)):
             return self._run(inside, padded)
         return peak
+
+    def each(
+        self, start: Vector, constraint: Constraint, effort: Effort, data: Callable[[int], Padded]
+    ) -> Peak:
+        """One search for each row of `start`, on `data(row)`, where there is any effort."""
+        tasks = Packed.of(self._task(start, constraint, effort))
+        nothing = Packed.row(unsearched(start[0]))
+        peaks = Packed(np.tile(nothing.rows, (len(start), 1)), nothing.layout)
+        rows = np.flatnonzero(effort.least).tolist()
+        if rows and not self._goes_by_steps(data(0)):
+            peaks.rows[rows] = self._loops(tasks.part(rows), map(data, rows)).rows
+            status = peaks.unpack().status
+            rows = [row for row in rows if status[row] == Status.INVALID]  # perhaps on a cusp
+        for row in rows:
+            peaks.rows[row] = Packed.row(self(*tasks.part(row).unpack()[:3], data(row))).rows
+        return peaks.unpack()
 
     def steer(
         self, expand: Expand, start: Vector, constraint: Constraint, effort: Effort, padded: Padded
@@ -85,20 +101,29 @@ class LoneSearch:
 
     def _task(self, start: Vector, constraint: Constraint, effort: Effort) -> Task:
         """In one shape for all that the interest can be asked, so that one kernel serves."""
-        selected, value, scale, _ = constraint
-        of_coordinates = not self._interest.is_curved or selected.any()
-        value = np.full(len(start), value) if of_coordinates else np.ravel(value)
-        return Task(start, Constraint(selected, value, scale), effort)
+        (selected, value, scale, _), zeros = constraint, np.zeros(start.shape)
+        value = value[..., None] if np.ndim(value) < start.ndim else value
+        if not self._interest.is_curved or selected.any():
+            value = value + zeros
+        held = Constraint(selected | (zeros != 0), value, scale + zeros)
+        return Task(start, held, effort, np.zeros(start.shape[:-1], bool))
+
+    def _goes_by_steps(self, padded: Padded) -> bool:
+        return self._steps_left > 0 and (self._is_new or is_large(padded.data))
 
     def _run(self, task: Task, padded: Padded) -> Peak:
-        if self._steps_left > 0 and (self._is_new or is_large(padded.data)):
+        if self._goes_by_steps(padded):
             if self._steps_left == _STEPS_WORTH_A_LOOP:
                 self.prepare(*task[:3], padded)
             return self._by_steps(task, padded)
         if not self._interest.is_curved:
             return self._model.search(Packed.row(task), padded).peak.unpack()
-        reply: Reply = self._own_loop(Packed.row((Packed.row(task), None)), padded).fetch()
-        return reply.peak.unpack()
+        return self._own_loop(Packed.row((Packed.row(task), None)), padded).fetch().peak.unpack()
+
+    def _loops(self, tasks: Packed, data_sets: Iterable[Padded]) -> Packed:
+        if not self._interest.is_curved:
+            return self._model.search_each(tasks, data_sets)
+        return self._own_loop.each(Packed.of((tasks, None)), data_sets).unpack().peak
 
     def _off_cusp(self, task: Task, padded: Padded) -> Task | None:
         """One last digit inside a bound, if the log-likelihood has a value there but no slope."""
@@ -137,7 +162,8 @@ class LoneSearch:
             step = Packed.row((packed, search, located, at, self._bounds))
             going_on, search = _advance(step).fetch()
         peak = result(search.unpack())
-        return peak if own else peak._replace(at=of_model(peak.theta, np.False_))
+        at, constant = self._model.expand(peak.theta, padded)
+        return peak._replace(at=at, constant=constant)
 
     def _needs_advance(self, padded: Padded) -> bool:
         """The model's loop takes one bend at most, and is not compiled for large units."""

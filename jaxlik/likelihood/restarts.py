@@ -33,32 +33,35 @@ def reconsider(
     Where an effect has died out at a huge estimate, the log-likelihood is flat to rounding error.
     Such a point comes back as `DIVERGED`, unless an ordinary value fits as well.
     """
-    nothing, climbs = np.zeros(len(start), bool), np.array(systematic_climbs(bounds) + 1)
+    nothing = np.zeros(len(start), bool)
     units = np.abs(start) + peak.first_width
     unbounded = ~bounds.has_bound & ~bounds.marks()
 
     def search(start: Vector, held: np.ndarray) -> Peak:
         constraint = Constraint(held, np.array(np.sum(start * held)), np.ones(len(start)))
+        climbs = np.array(systematic_climbs(bounds) + 1)
         return maximise(start, constraint, Effort(climbs, climbs))
 
     def distances(peak: Peak) -> np.ndarray:
         return np.where(unbounded, np.abs(peak.theta) / units, 0.0)
 
     def is_ordinary(peak: Peak) -> bool:
-        return bool(peak.status == Status.CONVERGED) and (
+        return bool(peak.status == Status.CONVERGED.value) and (
             distances(peak).max() < _FAR
             or _is_regular(information(peak.theta)[np.ix_(unbounded, unbounded)])
         )
 
+    if is_ordinary(peak):
+        return peak
     for number, jitter in enumerate(_JITTERS if np.any(start * unbounded) else (), start=1):
-        if is_ordinary(peak) or peak.status == Status.DIVERGED:
+        if is_ordinary(peak) or peak.status == Status.DIVERGED.value:
             break
         factors = np.exp(jitter * (2 * evenly_spread(number, len(start)) - 1))
         again = search(np.where(unbounded, start * factors, start), nothing)
         if again.loglik > peak.loglik + LEVELLING:
             peak = again
 
-    if peak.status != Status.CONVERGED or is_ordinary(peak):
+    if peak.status != Status.CONVERGED.value or is_ordinary(peak):
         return peak
     farthest = np.arange(len(start)) == np.argmax(distances(peak))
     on_flat_ridge = np.abs(search(start, farthest).loglik - peak.loglik) < LEVELLING

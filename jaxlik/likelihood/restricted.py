@@ -59,7 +59,7 @@ class Restricted:
         theta = np.asarray(profile.theta)
         at, information = profile.at, self.information(theta)
         penalty = self._half_log_determinant(information)
-        if profile.status != Status.CONVERGED or np.isnan(penalty):
+        if profile.status != Status.CONVERGED.value or np.isnan(penalty):
             return on_host(Expansion._make((np.nan, np.zeros(size), np.eye(size))))
         paths = follow(np.asarray(at.information), mean & ~self._bounds.on_bound(theta), ~mean)
         spread = np.abs(np.diag(information))
@@ -94,7 +94,7 @@ class Restricted:
         start = np.where(self._mean, self._latest, point)
         held, one = Constraint(~self._mean, start, self._scale), np.ones(())
         peak = self._kernels.maximise(start, held, Effort(one, one), self._data)
-        if peak.status == Status.CONVERGED:
+        if peak.status == Status.CONVERGED.value:
             self._latest = np.asarray(peak.theta)
         return peak
 

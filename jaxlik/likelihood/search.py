@@ -48,7 +48,8 @@ class Peak(NamedTuple):
     runaway: Vector  # at an asymptote, 1 or -1 where a coordinate runs up or down; else 0
     unbounded: Truth  # a climb rose without limit, so that a maximum is only a local one
     first_width: Vector  # of the log-likelihood at the start, along each coordinate
-    at: Any = None  # the `Expansion` at theta, from a lone search
+    at: Any = None  # from a lone search: the `Expansion` at theta
+    constant: Any = None  # from a lone search that held nothing: the family's
 
 
 class Effort(NamedTuple):

@@ -30,7 +30,7 @@ from jaxlik.likelihood.search import (
 )
 from jaxlik.likelihood.unit_sums import Padded, UnitSum
 from jaxlik.models.bounds import Bounds
-from jaxlik.numerics.shapes import Number, Truth, Vector
+from jaxlik.numerics.shapes import Truth, Vector
 
 
 class Task(NamedTuple):
@@ -66,13 +66,12 @@ class Reply(NamedTuple):
     running: Truth  # if so, `peak` means nothing yet
     peak: Packed
     search: Packed | None
-    constant: Number  # the family's, where no climb was asked for
 
 
 def unsearched(start: Vector) -> Peak:
     """What stands for the peak of a search that was not run."""
     nothing = begin_search(start, Effort(np.zeros(()), np.zeros(())))
-    return result(nothing)._replace(at=Expansion.blank(len(start)))
+    return result(nothing)._replace(at=Expansion.blank(len(start)), constant=np.float64(0))
 
 
 def as_steered(chart: Chart, bounds: Bounds) -> Chart:
@@ -100,7 +99,7 @@ def search_loop(
 
         def take_in(search: Search, trial: Array, chart: Chart, at: Expansion, given: Given) -> Any:
             # After the closing expansion the search goes on in vain, which spares a branch.
-            peak = Packed.of(result(search)._replace(at=at), 0)
+            peak = Packed.of(result(search)._replace(at=at, constant=0.0), 0)
             return running(search), peak, advance(search, trial, chart, at, given, bounds)
 
         def turn(carried: tuple[Any, Packed, Search]) -> tuple[Any, Packed, Search]:
@@ -123,9 +122,12 @@ def search_loop(
         search = (choose(steering.active, steering.search, first) if steering else first).unpack()
         taken, no_peak = search.evaluations, Packed.row(unsearched(start))
         ran, peak, search = lax.while_loop(goes_on, turn, (jnp.ones((), bool), no_peak, search))
-        counted = padded._replace(units=jnp.where(task.effort.least == 0, padded.units, 0))
-        state = Packed.of(search, 0) if steering else None
-        return Reply(ran, peak, state, constant(task.start, counted))
+        if not steering:
+            return Reply(ran, peak, None)
+        is_free = ~(steering.active | task.constraint.selected.any())
+        total = constant(task.start, padded._replace(units=jnp.where(is_free, padded.units, 0)))
+        peak = Packed(jnp.append(peak.rows[:-1], total), peak.layout)  # it is a peak's last entry
+        return Reply(ran, peak, Packed.of(search, 0))
 
     return through_rows(loop, request, padded, as_one=is_one_routine)
 

@@ -22,6 +22,7 @@ from jaxlik.numerics.linalg import (
     diagonal,
     factor,
     inverse,
+    log_determinant,
     product,
     submatrix,
     symmetric,
@@ -38,6 +39,7 @@ _DEGENERATE = 1e120
 
 # (2,): for the published statistic, then for the one without the parameters on a bound.
 Pair: TypeAlias = Array | np.ndarray
+_KEEPS_ALL = np.array([[True], [False]])
 
 
 class FitSummary(NamedTuple):
@@ -182,10 +184,12 @@ def compare(
         sign * xp.asarray(held.orientation)[..., None],
         log_size + fit.log_factor - 0.5 * log_information,
         substituted | fit.substituted,
-        xp.any(pivot & ~keep, axis=-1),
-        xp.broadcast_to(xp.isnan(held.q).all(axis=-1)[..., None], sign.shape),
+        (pivot & ~keep).any(axis=-1),
+        xp.isnan(held.q).all(axis=-1)[..., None] & np.ones(2, bool),
     )
-    corrections = tuple(Correction(*(pair[..., variant] for pair in pairs)) for variant in (0, 1))
+    corrections = tuple(
+        Correction(*[pair[..., variant][()] for pair in pairs]) for variant in (0, 1)
+    )
     diagnostics = at_estimate and _diagnose(fit, held, at_estimate, log_information[..., 0])
     return Comparison(held.loglik, corrections, diagnostics)
 
@@ -200,15 +204,15 @@ def _diagnose(
     corner = at_hat.pivot[..., None] & held.pivot[..., None, :]
     nuisance = ~at_hat.pivot[..., None] & ~held.pivot[..., None, :]
 
-    def log_nuisance_block(matrix: Matrix) -> Number:
-        sign, log_size = _determinant(xp.where(nuisance, product(rows, matrix), corner), fit.scale)
-        return xp.where(sign * at_hat.orientation * held.orientation > 0, log_size, np.nan)
+    blocks = xp.where(nuisance, product(rows, xp.stack([held.S, sample_space])), corner)
+    sign, log_size = _determinant(blocks, fit.scale)
+    of_S, of_space = xp.where(sign * at_hat.orientation * held.orientation > 0, log_size, np.nan)
 
     observed = product(rows, product(fit.observed, at_hat.directions))
     log_at_hat = _log_determinants(observed, ~at_hat.pivot[..., None, :])[..., 0]
     return Diagnostics(
-        modification=0.5 * log_information - log_nuisance_block(held.S),
-        log_nuisance=log_nuisance_block(sample_space) - 0.5 * (log_at_hat + log_information),
+        modification=0.5 * log_information - of_S,
+        log_nuisance=of_space - 0.5 * (log_at_hat + log_information),
     )
 
 
@@ -219,15 +223,12 @@ def _sound(information: Matrix) -> Matrix:
 
 def _kept(left_out: Mask) -> Mask:
     """The parameters that each of a `Pair` keeps."""
-    return ~left_out[..., None, :] | np.array([[True], [False]])
+    return ~left_out[..., None, :] | _KEEPS_ALL
 
 
 def _log_determinants(matrix: Matrix, keeps: Mask) -> Pair:
     """Of a symmetric matrix, for each choice of rows; NaN where not positive and finite."""
-    xp, factors = namespace(matrix), factor(submatrix(matrix[..., None, :, :], keeps))
-    log_size = xp.log(xp.abs(factors.pivots)).sum(axis=-1)
-    positive = (xp.sign(factors.pivots).prod(axis=-1) > 0) & ~factors.singular.any(axis=-1)
-    return xp.where(positive & xp.isfinite(log_size), log_size, np.nan)
+    return log_determinant(submatrix(matrix[..., None, :, :], keeps))
 
 
 def _determinant(matrix: Matrix, scale: Vector) -> tuple[Number, Number]:

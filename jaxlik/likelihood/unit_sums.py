@@ -45,14 +45,15 @@ class Padded(NamedTuple):
 
 def pad(data: Data) -> Padded:
     """`data` in NumPy arrays of the smallest capacity that holds it."""
+    arrays, tree = jax.tree.flatten(data)
     count, dimension = len(data.y), math.prod(data.y.shape[1:])
-    numbers = dimension**2 + sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(data))
+    numbers = dimension**2 + sum(array.size for array in arrays) // count
     capacity = min(_FEW_UNITS if numbers <= 32 else 64, power_of_two(_FREE_NUMBERS / numbers))
     while capacity < count:
         capacity *= 8 if capacity * numbers <= _FREE_NUMBERS else 2
-    rows = np.zeros(capacity, int)
-    rows[:count] = np.arange(count)
-    return Padded(jax.tree.map(lambda a: np.asarray(a).take(rows, axis=0), data), np.asarray(count))
+    rows = np.arange(capacity)
+    rows[count:] = 0
+    return Padded(tree.unflatten([np.asarray(a).take(rows, 0) for a in arrays]), np.asarray(count))
 
 
 class UnitSum(Generic[T]):

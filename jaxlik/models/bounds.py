@@ -51,8 +51,8 @@ class Bounds(NamedTuple):
     def on_bound(self, theta: Any) -> Any:
         """At an end of its own range, or a covariance among linearly dependent variables."""
         marks = self.on_edge(theta)
-        with np.errstate(all="ignore"):
-            for block in self.matrices:
+        for block in self.matrices:
+            with np.errstate(all="ignore"):
                 marks = block.on_bound(theta, marks)
         return marks
 

@@ -143,8 +143,8 @@ def evaluate_like_outcome(name: str, function: UnitFunction, p: Values, unit: Un
 
 def refuse_first(bad: np.ndarray, message: Callable[[int], str]) -> None:
     """Raise `InputError` about the first unit that has a true entry in `bad`."""
-    for unit in np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1)):
-        raise InputError(message(int(unit)))
+    if bad.any():
+        raise InputError(message(int(np.argwhere(bad)[0, 0])))
 
 
 def plain(values: np.ndarray) -> Any:

@@ -77,6 +77,8 @@ class Gaussian(Family):
         cov = described["cov"]
         variances = np.diagonal(cov, axis1=1, axis2=2)
         refuse("cov", variances <= 0, "not positive definite")
+        if variances.shape[1] == 1:
+            return
         scale = np.sqrt(variances)
         correlation = cov / scale[:, :, None] / scale[:, None, :]
         refuse("cov", abs(correlation - correlation.mT) > 1e-10, "not symmetric")

@@ -28,7 +28,7 @@ def product(left: Matrix, right: Matrix) -> Any:
 
 def symmetric(matrix: Matrix) -> Any:
     """The upper triangle mirrored, so that the lower one need not be computed."""
-    return namespace(matrix).where(np.tri(matrix.shape[-1], dtype=bool), matrix.mT, matrix)
+    return namespace(matrix).where(_lower_triangle(matrix.shape[-1]), matrix.mT, matrix)
 
 
 def diagonal(matrix: Matrix) -> Any:
@@ -41,7 +41,7 @@ def diagonal(matrix: Matrix) -> Any:
 def submatrix(matrix: Matrix, keep: Mask) -> Any:
     """The rows and columns in `keep`, padded with the identity so that the shape stays fixed."""
     kept = keep[..., None] & keep[..., None, :]
-    return namespace(matrix, keep).where(kept, matrix, np.eye(keep.shape[-1]))
+    return namespace(matrix, keep).where(kept, matrix, _identity(keep.shape[-1]))
 
 
 class Factors(NamedTuple):
@@ -81,14 +81,29 @@ def factor(matrix: Matrix, *, repair: bool = False) -> Factors:
 
 def _by_cholesky(matrix: Matrix, negligible: Vector) -> Factors | None:
     """The same factors in one call, for a matrix that is clearly positive definite."""
+    if (root := _clear_root(matrix)) is None:
+        return None
+    sizes = diagonal(root)
+    return Factors(root / sizes[..., None] - _identity(sizes.shape[-1]), sizes * sizes, negligible)
+
+
+def _clear_root(matrix: Matrix) -> np.ndarray | None:
     try:
         root = np.linalg.cholesky(matrix, upper=True)
     except np.linalg.LinAlgError:
         return None
-    sizes = diagonal(root)
-    if not (sizes * sizes > negligible).all():
-        return None
-    return Factors(root / sizes[..., None] - np.eye(sizes.shape[-1]), sizes * sizes, negligible)
+    return root if (diagonal(root) ** 2 > _SINGULAR * diagonal(matrix)).all() else None
+
+
+def log_determinant(matrix: Matrix) -> Any:
+    """Of a symmetric matrix; NaN where the determinant is not positive and finite."""
+    xp = namespace(matrix)
+    if xp is np and (root := _clear_root(matrix)) is not None:
+        return 2 * np.log(diagonal(root)).sum(axis=-1)
+    factors = factor(matrix)
+    log_size = xp.log(xp.abs(factors.pivots)).sum(axis=-1)
+    positive = (xp.sign(factors.pivots).prod(axis=-1) > 0) & ~factors.singular.any(axis=-1)
+    return xp.where(positive & xp.isfinite(log_size), log_size, np.nan)
 
 
 def solve(factors: Factors, vector: Vector, fallback: Any = 0.0) -> Any:
@@ -106,6 +121,9 @@ def solve(factors: Factors, vector: Vector, fallback: Any = 0.0) -> Any:
 def inverse(factors: Factors) -> Any:
     """`solve` for each column of the identity."""
     upper, pivots, negligible = factors
+    if namespace(upper) is np and (pivots > negligible).all() and np.isfinite(upper).all():
+        half = np.linalg.inv(upper + _identity(upper.shape[-1]))
+        return (half / pivots[..., None, :]) @ half.mT
     identity = namespace(upper).broadcast_to(np.eye(upper.shape[-1]), upper.shape)
     each = Factors(upper[..., None, :, :], pivots[..., None, :], negligible[..., None, :])
     return solve(each, identity)
@@ -133,6 +151,16 @@ def determinant(matrix: Matrix) -> tuple[Number, Number]:
     pivots = diagonal(repeat(size - 1, reflect, matrix))
     sign = (-1.0) ** (size - 1) * xp.sign(pivots).prod(axis=-1)
     return sign, xp.log(xp.abs(pivots)).sum(axis=-1)
+
+
+@functools.cache
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size)
+
+
+@functools.cache
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
 
 
 def _loop(xp: Any) -> Callable[..., Any]:

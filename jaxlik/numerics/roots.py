@@ -11,10 +11,17 @@ import numpy as np
 _MOST_STEPS = 400
 
 
-def find_root(function: Callable[[float], float], a: float, b: float, tolerance: float) -> float:
-    """A sign change between `a` and `b`, to within `tolerance`; NaN if the function gives one."""
+def find_root(
+    function: Callable[[float], float], a: float, b: float, tolerance: float, residual: float = 0.0
+) -> float:
+    """A sign change between `a` and `b`, as by `find_roots`; NaN if the function gives one."""
     ends = np.array([[a], [function(a)], [b], [function(b)]], float)
-    (root,) = find_roots(lambda x, _: np.array([function(float(x[0]))]), *ends, tolerance=tolerance)
+    (root,) = find_roots(
+        lambda x, _: np.array([function(float(x[0]))]),
+        *ends,
+        tolerance=tolerance,
+        residual=residual,
+    )
     return float(root)
 
 
