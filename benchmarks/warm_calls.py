@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
-CASES = ["random-effects:13", "poisson:20", "growth:12"]
+CASES = ["random-effects:13", "poisson:20", "growth:12", "function:12"]
 CASES += [f"control-rate:{units}" for units in (12, 50, 300, 1_000, 10_000)]
 STAGES = ("fit", "test", "interval")
 
@@ -35,15 +35,16 @@ def make_case(name):
         model = jl.GaussianModel(dict(case.params), case.mean, case.cov)
         return model, case.draw, case.interest, case.null
     if name == "poisson":
-        model = jl.PoissonModel(
-            {"a": jl.real(0.0), "b": jl.real(0.0)}, lambda p, x: jnp.exp(p["a"] + p["b"] * x["t"])
-        )
+        params = {"b": jl.real(np.zeros(3))}
+        model = jl.PoissonModel(params, lambda p, x: jnp.exp(x["design"] @ p["b"]))
 
         def counts(rng, units):
-            t = rng.uniform(0, 2, units)
-            return rng.poisson(np.exp(1 + 0.5 * t)), {"t": t}
+            design = np.column_stack([np.ones(units), rng.uniform(0, 2, (units, 2))])
+            return rng.poisson(np.exp(design @ [1, 0.5, 0])), {"design": design}
 
-        return model, counts, "b", 0.2
+        return model, counts, "b[1]", 0.2
+    if name == "function":
+        return *make_case("control-rate")[:2], first_answer.MODELS["control-rate"].function, 1.0
     params = {"mu": jl.real(0.0), "tau2": jl.nonnegative(0.1)}
     model = jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["tau2"] + x["v"])
 
@@ -98,7 +99,7 @@ def main():
     processes = [start(folder) for folder in folders]
     print(f"{'milliseconds (ratio)':22}", *(f"{stage:>17}" for stage in STAGES))
     for case in options.cases:
-        for process in processes:
+        for process in processes * 2:  # a function of interest is compiled at its second use
             ask(process, case, 0)
         rounds, end = [], time.perf_counter() + options.seconds
         while len(rounds) < 3 or time.perf_counter() < end:

@@ -17,12 +17,14 @@ from jaxlik.compiler.vmapped import EntryOfResult, VmappedEquation
 from jaxlik.numerics.logarithm import log, log1p
 
 Terms = Callable[[list[Array]], list[Array]]
-AddUp = Callable[[Terms, list[Array]], list[Array]]
+AddUp = Callable[..., list[Array]]  # of the terms and the units, and perhaps of their `count`
 
 _NEVER_COPIED = ("div", "log", "log1p", "exp", "expm1", "sqrt", "rsqrt", "pow", "logistic")
 
 # Storing a value pays once it saves this many repeated operations.
 _WORTH_STORING = 15
+
+UNITS_IN_A_BLOCK = 256
 
 
 def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set[Scalar]:
@@ -97,6 +99,23 @@ def add_up_in_a_loop(terms: Terms, units: list[Array], count: Array | None = Non
     shapes = jax.eval_shape(terms, [column[0] for column in units])
     zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
     return lax.fori_loop(0, len(units[0]) if count is None else count, add, zeros)
+
+
+def add_up_in_blocks(terms: Terms, units: list[Array], count: Array) -> list[Array]:
+    """For one problem with many units, which then take the lanes. They come in whole blocks."""
+    width, of_block = UNITS_IN_A_BLOCK, jax.jit(jax.vmap(terms), inline=True)
+
+    def block(index: Array | int) -> list[Array]:
+        return [lax.dynamic_slice_in_dim(column, index * width, width) for column in units]
+
+    def add(index: Array, sums: list[Array]) -> list[Array]:
+        real = (index * width + jnp.arange(width) < count)[:, None]
+        each = zip(sums, of_block(block(index)), strict=True)
+        return [total + jnp.where(real, term, 0.0) for total, term in each]
+
+    zeros = [jnp.zeros(each.shape, each.dtype) for each in jax.eval_shape(of_block, block(0))]
+    sums = lax.fori_loop(0, lax.div(count + (width - 1), width), add, zeros)
+    return [jnp.sum(each, axis=0) for each in sums]
 
 
 def add_up_at_once(terms: Terms, units: list[Array]) -> list[Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from jaxlik.compiler.emission import AddUp, add_up_in_a_loop, emit, values_to_store
+from jaxlik.compiler.emission import AddUp, emit, values_to_store
 from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.scalars import Graph, Scalar
 from jaxlik.compiler.unrolling import CannotUnrollError, scalar_array, unroll
@@ -67,7 +67,7 @@ class Lanes:
         given = zip(program.inputs, columns + observed, strict=True)
         inputs = [(scalar, column.astype(scalar.dtype)) for scalar, column in given]
         shared, units = dict(inputs[: len(columns)]), dict(inputs[len(columns) :])
-        add_up = self._add_up if count is None else functools.partial(add_up_in_a_loop, count=count)
+        add_up = self._add_up if count is None else functools.partial(self._add_up, count=count)
         values = emit(program.scalars, program.stored, shared, units, ones, add_up)
         return [values[output].astype(float) for output in program.outputs]
 

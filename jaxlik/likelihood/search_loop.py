@@ -5,6 +5,7 @@ for no climb, it only expands the log-likelihood at the start. And it takes a si
 that the caller chooses, which lets it serve a constraint that it was not compiled for.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -79,10 +80,28 @@ def as_steered(chart: Chart, bounds: Bounds) -> Chart:
     return chart if bounds.matrices else chart.with_bend()
 
 
+class _Turn(NamedTuple):
+    """What the loop carries."""
+
+    again: Any
+    ran: Any  # the last turn belonged to a climb; if not, it has left the `peak`
+    peak: Packed
+    search: Search
+
+
+class _Trial(NamedTuple):
+    theta: Vector
+    chart: Chart
+    asked: tuple[Vector, Truth]  # where to expand, and whether with the expected information
+
+
+Request = tuple[Packed, Steering | None]  # the first is a `Task`
+
+
 def search_loop(
     objective: Objective, interest: Interest, request: Packed, padded: Padded
 ) -> Packed:
-    """The `Reply` to a `request` of a packed `Task`, and a `Steering` or None."""
+    """The `Reply` to a `Request`."""
     bounds, start = objective.space.bounds, objective.space.start
 
     def expand(given: tuple[Array, Array], data: Data) -> Expansion:
@@ -90,47 +109,73 @@ def search_loop(
 
     summed = UnitSum(expand, (start, np.False_), padded, unroll=True)
     constant = UnitSum(objective.constant, start, padded)
-    is_one_routine = summed.is_one_routine and constant.is_one_routine
-    # If the model's part cannot be one routine with the rest, the rest still can.
-    inner = _plainly if is_one_routine else as_one_kernel
+    begin, take_in = functools.partial(_begin, start), functools.partial(_take_in, bounds)
+    locate = functools.partial(_locate, interest, bounds)
 
-    def loop(request: tuple[Packed, Steering | None], padded: Padded) -> Reply:
-        task, steering = request[0].unpack(), request[1]
+    def as_one_routine(request: Request, padded: Padded) -> Reply:
+        def turn(last: _Turn) -> _Turn:
+            trial = locate(last, request)
+            return take_in(last, trial, summed(trial.asked, padded), request)
 
-        def take_in(search: Search, trial: Array, chart: Chart, at: Expansion, given: Given) -> Any:
-            # After the closing expansion the search goes on in vain, which spares a branch.
-            peak = Packed.of(result(search)._replace(at=at, constant=0.0), 0)
-            return running(search), peak, advance(search, trial, chart, at, given, bounds)
+        last = lax.while_loop(lambda last: last.again, turn, begin(request))
+        return _close(last, request, _constant(constant, request, padded))
 
-        def turn(carried: tuple[Any, Packed, Search]) -> tuple[Any, Packed, Search]:
-            search = carried[2]
-            trial, chart = interest.locate(search.proposal, task.constraint)
-            if steering:
-                located = trial, as_steered(chart, bounds)
-                trial, chart = choose(steering.active, steering.located.unpack(), located)
-            wanted = trial, search.proposal.expected
-            at = summed(choose(running(search), wanted, (search.best.theta, task.expected)), padded)
-            if steering:
-                at = choose(*steering.own.unpack(), at)
-            return inner(take_in, search, trial, chart, at, task.given)
+    if summed.is_one_routine and constant.is_one_routine:
+        return through_rows(as_one_routine, request, padded)
 
-        def goes_on(carried: tuple[Any, Packed, Search]) -> Any:
-            has_stepped = steering.active & (carried[2].evaluations > taken) if steering else False
-            return carried[0] & ~jnp.asarray(has_stepped)
+    # The model's part cannot be one routine with the rest, but each of the other parts can be one.
+    def turn_by_parts(last: Packed) -> Packed:
+        trial = _on_rows(locate, last, request)
+        at = Packed.of(summed(trial.unpack().asked, padded), 0)
+        return _on_rows(take_in, last, trial, at, request)
 
-        first = Packed.of(begin_search(task.start, task.effort), 0)
-        search = (choose(steering.active, steering.search, first) if steering else first).unpack()
-        taken, no_peak = search.evaluations, Packed.row(unsearched(start))
-        ran, peak, search = lax.while_loop(goes_on, turn, (jnp.ones((), bool), no_peak, search))
-        if not steering:
-            return Reply(ran, peak, None)
-        is_free = ~(steering.active | task.constraint.selected.any())
-        total = constant(task.start, padded._replace(units=jnp.where(is_free, padded.units, 0)))
-        peak = Packed(jnp.append(peak.rows[:-1], total), peak.layout)  # it is a peak's last entry
-        return Reply(ran, peak, Packed.of(search, 0))
-
-    return through_rows(loop, request, padded, as_one=is_one_routine)
+    last = lax.while_loop(lambda last: last.unpack().again, turn_by_parts, _on_rows(begin, request))
+    total = Packed.of(_constant(constant, request.unpack(), padded), 0)
+    return _on_rows(_close, last, request, total)
 
 
-def _plainly(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
+def _on_rows(function: Callable[..., Any], *rows: Packed) -> Packed:
+    return as_one_kernel(lambda *rows: Packed.of(function(*[r.unpack() for r in rows]), 0), *rows)
+
+
+def _begin(like: Vector, request: Request) -> _Turn:
+    task, steering = request[0].unpack(), request[1]
+    search = Packed.of(begin_search(task.start, task.effort), 0)
+    if steering:
+        search = choose(steering.active, steering.search, search)
+    return _Turn(np.True_, np.True_, Packed.row(unsearched(like)), search.unpack())
+
+
+def _locate(interest: Interest, bounds: Bounds, last: _Turn, request: Request) -> _Trial:
+    task, steering, search = request[0].unpack(), request[1], last.search
+    theta, chart = interest.locate(search.proposal, task.constraint)
+    if steering:
+        own = theta, as_steered(chart, bounds)
+        theta, chart = choose(steering.active, steering.located.unpack(), own)
+    climbing, closing = (theta, search.proposal.expected), (search.best.theta, task.expected)
+    return _Trial(theta, chart, choose(running(search), climbing, closing))
+
+
+def _take_in(bounds: Bounds, last: _Turn, trial: _Trial, at: Expansion, request: Request) -> _Turn:
+    task, steering, search = request[0].unpack(), request[1], last.search
+    again = ran = running(search)
+    if steering:
+        at, again = choose(*steering.own.unpack(), at), ran & ~steering.active
+    peak = Packed.of(result(search)._replace(at=at, constant=0.0), 0)
+    # After the closing expansion the search goes on in vain, which spares a branch.
+    return _Turn(
+        again, ran, peak, advance(search, trial.theta, trial.chart, at, task.given, bounds)
+    )
+
+
+def _constant(summed: UnitSum[Array], request: Request, padded: Padded) -> Array:
+    """The family's constant; to save time, 0 if anything is held."""
+    task, steering = request[0].unpack(), request[1]
+    is_free = ~(steering.active | task.constraint.selected.any()) if steering else False
+    return summed(task.start, padded._replace(units=jnp.where(is_free, padded.units, 0)))
+
+
+def _close(last: _Turn, request: Request, constant: Array) -> Reply:
+    rows = jnp.append(last.peak.rows[:-1], constant)  # which is a peak's last entry
+    search = Packed.of(last.search, 0) if request[1] else None
+    return Reply(last.ran, Packed(rows, last.peak.layout), search)

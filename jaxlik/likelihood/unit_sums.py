@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlik.compiler.emission import add_up_at_once
-from jaxlik.compiler.fusing import as_one_kernel, is_plain
-from jaxlik.compiler.lanes import Lanes, Layout, as_columns, unit_rows
+from jaxlik.compiler.emission import add_up_in_blocks
+from jaxlik.compiler.fusing import filled_by_one_kernel, is_plain
+from jaxlik.compiler.lanes import Lanes
+from jaxlik.compiler.packing import Layout
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.linalg import LARGEST_SMALL
 from jaxlik.numerics.shapes import Number, power_of_two
@@ -25,7 +26,6 @@ T = TypeVar("T")
 
 # Beyond this capacity, unrolling repays its longer compilation.
 _FEW_UNITS = 512
-_UNROLLED_BLOCK = 256
 
 # Padding is free up to this many numbers, and beyond them it at most doubles the data.
 _FREE_NUMBERS = 2**20
@@ -57,7 +57,7 @@ def pad(data: Data) -> Padded:
 
 
 class UnitSum(Generic[T]):
-    """`function(given, data)`, which must be a sum over the units, on padded data like `padded`.
+    """`function(given, data)`, which must be a sum over the units, on the data `padded`.
 
     `unroll` lets many units go through the scalar compiler.
     """
@@ -79,12 +79,16 @@ class UnitSum(Generic[T]):
         self._lanes = None
         if unroll and capacity > _FEW_UNITS:
             batch = jax.tree.map(lambda array: array[None], (given, padded.unit()))
-            lanes = Lanes(function, batch[:1], batch[1], add_up_at_once)
+            lanes = Lanes(function, batch[:1], batch[1], add_up_in_blocks)
             self._lanes = lanes if lanes.unrolled else None
+        if self._lanes:
+            # Taken apart here, so that a caller's loop does not do it again in each turn.
+            table = Layout.of(padded.data).pack(padded.data)
+            self._columns = lax.optimization_barrier([column[:, None] for column in table.T])
 
     def __call__(self, given: Any, padded: Padded) -> T:
         if self._lanes:
-            return self._unrolled(self._lanes, given, padded)
+            return self._unrolled(self._lanes, given, padded.units)
 
         def add(index: Array, total: T) -> T:
             block = padded.block(index * self._width, self._width)
@@ -95,22 +99,14 @@ class UnitSum(Generic[T]):
         zeros = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), self._shapes)
         return lax.fori_loop(0, _blocks(self._width, padded), add, zeros)
 
-    def _unrolled(self, lanes: Lanes, given: Any, padded: Padded) -> T:
-        """Each unit of a block takes a lane, and the lanes are added up at the end."""
-        width, batch = _UNROLLED_BLOCK, jax.tree.map(lambda array: array[None], given)
+    def _unrolled(self, lanes: Lanes, given: Any, units: Any) -> T:
+        def fill(zeros: Array, row: Array, units: Array, *columns: Array) -> Array:
+            lane = zeros[:1].astype(int)
+            results = lanes.run(list(row[:, None]), list(columns), lane, units)
+            return zeros + jnp.concatenate(results)
 
-        def terms(row: Array, units: Array, real: Array, total: Array) -> Array:
-            columns = [jnp.broadcast_to(number, (width,)) for number in row]
-            results = lanes.run(columns, as_columns(units), real.astype(int))
-            return total + jnp.where(real, jnp.stack(results), 0.0)
-
-        def add(index: Array, total: Array) -> Array:
-            units = jax.tree.map(lambda array: array[:, None], padded.block(index * width, width))
-            row = Layout.of(batch).pack(batch)[0]
-            return as_one_kernel(terms, row, unit_rows(units), _real(index, width, padded), total)
-
-        total = lax.fori_loop(0, _blocks(width, padded), add, jnp.zeros((lanes.result.size, width)))
-        return lanes.result.unpack(jnp.sum(total, axis=1))
+        row, size = Layout.of(given, 0).pack(given, 0), (lanes.result.size,)
+        return lanes.result.unpack(filled_by_one_kernel(fill, size, row, units, *self._columns))
 
 
 def _real(index: Array, width: int, padded: Padded) -> Array:
