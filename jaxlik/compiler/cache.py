@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import sys
 import uuid
 from importlib.metadata import version
@@ -17,6 +18,9 @@ from jaxlik.errors import InputError, warn
 _SUFFIX = ".kernel"
 _DEFAULT_MEGABYTES = 500
 _CHECKSUM_BYTES = 32
+
+# Settings that leave the code alone, or that a kernel is told apart by in any case.
+_NO_EFFECT = re.compile("cache|_log_|logging|traceback|color|default_device|enable_x64")
 
 
 def folder() -> Path | None:
@@ -36,7 +40,7 @@ def entry(*identity: object) -> Path | None:
     """The file of the kernel with this `identity`, for this software on this processor."""
     if (home := folder()) is None:
         return None
-    parts = (_surroundings(), os.environ.get("XLA_FLAGS"), *identity)
+    parts = (_surroundings(), os.environ.get("XLA_FLAGS"), _settings(), *identity)
     return home / (hashlib.sha256(repr(parts).encode()).hexdigest()[:40] + _SUFFIX)
 
 
@@ -96,6 +100,11 @@ def _prune(home: Path, limit: float) -> None:
         limit -= status.st_size
         if limit < 0:
             file.unlink(missing_ok=True)
+
+
+def _settings() -> list[tuple[str, object]]:
+    """JAX's settings. Some act only after tracing, such as the way to draw random bits."""
+    return sorted(each for each in jax.config.values.items() if not _NO_EFFECT.search(each[0]))
 
 
 @functools.cache

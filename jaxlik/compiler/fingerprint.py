@@ -96,6 +96,8 @@ class _Reader:
     def value(self, value: Any) -> None:
         if hasattr(value, "eqns"):
             self.jaxpr(value)
+        elif type(value).__name__ == "PRNGImpl" and value.seed.__module__.startswith("jax."):
+            self.text(value.name)  # one of JAX's own generators, which its release decides
         elif isinstance(value, tuple | list):
             self.text(f"{len(value)} items")
             for item in value:

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,9 @@ T = TypeVar("T")
 Operation = Callable[..., Any]
 
 _REMEMBERED_SHAPES = 64
+
+# So few numbers are copied sooner than NumPy makes a view that repeats them.
+_COPIED = 2048
 
 _ELEMENTWISE: dict[str, Operation] = {
     name: getattr(np, name)
@@ -42,9 +46,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "stop_gradient": np.asarray,
     "sub": np.subtract,
 }
-_REARRANGEMENTS = frozenset(
-    "broadcast_in_dim concatenate reshape slice split squeeze stack transpose unstack".split()  # noqa: SIM905
-)
+_REARRANGEMENTS = frozenset(["concatenate", "reshape", "split", "stack", "transpose", "unstack"])
 _REDUCTIONS = {
     "reduce_and": np.logical_and,
     "reduce_max": np.maximum,
@@ -74,11 +76,15 @@ class Interpreted(Generic[T]):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self._function(*arguments)
         leaves = [np.asarray(leaf) for leaf in leaves]
-        program, results = self._program(tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        program, results = self._program(tree, *[(leaf.shape, leaf.dtype) for leaf in leaves])
         if program is None:
             return jax.tree.map(np.asarray, self._kernel(*arguments))
         with np.errstate(all="ignore"):
-            return jax.tree.unflatten(results, map(np.asarray, program(*leaves)))
+            return jax.tree.unflatten(results, program(*leaves))
+
+    def needs_no_kernel(self, *arguments: Any) -> bool:
+        leaves, tree = jax.tree.flatten(arguments)
+        return self._program(tree, *[(leaf.shape, leaf.dtype) for leaf in leaves])[0] is not None
 
     def _translate(self, tree: Any, *shapes: Any) -> tuple[Operation | None, Any]:
         arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
@@ -86,47 +92,73 @@ class Interpreted(Generic[T]):
             trace = jax.make_jaxpr(lambda *given: self._function(*given), return_shape=True)
             traced, results = trace(*arguments)
         try:
-            return _program(traced), jax.tree.structure(results)
+            return _Program(traced), jax.tree.structure(results)
         except _UnknownOperationError:
             return None, None
 
 
-def _program(closed: Any) -> Operation:
-    """A function from a jaxpr's inputs to the list of its outputs."""
-    jaxpr, slots, initial = closed.jaxpr, dict[Any, int](), list[Any]()
+class _Step(NamedTuple):
+    operation: Operation
+    reads: list[int]  # places in the list of values
+    write: int
 
-    def slot(variable: Any, value: Any = None) -> int:
-        if isinstance(variable, Literal):
-            variable, value = object(), np.asarray(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
-        if variable not in slots:
-            slots[variable] = len(initial)
-            initial.append(value)
-        return slots[variable]
 
-    for variable in jaxpr.invars:
-        slot(variable)
-    for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-        if jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.extended):
-            raise _UnknownOperationError("a random key")
-        slot(variable, np.asarray(constant))
-    steps = [
-        (_operation(each), [*map(slot, each.invars)], [*map(slot, each.outvars)], each.primitive)
-        for each in jaxpr.eqns
-    ]
-    outputs = [slot(variable) for variable in jaxpr.outvars]
+class _Program:
+    """A jaxpr as one list of steps, less those on constants and those that no result needs."""
 
-    def run(*inputs: Any) -> list[Any]:
-        values = [*inputs, *initial[len(inputs) :]]
-        for operation, reads, writes, primitive in steps:
-            result = operation(*[values[index] for index in reads])
-            if primitive.multiple_results:
-                for index, each in zip(writes, result, strict=True):
-                    values[index] = each
+    def __init__(self, closed: Any) -> None:
+        self._inputs = len(closed.in_avals)
+        self._values: list[Any] = [None] * self._inputs  # None where it is not a constant
+        self._steps: list[_Step] = []
+        with np.errstate(all="ignore"):
+            self._outputs = self._inline(closed, list(range(self._inputs)))
+        needed = set(self._outputs)
+        for step in reversed(self._steps):
+            needed.update(step.reads if step.write in needed else ())
+        self._steps = [step for step in self._steps if step.write in needed]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        values = [*inputs, *self._values[self._inputs :]]
+        read = values.__getitem__
+        for operation, reads, write in self._steps:
+            values[write] = operation(*map(read, reads))
+        return [np.array(values[place]) for place in self._outputs]
+
+    def _inline(self, closed: Any, inputs: list[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
+            if jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.extended):
+                raise _UnknownOperationError("a random key")
+            places[variable] = self._add(np.asarray(constant))
+
+        def place(variable: Any) -> int:
+            if isinstance(variable, Literal):
+                return self._add(np.asarray(variable.val, variable.aval.dtype))  # type: ignore[attr-defined]
+            return places[variable]
+
+        for equation in jaxpr.eqns:
+            reads, params = [*map(place, equation.invars)], equation.params
+            if equation.primitive.name in ("jit", "custom_jvp_call"):
+                writes = self._inline(params.get("jaxpr") or params["call_jaxpr"], reads)
             else:
-                values[writes[0]] = result
-        return [values[index] for index in outputs]
+                writes = [self._apply(_operation(equation), reads)]
+                if equation.primitive.multiple_results:
+                    parts = map(operator.itemgetter, range(len(equation.outvars)))
+                    writes = [self._apply(part, writes) for part in parts]
+            places.update(zip(equation.outvars, writes, strict=True))
+        return [*map(place, jaxpr.outvars)]
 
-    return run
+    def _apply(self, operation: Operation, reads: list[int]) -> int:
+        operands = [self._values[place] for place in reads]
+        if all(operand is not None for operand in operands):
+            return self._add(operation(*operands))
+        self._steps.append(_Step(operation, reads, len(self._values)))
+        return self._add(None)
+
+    def _add(self, value: Any) -> int:
+        self._values.append(value)
+        return len(self._values) - 1
 
 
 def _operation(equation: Any) -> Operation:
@@ -135,8 +167,6 @@ def _operation(equation: Any) -> Operation:
         return _ELEMENTWISE[name]
     if name in _REDUCTIONS:
         return functools.partial(_REDUCTIONS[name].reduce, axis=tuple(params["axes"]))
-    if name in ("jit", "custom_jvp_call"):
-        return _program(params.get("jaxpr") or params["call_jaxpr"])
     if not equation.outvars:
         raise _UnknownOperationError(name)
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
@@ -158,11 +188,31 @@ def _operation(equation: Any) -> Operation:
         case "pad" if all(min(each) >= 0 and each[2] == 0 for each in params["padding_config"]):
             widths = [each[:2] for each in params["padding_config"]]
             return lambda x, value: np.pad(x, widths, constant_values=value)
-        case "broadcast_in_dim" if math.prod(shape) == equation.invars[0].aval.size:
+        case "squeeze":
             return lambda x: x.reshape(shape)
+        case "slice":
+            strides = params["strides"] or [1] * len(shape)
+            spans = map(slice, params["start_indices"], params["limit_indices"], strides)
+            return operator.itemgetter(tuple(spans))
+        case "broadcast_in_dim":
+            return _broadcast(equation.invars[0].aval.shape, params["broadcast_dimensions"], shape)
         case _ if name in _REARRANGEMENTS:
             return lambda *operands: rearrange(name, list(operands), params, shape)
     raise _UnknownOperationError(name)
+
+
+def _broadcast(sizes: Sequence[int], axes: Sequence[int], shape: tuple[int, ...]) -> Operation:
+    placed = dict(zip(axes, sizes, strict=True))
+    aligned = tuple(placed.get(axis, 1) for axis in range(len(shape)))
+
+    def broadcast(x: Any) -> np.ndarray:
+        if math.prod(shape) > _COPIED:
+            return np.broadcast_to(x.reshape(aligned), shape)
+        spread = np.empty(shape, x.dtype)
+        spread[...] = x.reshape(aligned)
+        return spread
+
+    return (lambda x: x.reshape(shape)) if aligned == shape else broadcast
 
 
 def _contraction(equation: Any) -> Operation:

@@ -79,14 +79,9 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
 
     reached = held.peak.status == Status.CONVERGED.value
     unattainable = free.converged & (held.peak.status == Status.INVALID.value)
-    drop = free.loglik - comparison.loglik
-    rounding = _ROUNDING + 1e-14 * xp.abs(free.loglik)
-    higher = reached & (drop < -HIGHER - rounding)
-    root = xp.sign(free.estimate - held.value) * xp.sqrt(2 * xp.maximum(drop, 0.0))
-    # An interest that is not identified has no side for r's sign to tell.
-    root = xp.where(free.unidentified, xp.where(drop < HIGHER, 0.0, np.nan), root)
+    drop, higher = free.loglik - comparison.loglik, _is_higher(free, held.peak, comparison.loglik)
     r = Flagged(
-        xp.where(reached & ~higher, root, np.nan),
+        signed_root(free, held.value, held.peak, comparison.loglik),
         common
         | Flag.UNATTAINABLE.where(unattainable)
         | Flag.CONSTRAINED_FIT_FAILED.where(free.converged & ~reached & ~unattainable)
@@ -94,7 +89,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
         | Flag.UNBOUNDED_LIKELIHOOD.where(reached & held.peak.unbounded)
         | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound),
     )
-    apart, (full, reduced) = drop > rounding, comparison.corrections
+    apart, (full, reduced) = drop > _rounding(free), comparison.corrections
     published, boundary = _adjustment(full, r, apart), _adjustment(reduced, r, apart)
     # With the interest on its bound, r* has a pole at the estimate, so nothing can fill the gap.
     zero_over_zero = (
@@ -116,6 +111,25 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
         modification=xp.where(reached, modification, np.nan),
         nuisance=xp.where(xp.isnan(published.value), np.nan, log_nuisance / r.value),
     )
+
+
+def signed_root(free: InterestEstimate, value: Number, peak: Peak, loglik: Number) -> Number:
+    """r, from the constrained fit `peak` and the log-likelihood there."""
+    xp, drop = elementwise(free.loglik, value), free.loglik - loglik
+    root = xp.sign(free.estimate - value) * xp.sqrt(2 * xp.maximum(drop, 0.0))
+    # An interest that is not identified has no side for r's sign to tell.
+    root = xp.where(free.unidentified, xp.where(drop < HIGHER, 0.0, np.nan), root)
+    is_sound = (peak.status == Status.CONVERGED.value) & ~_is_higher(free, peak, loglik)
+    return xp.where(is_sound, root, np.nan)
+
+
+def _is_higher(free: InterestEstimate, peak: Peak, loglik: Number) -> Truth:
+    reached = peak.status == Status.CONVERGED.value
+    return reached & (free.loglik - loglik < -HIGHER - _rounding(free))
+
+
+def _rounding(free: InterestEstimate) -> Number:
+    return _ROUNDING + 1e-14 * abs(free.loglik)
 
 
 def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:

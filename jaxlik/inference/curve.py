@@ -77,6 +77,14 @@ class Curve:
     def statistic(self, method: str, value: float) -> float:
         return float(self.statistics(value)[method].value)
 
+    def r_alone(self, value: float) -> float:
+        """r, at a value where no other statistic is likely to be wanted."""
+        if value not in self._visits:
+            r = self.profile.signed_root(value, self._is_brief, self._neighbour(value))
+            if not math.isnan(r):
+                return r
+        return self.statistic("r", value)
+
     def confirm(self, values: Sequence[float]) -> bool:
         """Whether the whole search agrees at `values`. If not, the curve starts afresh with it."""
         known = self._visits.keys() - self._confirmed if self._is_brief else ()

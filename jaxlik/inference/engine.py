@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxlik.compiler.batching import Batch
-from jaxlik.compiler.fingerprint import with_derivatives
+from jaxlik.compiler.fingerprint import of_trace, with_derivatives
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
 from jaxlik.inference.batch_kernels import BatchKernels
@@ -114,7 +114,8 @@ class Engine:
             raise InputError(
                 f"the interest must be one number; got shape {traced.out_avals[0].shape}"
             )
-        found = with_derivatives(lambda theta: function_of(theta).sum(), self.space.start)
+        if (found := of_trace(traced)).rules:
+            found = with_derivatives(lambda theta: function_of(theta).sum(), self.space.start)
         fingerprint = found.digest if found.complete else object()
         with self._lock:
             function = self._functions.pop(fingerprint, None)

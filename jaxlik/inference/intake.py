@@ -24,6 +24,8 @@ from jaxlik.numerics.shapes import Vector
 
 StartFunction = Callable[[Any, Any], Mapping[str, Any]]
 
+_FEW_UNITS = 64
+
 
 class Intake:
     def __init__(self, objective: Objective, start: StartFunction | None) -> None:
@@ -34,7 +36,7 @@ class Intake:
         def describe(theta: Array, data: Data) -> Any:
             return objective.each_unit(objective.family.describe, data, theta)
 
-        self._describe, self._describe_large = Interpreted(describe), Kernel(describe)
+        self._describe_few, self._describe = Interpreted(describe), Kernel(describe)
 
     def data(
         self,
@@ -123,8 +125,7 @@ class Intake:
 
         Returns what the family has to say short of that.
         """
-        describe = self._describe_large if is_large(data) else self._describe
-        described = describe(theta, (padded or pad(data)).data)
+        described = self._described(theta, padded or pad(data))
         described = jax.tree.map(lambda values: np.asarray(values)[: len(data.y)], described)
         y = np.asarray(data.y) if data.observed is None else np.where(data.observed, data.y, 0.0)
         self.objective.family.check(described, y, where)
@@ -147,6 +148,15 @@ class Intake:
                 f"too few units: {shape[0]} units give {count} outcomes, "
                 f"for {self.space.size} parameters"
             )
+
+    def _described(self, theta: Vector, padded: Padded) -> Any:
+        """For a few small units NumPy is quicker than a kernel's call, and compiles nothing."""
+        is_simple = self.objective.family.expectations.scoring and not is_large(padded.data)
+        if is_simple and padded.units <= _FEW_UNITS:
+            few = jax.tree.map(lambda array: np.asarray(array)[:_FEW_UNITS], padded.data)
+            if self._describe_few.needs_no_kernel(theta, few):
+                return self._describe_few(theta, few)
+        return self._describe(theta, padded.data)
 
     def _mask(self, columns: Mapping[str, Any], observed: Any) -> Any:
         """The call's own mask, or else the covariate that the model names as its mask."""

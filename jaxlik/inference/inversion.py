@@ -153,7 +153,8 @@ class _Inversion:
     def _crossing(self, outer: float, inner: float, which: str) -> float:
         critical = self.band[self._side(outer) > 0]
         tolerance = self.curve.pace.tolerance * min(self.curve.scale, abs(outer - inner))
-        root = _root(lambda value: self.statistic(value) - critical, outer, inner, tolerance)
+        statistic = self.curve.r_alone if self.method == "r" else self.statistic
+        root = _root(lambda value: statistic(value) - critical, outer, inner, tolerance)
         if math.isnan(root):
             self._note_undefined(
                 which,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlik.inference import stages
-from jaxlik.inference.assembly import BRIDGE, HIGHER, ProfilePoint, assemble
+from jaxlik.inference.assembly import BRIDGE, HIGHER, ProfilePoint, assemble, signed_root
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.flags import Flag
 from jaxlik.inference.methods import METHODS, Flagged
@@ -90,9 +90,7 @@ class LoneProfile(ProfileLikelihood):
         `briefly` makes the scattered climbs only in doubt. Given the fit at a value `near` it, one
         climb from there stands for all the systematic ones as well.
         """
-        own = copy.copy(self)  # the threads of a study may share a profile
-        own._neighbour, own._levelled, own.evaluations = near, self.is_asymptote, 0
-        own._thorough &= not briefly
+        own = self._attempt(briefly, near)
         point = ProfileLikelihood.at(own, value, diagnose=diagnose)
         self.evaluations += own.evaluations
         if own._levelled and not point.failed:
@@ -133,6 +131,13 @@ class LoneProfile(ProfileLikelihood):
         )
         each = zip(values, sound, zip(*leaves, strict=True), strict=False)
         return {value: tree.unflatten(row) for value, is_sound, row in each if is_sound}
+
+    def signed_root(self, value: float, briefly: bool, near: tuple[float, Vector] | None) -> float:
+        """r as `at` gives it, without the cost of its adjustments."""
+        own, held = self._attempt(briefly, near), np.float64(value)
+        peak = own._search(held, *self._aim(held, self.free.converged, own._thorough))
+        self.evaluations += own.evaluations
+        return float(signed_root(self.free, held, peak, peak.at.loglik))
 
     def highest(self, values: Sequence[float]) -> list[float]:
         """The profile log-likelihood alone, by the whole search."""
@@ -175,6 +180,13 @@ class LoneProfile(ProfileLikelihood):
         uncertain = [method.name for method in METHODS if method.uses_expectations and replicates]
         spreads = {name: np.var([each[name].value for each in replicates]) for name in uncertain}
         return {name: math.sqrt((len(replicates) - 1) * each) for name, each in spreads.items()}
+
+    def _attempt(self, briefly: bool, near: tuple[float, Vector] | None) -> "LoneProfile":
+        """A copy that holds one fit's state, since the threads of a study may share a profile."""
+        own = copy.copy(self)
+        own._neighbour, own._levelled, own.evaluations = near, self.is_asymptote, 0
+        own._thorough &= not briefly
+        return own
 
     def _search(self, value: Number, start: Vector, constraint: Constraint, effort: Effort) -> Peak:
         if self._peaks is not None and float(value) in self._peaks:

@@ -1,11 +1,14 @@
 """S, q and the expected information of one data set, in the way that its family takes them."""
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -13,6 +16,7 @@ from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
 from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.numerics.machine import current_device, usable_cores
 from jaxlik.numerics.shapes import Matrix, Truth, Vector
 
 _JACKKNIFE_GROUPS = 30
@@ -97,6 +101,7 @@ class Drawn(Covariances):
 
     def __init__(self, model: CompiledModel) -> None:
         objective = model.objective
+        self._draws = cast(Any, objective.family).draws
         self._outcomes = Kernel(lambda theta, i, padded: objective.outcomes(theta, padded.unit(i)))
         self._scores = model.kernel(
             "scores",
@@ -105,7 +110,9 @@ class Drawn(Covariances):
         )
 
     def prepare(self, theta: Vector, padded: Padded) -> None:
-        self._scores.prepare(theta, self._outcomes(theta, np.int64(0), padded), np.int64(0), padded)
+        first, unit = np.int64(0), padded.data.y.shape[1:]
+        self._scores.prepare(theta, np.zeros((1, self._draws, *unit)), first, padded)
+        self._outcomes.prepare(theta, first, padded)
 
     def draw(self, hat: Vector, padded: Padded) -> Draws:
         outcomes = [self._outcomes(hat, index, padded) for index in np.arange(int(padded.units))]
@@ -133,8 +140,16 @@ class Drawn(Covariances):
         self, theta: Vector, outcomes: list[Array], padded: Padded
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood and the score of each unit's outcomes."""
-        each = [self._scores(theta, y, np.int64(i), padded) for i, y in enumerate(outcomes)]
-        loglik, score = zip(*on_host(each), strict=True)
+        device = current_device()
+
+        def of_units(units: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+            with jax.default_device(device):
+                return on_host([self._scores(theta, outcomes[i], i, padded) for i in units])
+
+        # One unit's draws do not fill two cores.
+        shares = np.array_split(np.arange(len(outcomes)), usable_cores())
+        with ThreadPoolExecutor(len(shares)) as pool:
+            loglik, score = zip(*itertools.chain(*pool.map(of_units, shares)), strict=True)
         return np.concatenate(loglik), np.concatenate(score)
 
 

@@ -118,7 +118,7 @@ def summarise(
         face = along_face(theta, bounds, left_out)
         informations = (face.information(at.information, at.score), face.information(expected))
         tangents = face.jacobian
-    log_observed, log_expected = (_log_determinants(each, keep) for each in informations)
+    log_observed, log_expected = _log_determinants(xp.stack(informations), keep)
 
     usable = xp.isfinite(precision) & (precision > 0)
     covariance = inverse(factor(submatrix(expected, usable)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.likelihood.branches import either
 from jaxlik.likelihood.charts import Chart
 from jaxlik.likelihood.objective import Expansion
 from jaxlik.models.bounds import Bounds
@@ -52,17 +53,21 @@ def plan(site: Site, pinned: Mask, limits: tuple[Vector, Vector], radius: Number
     information += jnp.where(np.eye(len(theta), dtype=bool), damping, 0.0)
 
     factors = factor(submatrix(information, free), repair=True)
-    step = solve(factors, score_of_free, straight)
-    decrement = jnp.sum(score_of_free * step)
-    restrained = jnp.sum(damping * step**2) > 0.1 * decrement
+    newton = solve(factors, score_of_free, straight)
+    decrement = jnp.sum(score_of_free * newton)
+    restrained = jnp.sum(damping * newton**2) > 0.1 * decrement
 
     # A coordinate that would cross its bound stops there, and the rest allow for that.
-    crossing = bounds.has_bound & ((theta + step < lower) | (theta + step > upper))
-    to_bound = jnp.where(crossing, jnp.clip(theta + step, lower, upper) - theta, 0.0)
-    rest = free & ~crossing
-    pull = jnp.where(rest, score - jnp.sum(information * to_bound, axis=1), 0.0)
-    bent = to_bound + solve(factor(submatrix(information, rest), repair=True), pull, straight)
-    step = chart.lift(jnp.where(jnp.sum(score * bent) > 0, bent, step))
+    crossing = bounds.has_bound & ((theta + newton < lower) | (theta + newton > upper))
+
+    def along_bounds() -> Vector:
+        to_bound = jnp.where(crossing, jnp.clip(theta + newton, lower, upper) - theta, 0.0)
+        rest = free & ~crossing
+        pull = jnp.where(rest, score - jnp.sum(information * to_bound, axis=1), 0.0)
+        bent = to_bound + solve(factor(submatrix(information, rest), repair=True), pull, straight)
+        return jnp.where(jnp.sum(score * bent) > 0, bent, newton)
+
+    step = chart.lift(either(jnp.any(crossing), along_bounds, lambda: newton))
 
     limit = jnp.where(step < 0, lower, upper)
     gap = limit - theta

@@ -18,6 +18,7 @@ from jaxlik.compiler.emission import add_up_in_blocks
 from jaxlik.compiler.fusing import filled_by_one_kernel, is_plain
 from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout
+from jaxlik.compiler.products import has_small_products, without_small_products
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.linalg import LARGEST_SMALL
 from jaxlik.numerics.shapes import Number, power_of_two
@@ -70,6 +71,10 @@ class UnitSum(Generic[T]):
         traced, self._shapes = jax.make_jaxpr(self._function, return_shape=True)(
             given, padded.unit()
         )
+        if capacity <= _FEW_UNITS and has_small_products(traced.jaxpr):
+            of_one = jax.jit(without_small_products(traced, self._shapes))
+            if is_plain((rewritten := jax.make_jaxpr(of_one)(given, padded.unit())).jaxpr):
+                self._function, traced = of_one, rewritten
         # One routine pays nothing for a turn of its loop. Other code wants fewer, wider turns.
         self.is_one_routine = capacity <= _FEW_UNITS and is_plain(traced.jaxpr)
         widest = 64 if capacity <= _FEW_UNITS else 1024

@@ -82,6 +82,9 @@ class Gaussian(Family):
         scale = np.sqrt(variances)
         correlation = cov / scale[:, :, None] / scale[:, None, :]
         refuse("cov", abs(correlation - correlation.mT) > 1e-10, "not symmetric")
+        # By Gershgorin's theorem, no eigenvalue is then near 0.
+        if abs(correlation).sum(axis=2).max() < 2 - 1e-9:
+            return
         refuse("cov", np.linalg.eigvalsh(correlation) <= 1e-15, "not positive definite")
 
     def _moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:

@@ -1,0 +1,77 @@
+"""Writes a trace's small matrix products as products and sums, which one routine can hold."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal, jaxprs_in_params
+
+# Beyond this many multiplications, a library's product is worth its call.
+_SMALL = 1000
+
+# Once a function has been differentiated, these only run the jaxpr that they hold.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def has_small_products(jaxpr: Any) -> bool:
+    return any(
+        _is_small_product(equation)
+        or any(map(has_small_products, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def without_small_products(traced: Any, shapes: Any) -> Callable[..., Any]:
+    """The function that was `traced`, with results of these `shapes`. It has no derivative."""
+    results = jax.tree.structure(shapes)
+    return lambda *arguments: results.unflatten(_run(traced, jax.tree.leaves(arguments)))
+
+
+def _run(closed: Any, inputs: list[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
+
+    for equation in jaxpr.eqns:
+        operands, held = [*map(read, equation.invars)], _CALLS.get(equation.primitive.name)
+        if _is_small_product(equation):
+            results = [_written_out(equation, *operands)]
+        elif held and has_small_products(equation.params[held].jaxpr):
+            results = _run(equation.params[held], operands)
+        else:
+            alone = jaxpr.replace(
+                constvars=[], invars=_variables(equation), outvars=equation.outvars, eqns=[equation]
+            )
+            results = jax.core.eval_jaxpr(alone, [], *map(read, alone.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _variables(equation: Any) -> list[Any]:
+    return list(dict.fromkeys(each for each in equation.invars if not isinstance(each, Literal)))
+
+
+def _is_small_product(equation: Any) -> bool:
+    if equation.primitive is not lax.dot_general_p:
+        return False
+    (summed, _), _ = equation.params["dimension_numbers"]
+    terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    return terms * equation.outvars[0].aval.size <= _SMALL
+
+
+def _written_out(equation: Any, left: Array, right: Array) -> Array:
+    """The result's axes are the shared ones, then the left's own, then the right's."""
+    (left_summed, right_summed), (left_shared, right_shared) = equation.params["dimension_numbers"]
+    result, summed = equation.outvars[0].aval, len(left_summed)
+    common = summed + len(left_shared)
+    left = jnp.moveaxis(left, [*left_summed, *left_shared], range(common))
+    right = jnp.moveaxis(right, [*right_summed, *right_shared], range(common))
+    wide_left = jnp.expand_dims(left, range(left.ndim, summed + result.ndim))
+    wide_right = jnp.expand_dims(right, range(common, left.ndim))
+    terms = wide_left.astype(result.dtype) * wide_right.astype(result.dtype)
+    return jnp.sum(terms, axis=range(summed), dtype=result.dtype)
