@@ -1,7 +1,5 @@
 import json
 import os
-import shutil
-import tempfile
 from dataclasses import dataclass
 
 import pytest
@@ -11,11 +9,10 @@ from jaxlik.cli.compilation_cache import enable_compilation_cache
 
 
 def pytest_configure(config):
-    """One fresh cache of kernels for the run, shared with its workers and subprocesses."""
+    """The kernels stay in pytest's cache, shared with workers, subprocesses and the next run."""
     os.environ.setdefault("MPLBACKEND", "Agg")
-    if "JAXLIK_CACHE" not in os.environ:
-        folder = os.environ["JAXLIK_CACHE"] = tempfile.mkdtemp(prefix="jaxlik-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.setdefault("JAXLIK_CACHE", str(config.rootpath / ".pytest_cache" / "kernels"))
+    os.environ.setdefault("JAXLIK_CACHE_MB", "2000")
     enable_compilation_cache()
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -28,6 +29,7 @@ Identity = Callable[..., tuple[str, Fingerprint | None]]
 _REMEMBERED_BUILDS = 32
 
 _this_thread = threading.local()
+_rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
 
 
 def _notice(event: str, **_details: str | int) -> None:
@@ -36,6 +38,19 @@ def _notice(event: str, **_details: str | int) -> None:
 
 
 jax.monitoring.register_event_listener(_notice)
+
+
+@contextmanager
+def rehearsal() -> Iterator[None]:
+    """Within it a kernel only starts to compile, and gives the shapes of its result.
+
+    So kernels that run one after another can be compiled side by side.
+    """
+    token = _rehearsing.set(True)
+    try:
+        yield
+    finally:
+        _rehearsing.reset(token)
 
 
 class Kernel(Generic[T]):
@@ -47,19 +62,22 @@ class Kernel(Generic[T]):
 
     def __init__(self, function: Callable[..., T], identity: Identity | None = None) -> None:
         self._function, self._identity = function, identity
-        self._builds: dict[Any, Future[Any]] = {}
+        self._builds: dict[Any, _Build] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self._function, self._identity)
 
     def __call__(self, *arguments: Any) -> T:
-        if (build := self._build(arguments, beside=False)) is None:
+        rehearsal = _rehearsing.get()
+        if (build := self._build(arguments, beside=rehearsal)) is None:
             return self._function(*arguments)
+        if rehearsal:
+            return build.shapes.result()
         if jax.enable_x64.value:
-            return build.result()(*arguments)
+            return build.executable()(*arguments)
         with jax.enable_x64(True):
-            return build.result()(*arguments)
+            return build.executable()(*arguments)
 
     def each(self, given: Packed, others: Iterable[Any]) -> Packed:
         """A kernel from one row to another, on each row of `given` and its one of the `others`.
@@ -70,7 +88,7 @@ class Kernel(Generic[T]):
         with jax.enable_x64(True):
             for row, other in zip(given.rows, others, strict=False):
                 arguments = Packed(row, given.layout), other
-                run = run or cast(Future[Any], self._build(arguments, beside=False)).result()
+                run = run or cast(_Build, self._build(arguments, beside=False)).executable()
                 results.append(run(*arguments))
         return Packed(np.array([np.asarray(each.rows) for each in results]), results[0].layout)
 
@@ -78,7 +96,7 @@ class Kernel(Generic[T]):
         """Start compiling for these arguments, which the next call will wait for."""
         self._build(arguments, beside=True)
 
-    def _build(self, arguments: Any, beside: bool) -> Future[Any] | None:
+    def _build(self, arguments: Any, beside: bool) -> "_Build | None":
         """The compilation, begun now or before; None if the arguments are being traced."""
         leaves, tree = jax.tree.flatten(arguments)
         shapes, device = [], None
@@ -95,27 +113,24 @@ class Kernel(Generic[T]):
         with self._lock:
             if key in self._builds:
                 return self._builds[key]
-            build = self._builds[key] = Future[Any]()
+            build = self._builds[key] = _Build()
             if len(self._builds) > _REMEMBERED_BUILDS:
                 del self._builds[next(iter(self._builds))]
 
         def settle(work: Callable[[], Any]) -> None:
-            started = time.time()
             try:
-                with jax.enable_x64(True):
+                with _timed(), jax.enable_x64(True):
                     compiled = work()
-                if compiled is not None:
-                    build.set_result(compiled)
+                build.settle(recipe.shapes, compiled)
             except BaseException as error:  # an interrupted build must not be waited for
                 self._builds.pop(key, None)
-                build.set_exception(error)
-            jax.monitoring.record_event_time_span("/jax/core/compile/jaxlik", started, time.time())
+                build.fail(error)
 
         recipe = _Recipe(self._function, arguments, device)
         with _without_collection():
             settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
-        if build.done():
-            build.result()
+        if build.compiled.done():
+            build.executable()
         elif beside:
             # Not a daemon: XLA aborts if Python exits under it.
             threading.Thread(target=settle, args=(recipe.compile,), name="jaxlik-compile").start()
@@ -124,12 +139,37 @@ class Kernel(Generic[T]):
         return build
 
 
+class _Build:
+    """What other threads wait for: the result's shapes, and later the executable."""
+
+    def __init__(self) -> None:
+        self.shapes, self.compiled = Future[Any](), Future[Any]()
+
+    def settle(self, shapes: Any, compiled: Any) -> None:
+        if not self.shapes.done():
+            self.shapes.set_result(shapes)
+        if compiled is not None:
+            self.compiled.set_result(compiled)
+
+    def fail(self, error: BaseException) -> None:
+        for awaited in (self.shapes, self.compiled):
+            if not awaited.done():
+                awaited.set_exception(error)
+
+    def executable(self) -> Any:
+        if self.compiled.done():
+            return self.compiled.result()
+        with _timed():
+            return self.compiled.result()
+
+
 class _Recipe:
     """One compilation: the part that needs Python's lock, then the part that does not."""
 
     def __init__(self, function: Callable[..., Any], arguments: Any, device: Any) -> None:
         self._function, self._arguments, self._device = function, arguments, device
         self._file: Path | None = None
+        self.shapes: Any = None  # of the result
 
     def load_or_lower(self, identity: Identity | None, signature: Any) -> Any:
         """The stored executable if there is one; otherwise make ready for `compile`."""
@@ -142,10 +182,13 @@ class _Recipe:
                 self._file = cache.entry(name, found and found.digest, signature, place, runtime)
         if self._file and (stored := cache.read(self._file)):
             try:
-                return self._load(*pickle.loads(stored))
+                loaded = self._load(*pickle.loads(stored))
+                self.shapes = _shapes(loaded)
+                return loaded
             except Exception:  # whatever the cause, compiling replaces the entry
                 pass
         self._lowered = (traced or self._trace()).lower()
+        self.shapes = _shapes(self._lowered)
         return None
 
     def compile(self) -> Any:
@@ -175,6 +218,20 @@ class _Recipe:
         return serialize_executable.deserialize_and_load(
             *parts, backend=self._device.client, execution_devices=[self._device]
         )
+
+
+def _shapes(stage: Any) -> Any:
+    return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), stage.out_info)
+
+
+@contextmanager
+def _timed() -> Iterator[None]:
+    """Reports a wait as JAX reports its own compilations."""
+    started = time.time()
+    try:
+        yield
+    finally:
+        jax.monitoring.record_event_time_span("/jax/core/compile/jaxlik", started, time.time())
 
 
 def _identify(traced: Any) -> tuple[str, Fingerprint]:

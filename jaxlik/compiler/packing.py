@@ -52,6 +52,7 @@ class Layout:
     def unpack(self, rows: Any) -> Any:
         if isinstance(rows, np.ndarray) and rows.ndim == 1:
             return self.tree.unflatten([read(rows) for read in self._readers])
+        parts: list[Any]
         if isinstance(rows, np.ndarray):
             parts = [rows[..., start:end] for start, end in itertools.pairwise(self._edges)]
         else:

@@ -27,7 +27,7 @@ def has_small_products(jaxpr: Any) -> bool:
 def without_small_products(traced: Any, shapes: Any) -> Callable[..., Any]:
     """The function that was `traced`, with results of these `shapes`. It has no derivative."""
     results = jax.tree.structure(shapes)
-    return lambda *arguments: results.unflatten(_run(traced, jax.tree.leaves(arguments)))
+    return lambda *arguments: jax.tree.unflatten(results, _run(traced, jax.tree.leaves(arguments)))
 
 
 def _run(closed: Any, inputs: list[Any]) -> list[Any]:

@@ -129,7 +129,7 @@ def _is_higher(free: InterestEstimate, peak: Peak, loglik: Number) -> Truth:
 
 
 def _rounding(free: InterestEstimate) -> Number:
-    return _ROUNDING + 1e-14 * abs(free.loglik)
+    return _ROUNDING + 1e-14 * elementwise(free.loglik).abs(free.loglik)
 
 
 def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
@@ -160,7 +160,7 @@ def is_large(adjustment: Number, r: Number) -> Truth:
 
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
     """Whether `value` is so near the estimate that the adjustments have lost their digits."""
-    near = abs(value - free.estimate) < BRIDGE * free.scale
+    near = elementwise(value).abs(value - free.estimate) < BRIDGE * free.scale
     has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
     return near & ~free.unidentified & ~point.failed & ~has_pole
 

@@ -44,6 +44,7 @@ from jaxlik.likelihood.search import (
     result,
     running,
 )
+from jaxlik.numerics.machine import current_device
 from jaxlik.numerics.precision import OWN_RULES
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
@@ -112,6 +113,7 @@ class BatchKernels:
         self._settings = f"{model.settings}{run}"
         self._demand: dict[Any, float] = defaultdict(float)
         self._unrolls: dict[Layout, bool] = {}
+        self._met: set[Any] = set()
         self.load = Kernel(jax.vmap(self.load_one))
         self.search = _OverUnits(self._search, self._identity, run)
         self.summarise = _OverUnits(self._summarise, self._identity, run)
@@ -134,6 +136,13 @@ class BatchKernels:
         shapes = (Layout.of(template), _capacity(units) if any_count else units)
         total = self._demand[shapes] = max(self._demand[shapes] + more, foreseen)
         return total
+
+    def meets_first(self, loaded: Loaded, *circumstances: Any) -> bool:
+        """Whether no data of these shapes came before, so that there may be much to compile."""
+        shapes = (Layout.of(loaded, 0), current_device(), *circumstances)
+        is_new = shapes not in self._met
+        self._met.add(shapes)
+        return is_new
 
     def unrolls(self, template: Data) -> bool:
         """Whether the log-density and its derivatives have a scalar form."""

@@ -16,7 +16,7 @@ from jaxlik.inference import data as checked
 from jaxlik.inference import ragged
 from jaxlik.inference.missing import LeakCheck, fill, with_types
 from jaxlik.likelihood.objective import Data, Objective, is_large
-from jaxlik.likelihood.unit_sums import Padded, pad
+from jaxlik.likelihood.unit_sums import FEW_UNITS, Padded, pad
 from jaxlik.models.family import Unit
 from jaxlik.models.parameters import Named
 from jaxlik.notes import Note
@@ -24,7 +24,7 @@ from jaxlik.numerics.shapes import Vector
 
 StartFunction = Callable[[Any, Any], Mapping[str, Any]]
 
-_FEW_UNITS = 64
+_VERY_FEW = 64
 
 
 class Intake:
@@ -152,8 +152,9 @@ class Intake:
     def _described(self, theta: Vector, padded: Padded) -> Any:
         """For a few small units NumPy is quicker than a kernel's call, and compiles nothing."""
         is_simple = self.objective.family.expectations.scoring and not is_large(padded.data)
-        if is_simple and padded.units <= _FEW_UNITS:
-            few = jax.tree.map(lambda array: np.asarray(array)[:_FEW_UNITS], padded.data)
+        if is_simple and len(padded.data.y) <= FEW_UNITS:
+            rows = slice(_VERY_FEW if padded.units <= _VERY_FEW else None)
+            few = jax.tree.map(lambda array: np.asarray(array)[rows], padded.data)
             if self._describe_few.needs_no_kernel(theta, few):
                 return self._describe_few(theta, few)
         return self._describe(theta, padded.data)

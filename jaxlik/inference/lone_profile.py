@@ -130,11 +130,11 @@ class LoneProfile(ProfileLikelihood):
             Visit(point._replace(evidence=evidence), point.statistics(), peak.evaluations)
         )
         each = zip(values, sound, zip(*leaves, strict=True), strict=False)
-        return {value: tree.unflatten(row) for value, is_sound, row in each if is_sound}
+        return {value: jax.tree.unflatten(tree, row) for value, is_sound, row in each if is_sound}
 
     def signed_root(self, value: float, briefly: bool, near: tuple[float, Vector] | None) -> float:
         """r as `at` gives it, without the cost of its adjustments."""
-        own, held = self._attempt(briefly, near), np.float64(value)
+        own, held = self._attempt(briefly, near), np.asarray(value)
         peak = own._search(held, *self._aim(held, self.free.converged, own._thorough))
         self.evaluations += own.evaluations
         return float(signed_root(self.free, held, peak, peak.at.loglik))
@@ -143,13 +143,13 @@ class LoneProfile(ProfileLikelihood):
         """The profile log-likelihood alone, by the whole search."""
         heights = {}
         if len(plain := [v for v in values if not self._is_far(v)]) > 1 and self.fitted.converged:
-            aimed = self._aim(np.array(plain), np.True_, self._thorough)
+            aimed = self._aim(np.array(plain), np.asarray(True), self._thorough)
             peaks = self.kernels.maximise(*aimed, self.data)
             each = zip(plain, peaks.loglik.tolist(), peaks.status, strict=True)
             heights = {v: height for v, height, status in each if status == Status.CONVERGED.value}
         for value in set(values).difference(heights):
             held = np.asarray(value)
-            peak = copy.copy(self)._search(held, *self._aim(held, np.True_, self._thorough))
+            peak = copy.copy(self)._search(held, *self._aim(held, np.asarray(True), self._thorough))
             heights[value] = (
                 float(peak.loglik) if peak.status == Status.CONVERGED.value else math.nan
             )
@@ -170,7 +170,7 @@ class LoneProfile(ProfileLikelihood):
         summary, again, replicates = self.fitted.summary, copy.copy(self), []
         again._peaks = {}  # the fits do not depend on the draws
         for draws in self.kernels.covariances.jackknife(summary.draws):
-            partial = self.kernels.summarise(np.True_, self.fitted.peak, self.data, draws)
+            partial = self.kernels.summarise(np.asarray(True), self.fitted.peak, self.data, draws)
             again.fitted = self.fitted._replace(summary=partial)
             free = stages.estimate_interest(
                 self._bounds, again.fitted, self.estimate, self._gradient
@@ -248,7 +248,7 @@ class LoneProfile(ProfileLikelihood):
         )
 
     def _is_near(self, value: float) -> bool:
-        return bool(abs(value - self.estimate) < BRIDGE * self.free.scale)
+        return bool(np.abs(value - self.estimate) < BRIDGE * self.free.scale)
 
     def _is_far(self, value: float) -> bool:
         estimate = float(self.estimate)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlik.compiler.batching import Batch
-from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.kernel import Kernel, rehearsal
 from jaxlik.compiler.packing import Packed
 from jaxlik.inference import procedure, stages
 from jaxlik.inference.batch_kernels import Loaded
@@ -120,31 +120,39 @@ class TunedFits(ManyFits):
         self.is_cheap = stages.is_cheap(
             engine.objective, loaded.units.layout.stacked(units).y.shape
         )
-        selected = hypothesis.selected if hypothesis else np.zeros(engine.space.size, bool)
-        peaks, _ = engine.tuned(run).search(loaded.orders, *self._data)
-        drawn = self._drawn(self._kernels.at_estimate, loaded.orders, peaks)
-        self._fits = self._kernels.summarise(loaded.orders, peaks, selected, drawn, *self._data)
+        if self._kernels.meets_first(loaded, units, hypothesis is None):
+            with rehearsal():
+                fits = self._fit(loaded)
+                if hypothesis:  # the orders of the free fits have the shapes of any others
+                    self._judge(fits, loaded.orders)
+        self._fits = self._fit(loaded)
 
     def launch(self, null: Array | np.ndarray, wanted: Array | np.ndarray | None = None) -> Packed:
         """The `ChunkResults`, left on the device. Both arguments have an entry for each row."""
-        kernels = self._kernels
+        kernels, fits = self._kernels, self._fits
         if self.hypothesis is None:
-            return kernels.conclude(self._fits)
+            return kernels.conclude(fits)
         thorough = self._thorough if self.is_cheap else None
+        at_null = self._judge(fits, kernels.aim(fits, null, wanted, thorough))
+        ends = kernels.aim_at_bridge(fits, at_null, thorough)
+        return kernels.conclude(fits, at_null, *(self._judge(fits, end) for end in ends))
 
-        def judge(orders: Packed) -> Packed:
-            peaks, _ = kernels.search(orders, *self._data)
-            given = (self._fits, orders, peaks)
-            drawn = self._drawn(kernels.across, *given)
-            judged = kernels.judge(*given, drawn * 2, *self._data)
-            # That shows which few need the expected information under the null, and draws there.
-            if drawn := drawn + self._drawn(kernels.at_null, judged):
-                judged = kernels.judge(*given, drawn, *self._data)
-            return judged
+    def _fit(self, loaded: Loaded) -> Packed:
+        kernels, nothing = self._kernels, np.zeros(self.engine.space.size, bool)
+        selected = self.hypothesis.selected if self.hypothesis else nothing
+        peaks, _ = self.engine.tuned(kernels.run).search(loaded.orders, *self._data)
+        drawn = self._drawn(kernels.at_estimate, loaded.orders, peaks)
+        return kernels.summarise(loaded.orders, peaks, selected, drawn, *self._data)
 
-        at_null = judge(kernels.aim(self._fits, null, wanted, thorough))
-        ends = kernels.aim_at_bridge(self._fits, at_null, thorough)
-        return kernels.conclude(self._fits, at_null, *map(judge, ends))
+    def _judge(self, fits: Packed, orders: Packed) -> Packed:
+        kernels = self._kernels
+        given = (fits, orders, kernels.search(orders, *self._data)[0])
+        drawn = self._drawn(kernels.across, *given)
+        judged = kernels.judge(*given, drawn * 2, *self._data)
+        # That shows which few need the expected information under the null, and draws there.
+        if drawn := drawn + self._drawn(kernels.at_null, judged):
+            judged = kernels.judge(*given, drawn, *self._data)
+        return judged
 
     def _drawn(self, points: Callable[..., Any], *tables: Packed) -> list[Packed]:
         """The covariances between the `points`, if the family takes them by Monte Carlo."""

@@ -89,7 +89,7 @@ def _corrected(given: Evidence) -> Flagged:
 
 def _guarded(given: Evidence) -> Flagged:
     value, flags = _corrected(given)
-    added = abs(value - _towards_zero(given.r.value, value))
+    added = elementwise(value).abs(value - _towards_zero(given.r.value, value))
     flags = flags | Flag.LARGE_ADJUSTMENT.where(given.curved & (added > _MOST_ADDED))
     return guard(given.r, Flagged(value, flags))
 

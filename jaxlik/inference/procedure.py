@@ -50,7 +50,8 @@ def fit(
 def summarise(kernels: Kernels, data: Placed, theta: Vector) -> FitSummary:
     """As if one data set's estimate were `theta`."""
     at, constant = kernels.model.expand(theta, place(data))
-    return kernels.summarise(np.True_, unsearched(theta)._replace(at=at, constant=constant), data)
+    peak = unsearched(theta)._replace(at=at, constant=constant)
+    return kernels.summarise(np.asarray(True), peak, data)
 
 
 class ProfileLikelihood:

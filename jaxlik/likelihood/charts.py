@@ -85,7 +85,7 @@ class Chart(NamedTuple):
             information += jnp.sum(multipliers * self.bend.curvature, axis=0)
         return self.columns(self.columns(information).T)
 
-    def lift(self, step: Array) -> Array:
+    def lift(self, step: Any) -> Array:
         """A step of the nuisance parameters as a step of theta."""
         if self.bend is None:
             return step

@@ -142,7 +142,7 @@ class Drawn(Covariances):
         """The log-likelihood and the score of each unit's outcomes."""
         device = current_device()
 
-        def of_units(units: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        def of_units(units: np.ndarray) -> list[Any]:
             with jax.default_device(device):
                 return on_host([self._scores(theta, outcomes[i], i, padded) for i in units])
 

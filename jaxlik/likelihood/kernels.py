@@ -127,7 +127,7 @@ class Kernels:
         def expected(needed: Truth) -> Matrix | None:
             if not (needed & wanted).any():
                 return None
-            there = _each(information, needed & wanted, data, tilde, fit.draws)
+            there: Any = _each(information, needed & wanted, data, tilde, fit.draws)
             return in_chart(
                 at._replace(score=np.zeros_like(q), information=there), S, q
             ).information
@@ -195,7 +195,7 @@ def _by_row(data: Placed) -> Callable[[int], Padded]:
     if isinstance(data, Padded):
         return lambda _: data
     columns, layout = jax.tree.flatten(on_host(data))
-    return lambda row: pad(layout.unflatten([column[row] for column in columns]))
+    return lambda row: pad(jax.tree.unflatten(layout, [column[row] for column in columns]))
 
 
 def _each(function: Callable[..., T], wanted: Truth, data: Placed, *arguments: Any) -> T:
@@ -206,7 +206,7 @@ def _each(function: Callable[..., T], wanted: Truth, data: Placed, *arguments: A
     padded = _by_row(data)
 
     def of(row: int) -> T:
-        return function(*tree.unflatten([leaf[row] for leaf in leaves]), padded(row))
+        return function(*jax.tree.unflatten(tree, [leaf[row] for leaf in leaves]), padded(row))
 
     # One that is not wanted stands for all such, so that a search that was not run reads as one.
     rows = [*np.flatnonzero(wanted), *np.flatnonzero(~wanted)[:1]]

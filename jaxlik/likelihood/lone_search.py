@@ -24,15 +24,17 @@ from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Truth, Vector
 
-Expand = Callable[[Vector, Truth], Expansion]
+Expand = Callable[[Any, Truth], Expansion]
 
 # By then, calling from Python has cost about as much as compiling the loop does.
 _STEPS_WORTH_A_LOOP = 15_000
+_LONGER_WITH_MATRICES = 8
 
 
 def _take_in(step: tuple[Packed, Packed, Packed, Expansion, Bounds]) -> tuple[Truth, Packed]:
     task, search, located, at, bounds = step
-    following = advance(search.unpack(), *located.unpack(), at, task.unpack().given, bounds)
+    trial, chart = located.unpack()
+    following = advance(search.unpack(), trial, chart, at, task.unpack().given, bounds)
     return running(following), Packed.of(following, 0)
 
 
@@ -43,7 +45,9 @@ _advance = Kernel(functools.partial(through_rows, _take_in), lambda *_: ("advanc
 class LoneSearch:
     def __init__(self, model: CompiledModel, interest: Interest) -> None:
         self._model, self._interest, self._bounds = model, interest, model.objective.space.bounds
-        self._steps_left, self._is_new = _STEPS_WORTH_A_LOOP, interest.is_curved
+        self._steps, self._is_new = 0, interest.is_curved
+        longer = _LONGER_WITH_MATRICES if self._bounds.matrices else 1
+        self._most_steps = longer * _STEPS_WORTH_A_LOOP
         self._locator = Kernel(functools.partial(through_rows, self._located))
         # The function is not part of the model's fingerprint, so this one is found by its trace.
         self._own_loop = Kernel(functools.partial(search_loop, model.objective, interest))
@@ -90,7 +94,9 @@ class LoneSearch:
             status = peaks.unpack().status
             rows = [row for row in rows if status[row] == Status.INVALID]  # perhaps on a cusp
         for row in rows:
-            peaks.rows[row] = Packed.row(self(*tasks.part(row).unpack()[:3], data(row))).rows
+            task = tasks.part(row).unpack()
+            peak = self(task.start, task.constraint, task.effort, data(row))
+            peaks.rows[row] = Packed.row(peak).rows
         return peaks.unpack()
 
     def steer(
@@ -109,11 +115,11 @@ class LoneSearch:
         return Task(start, held, effort, np.zeros(start.shape[:-1], bool))
 
     def _goes_by_steps(self, padded: Padded) -> bool:
-        return self._steps_left > 0 and (self._is_new or is_large(padded.data))
+        return self._steps < self._most_steps and (self._is_new or is_large(padded.data))
 
     def _run(self, task: Task, padded: Padded) -> Peak:
         if self._goes_by_steps(padded):
-            if self._steps_left == _STEPS_WORTH_A_LOOP:
+            if not self._steps:
                 self.prepare(*task[:3], padded)
             return self._by_steps(task, padded)
         if not self._interest.is_curved:
@@ -173,7 +179,7 @@ class LoneSearch:
         return Packed.row(task), Packed.row(begin_search(task.start, task.effort))
 
     def _locate(self, task: Packed, search: Packed) -> Packed:
-        self._steps_left -= 1
+        self._steps += 1
         if isinstance(self._interest, Coordinate):  # NumPy will do
             return self._located((task, search))
         return self._locator(Packed.row((task, search))).fetch()

@@ -160,7 +160,8 @@ def _take_in(bounds: Bounds, last: _Turn, trial: _Trial, at: Expansion, request:
     task, steering, search = request[0].unpack(), request[1], last.search
     again = ran = running(search)
     if steering:
-        at, again = choose(*steering.own.unpack(), at), ran & ~steering.active
+        has_own, own = steering.own.unpack()
+        at, again = choose(has_own, own, at), ran & ~steering.active
     peak = Packed.of(result(search)._replace(at=at, constant=0.0), 0)
     # After the closing expansion the search goes on in vain, which spares a branch.
     return _Turn(

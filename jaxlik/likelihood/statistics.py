@@ -180,7 +180,7 @@ def compare(
         replaced = product(fit.tangents.mT, replaced)
     blocks = submatrix(replaced[..., None, :, :], keep)
     sign, log_size = _determinant(blocks, fit.scale[..., None, :])
-    pairs = (
+    pairs: tuple[Any, ...] = (
         sign * xp.asarray(held.orientation)[..., None],
         log_size + fit.log_factor - 0.5 * log_information,
         substituted | fit.substituted,

@@ -26,7 +26,7 @@ from jaxlik.numerics.shapes import Number, power_of_two
 T = TypeVar("T")
 
 # Beyond this capacity, unrolling repays its longer compilation.
-_FEW_UNITS = 512
+FEW_UNITS = 512
 
 # Padding is free up to this many numbers, and beyond them it at most doubles the data.
 _FREE_NUMBERS = 2**20
@@ -49,12 +49,13 @@ def pad(data: Data) -> Padded:
     arrays, tree = jax.tree.flatten(data)
     count, dimension = len(data.y), math.prod(data.y.shape[1:])
     numbers = dimension**2 + sum(array.size for array in arrays) // count
-    capacity = min(_FEW_UNITS if numbers <= 32 else 64, power_of_two(_FREE_NUMBERS / numbers))
+    capacity = min(FEW_UNITS if numbers <= 32 else 64, power_of_two(_FREE_NUMBERS / numbers))
     while capacity < count:
         capacity *= 8 if capacity * numbers <= _FREE_NUMBERS else 2
     rows = np.arange(capacity)
     rows[count:] = 0
-    return Padded(tree.unflatten([np.asarray(a).take(rows, 0) for a in arrays]), np.asarray(count))
+    padded = [np.asarray(array).take(rows, axis=0) for array in arrays]
+    return Padded(jax.tree.unflatten(tree, padded), np.asarray(count))
 
 
 class UnitSum(Generic[T]):
@@ -71,18 +72,18 @@ class UnitSum(Generic[T]):
         traced, self._shapes = jax.make_jaxpr(self._function, return_shape=True)(
             given, padded.unit()
         )
-        if capacity <= _FEW_UNITS and has_small_products(traced.jaxpr):
+        if capacity <= FEW_UNITS and has_small_products(traced.jaxpr):
             of_one = jax.jit(without_small_products(traced, self._shapes))
             if is_plain((rewritten := jax.make_jaxpr(of_one)(given, padded.unit())).jaxpr):
                 self._function, traced = of_one, rewritten
         # One routine pays nothing for a turn of its loop. Other code wants fewer, wider turns.
-        self.is_one_routine = capacity <= _FEW_UNITS and is_plain(traced.jaxpr)
-        widest = 64 if capacity <= _FEW_UNITS else 1024
+        self.is_one_routine = capacity <= FEW_UNITS and is_plain(traced.jaxpr)
+        widest = 64 if capacity <= FEW_UNITS else 1024
         self._width = min(capacity, power_of_two(widest / max(1, dimension**2 / 16)))
         if self.is_one_routine or dimension > 2 * LARGEST_SMALL:
             self._width = 1
         self._lanes = None
-        if unroll and capacity > _FEW_UNITS:
+        if unroll and capacity > FEW_UNITS:
             batch = jax.tree.map(lambda array: array[None], (given, padded.unit()))
             lanes = Lanes(function, batch[:1], batch[1], add_up_in_blocks)
             self._lanes = lanes if lanes.unrolled else None

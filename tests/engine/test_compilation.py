@@ -14,7 +14,8 @@ from scipy import stats
 
 import jaxlik as jl
 from jaxlik.compiler.interpreter import Interpreted
-from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.kernel import Kernel, rehearsal
+from jaxlik.inference.flags import flag_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 
@@ -90,6 +91,54 @@ def test_a_function_of_interest_is_the_same_by_steps_and_as_a_loop():
     assert first.rstar.statistic == pytest.approx(second.rstar.statistic, rel=1e-10)
 
 
+def test_a_new_function_of_interest_compiles_only_its_own_small_kernel(folder, compiled):
+    y = np.random.default_rng(1).normal(2, 1, 9)
+    fit = normal.fit(y)
+    compiled.clear()
+    shifted = fit.test(lambda p: 3 * p["mu"] - 0.125, 3 * 1.2 - 0.125)
+    assert len(compiled) == 1
+    assert shifted.rstar.statistic == pytest.approx(fit.test("mu", 1.2).rstar.statistic, rel=1e-8)
+
+
+@pytest.mark.parametrize("interest", ["mu", "var", lambda p: p["mu"] / p["var"] ** 0.5])
+def test_values_fitted_together_are_those_fitted_alone(interest):
+    fit = normal.fit(np.random.default_rng(2).normal(2, 1, 6))
+    curve, _ = fit._curve(interest)
+    values = [curve.centre + curve.scale * distance for distance in (-1.5, -0.3, 0.01, 2, 30)]
+    together = curve.profile.visit_together(values, briefly=True)
+    assert list(together) == [*values[:2], *values[3:]]  # the third needs the bridge
+    for value, visit in together.items():
+        for method, alone in fit.test(interest, value).statistics.items():
+            assert visit.statistics[method].value == pytest.approx(alone.statistic, rel=1e-7)
+            assert flag_names(visit.statistics[method].flags) == alone.flags
+        assert curve.profile.signed_root(value, True, None) == pytest.approx(
+            visit.statistics["r"].value, rel=1e-10
+        )
+
+
+def test_a_rehearsal_gives_shapes_and_leaves_nothing_to_compile(folder, compiled):
+    first, second = Kernel(lambda v: {"m": jnp.outer(v, v)}), Kernel(lambda m: m.sum(axis=0) > 8)
+    with rehearsal():
+        shape = second(first(np.arange(4.0))["m"])
+    assert (shape.shape, shape.dtype) == ((4,), bool)
+    assert second(first(np.arange(4.0))["m"]).tolist() == [False, False, True, True]
+    assert len(compiled) == 2
+
+
+def test_a_sampler_is_stored_under_the_settings_that_decide_its_draws(folder, compiled):
+    def draw(seed):
+        return jax.random.normal(jax.random.key(seed), (3,))
+
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            expected = jax.jit(draw)(np.int64(7)).tolist()
+            assert Kernel(draw)(np.int64(7)).tolist() == expected
+            compiled.clear()
+            assert Kernel(draw)(np.int64(7)).tolist() == expected
+            assert compiled == []
+    assert len(list(folder.iterdir())) == 2
+
+
 def scaled_mean(unit):
     """A model in which `unit` is a constant that no printed trace shows."""
     units = np.ones(2000)
@@ -156,7 +205,7 @@ def test_a_call_to_python_is_never_stored(folder):
 
 def test_a_stored_kernel_that_calls_lapack_runs_in_a_new_process(folder):
     script = (
-        "import numpy as np, jaxlik; from jaxlik.compiler.kernel import Kernel; "
+        "import numpy as np, jaxlik; from jaxlik.compiler.kernel import Kernel, rehearsal; "
         "from jaxlik.numerics.precision import inverse_and_logdet as f; "
         "print(Kernel(f)(2 * np.eye(12))[1])"
     )
@@ -174,6 +223,7 @@ def test_a_stored_kernel_that_calls_lapack_runs_in_a_new_process(folder):
         lambda a: jax.hessian(lambda v: jax.nn.sigmoid(v[0] * v[2]) / jnp.sqrt(1 + v @ v))(a[0]),
         lambda a: jax.vmap(jnp.matmul)(a[:, None] * a[:, :, None], a),
         lambda a: jnp.median(a, axis=1),
+        lambda a: sum(jnp.split(a, 2)) * jnp.exp(jnp.eye(3)[1:]) + jnp.zeros((900, 1, 1)),
     ],
 )
 def test_numpy_runs_a_function_as_jax_does(function):
@@ -198,6 +248,32 @@ def test_an_interrupt_ends_a_command_that_is_not_listening():
             assert process.wait(timeout=100) == 130
         finally:
             process.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_an_interrupt_ends_a_command_in_a_real_compilation(monkeypatch):
+    monkeypatch.setenv("JAXLIK_CACHE", "off")
+    script = """
+import runpy, signal, sys, threading, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def tell():
+    while not any(each.name == "jaxlik-compile" for each in threading.enumerate()):
+        time.sleep(0.01)
+    print(flush=True)
+
+threading.Thread(target=tell, daemon=True).start()
+sys.argv[1:] = ["control-rate", "example:hoes", "--likelihood", "exact"]
+runpy.run_module("jaxlik", run_name="__main__")
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate(timeout=100)
+    assert (process.returncode, out) == (130, "")
+    assert "Traceback" not in err
 
 
 def test_a_terminal_shows_that_a_long_call_is_alive(capsys, monkeypatch):
