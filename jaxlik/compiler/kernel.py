@@ -41,12 +41,12 @@ jax.monitoring.register_event_listener(_notice)
 
 
 @contextmanager
-def rehearsal() -> Iterator[None]:
+def rehearsal(under_way: bool = True) -> Iterator[None]:
     """Within it a kernel only starts to compile, and gives the shapes of its result.
 
     So kernels that run one after another can be compiled side by side.
     """
-    token = _rehearsing.set(True)
+    token = _rehearsing.set(under_way)
     try:
         yield
     finally:
@@ -127,7 +127,7 @@ class Kernel(Generic[T]):
                 build.fail(error)
 
         recipe = _Recipe(self._function, arguments, device)
-        with _without_collection():
+        with _without_collection(), rehearsal(False):
             settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
         if build.compiled.done():
             build.executable()

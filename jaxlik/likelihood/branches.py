@@ -20,3 +20,8 @@ def either(condition: Truth, when_true: Callable[[], T], when_false: Callable[[]
     if written_out.get():
         return choose(condition, when_true(), when_false())
     return lax.cond(condition, when_true, when_false)
+
+
+def if_needed(needed: Truth, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()`, which comes to `otherwise` where it is not `needed`. A lone problem skips it."""
+    return compute() if written_out.get() else lax.cond(needed, compute, lambda: otherwise)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.likelihood.branches import either
+from jaxlik.likelihood.branches import if_needed
 from jaxlik.likelihood.charts import Chart
 from jaxlik.likelihood.objective import Expansion
 from jaxlik.models.bounds import Bounds
@@ -67,7 +67,7 @@ def plan(site: Site, pinned: Mask, limits: tuple[Vector, Vector], radius: Number
         bent = to_bound + solve(factor(submatrix(information, rest), repair=True), pull, straight)
         return jnp.where(jnp.sum(score * bent) > 0, bent, newton)
 
-    step = chart.lift(either(jnp.any(crossing), along_bounds, lambda: newton))
+    step = chart.lift(if_needed(jnp.any(crossing), along_bounds, newton))
 
     limit = jnp.where(step < 0, lower, upper)
     gap = limit - theta
