@@ -1,43 +1,27 @@
 """`jax.jit`, with the disk cache, and with compilation that can run beside other work."""
 
 import gc
-import pickle
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
 
-from jaxlik.compiler import cache, fusing
-from jaxlik.compiler.fingerprint import Fingerprint, of_trace
 from jaxlik.compiler.packing import Packed
+from jaxlik.compiler.recipe import Identity, Recipe
 from jaxlik.numerics.machine import current_device
 
 T = TypeVar("T")
 
-Identity = Callable[..., tuple[str, Fingerprint | None]]
-
 # A kernel whose shapes follow the data must not fill the memory.
 _REMEMBERED_BUILDS = 32
 
-_this_thread = threading.local()
 _rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
-
-
-def _notice(event: str, **_details: str | int) -> None:
-    if event == "/jax/compilation_cache/cache_hits":
-        _this_thread.jax_had_it = True
-
-
-jax.monitoring.register_event_listener(_notice)
 
 
 @contextmanager
@@ -69,10 +53,10 @@ class Kernel(Generic[T]):
         return Kernel, (self._function, self._identity)
 
     def __call__(self, *arguments: Any) -> T:
-        rehearsal = _rehearsing.get()
-        if (build := self._build(arguments, beside=rehearsal)) is None:
+        is_rehearsal = _rehearsing.get()
+        if (build := self._build(arguments, beside=is_rehearsal)) is None:
             return self._function(*arguments)
-        if rehearsal:
+        if is_rehearsal:
             return build.shapes.result()
         if jax.enable_x64.value:
             return build.executable()(*arguments)
@@ -126,7 +110,7 @@ class Kernel(Generic[T]):
                 self._builds.pop(key, None)
                 build.fail(error)
 
-        recipe = _Recipe(self._function, arguments, device)
+        recipe = Recipe(self._function, arguments, device)
         with _without_collection(), rehearsal(False):
             settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
         if build.compiled.done():
@@ -163,67 +147,6 @@ class _Build:
             return self.compiled.result()
 
 
-class _Recipe:
-    """One compilation: the part that needs Python's lock, then the part that does not."""
-
-    def __init__(self, function: Callable[..., Any], arguments: Any, device: Any) -> None:
-        self._function, self._arguments, self._device = function, arguments, device
-        self._file: Path | None = None
-        self.shapes: Any = None  # of the result
-
-    def load_or_lower(self, identity: Identity | None, signature: Any) -> Any:
-        """The stored executable if there is one; otherwise make ready for `compile`."""
-        traced = None if identity else self._trace()
-        if cache.folder() is not None:
-            name, found = identity(*self._arguments) if identity else _identify(traced)
-            if found is None or found.complete:
-                place = (self._device.platform, self._device.device_kind, self._device.id)
-                runtime = self._device.client.platform_version
-                self._file = cache.entry(name, found and found.digest, signature, place, runtime)
-        if self._file and (stored := cache.read(self._file)):
-            try:
-                loaded = self._load(*pickle.loads(stored))
-                self.shapes = _shapes(loaded)
-                return loaded
-            except Exception:  # whatever the cause, compiling replaces the entry
-                pass
-        self._lowered = (traced or self._trace()).lower()
-        self.shapes = _shapes(self._lowered)
-        return None
-
-    def compile(self) -> Any:
-        _this_thread.jax_had_it = False
-        try:
-            compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            with fusing.refused(), jax.default_device(self._device):
-                compiled = self._trace().lower().compile()
-        # An executable that came out of JAX's own cache would be stored without its code.
-        if self._file and not _this_thread.jax_had_it:
-            try:
-                parts = serialize_executable.serialize(compiled)
-                content = pickle.dumps((parts, "lapack" in self._lowered.as_text()))
-            except Exception:  # not every executable can be stored
-                return compiled
-            cache.write(self._file, content)
-        return compiled
-
-    def _trace(self) -> Any:
-        # A fresh lambda, so that the trace and the fingerprint see the same constants.
-        return jax.jit(lambda *given: self._function(*given)).trace(*self._arguments)
-
-    def _load(self, parts: tuple[bytes, Any, Any], calls_lapack: bool) -> Any:
-        if calls_lapack:  # JAX looks up LAPACK's routines only when it lowers a call to one
-            jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(
-            *parts, backend=self._device.client, execution_devices=[self._device]
-        )
-
-
-def _shapes(stage: Any) -> Any:
-    return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), stage.out_info)
-
-
 @contextmanager
 def _timed() -> Iterator[None]:
     """Reports a wait as JAX reports its own compilations."""
@@ -232,10 +155,6 @@ def _timed() -> Iterator[None]:
         yield
     finally:
         jax.monitoring.record_event_time_span("/jax/core/compile/jaxlik", started, time.time())
-
-
-def _identify(traced: Any) -> tuple[str, Fingerprint]:
-    return str(jax.tree.structure(traced.out_info)), of_trace(traced.jaxpr)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """One data set's profile likelihood, with the care that a batch cannot afford."""
 
 import copy
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxlik.inference import stages
 from jaxlik.inference.assembly import BRIDGE, HIGHER, ProfilePoint, assemble, signed_root
+from jaxlik.inference.digits import NOISY, Digits
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.flags import Flag
 from jaxlik.inference.methods import METHODS, Flagged
@@ -22,20 +22,16 @@ from jaxlik.likelihood.newton import Status
 from jaxlik.likelihood.objective import Data, Expansion, Objective
 from jaxlik.likelihood.search import Effort, Peak
 from jaxlik.models.gaussian import Gaussian
-from jaxlik.numerics.linalg import diagonal
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 # Digits are looked for beyond this many standard errors, or this near to a bound.
 _FAR = 20.0
 _NEAR_A_BOUND = 0.01
 
-# A rounding error in the log-likelihood beyond this leaves its derivatives too few digits for r*.
-_NOISY = 1e-9
-_PROBE = 1e-4
-
-# Beyond this one no climb can tell that it has arrived, so more climbs would only use up time.
+# Beyond this rounding error no climb can tell that it has arrived, so more would only use up time.
 _HOPELESS = 1e-6
 
+# The most values that are fitted together.
 _TOGETHER = 32
 
 
@@ -74,6 +70,7 @@ class LoneProfile(ProfileLikelihood):
         self._peaks: dict[float, Peak] | None = None
         self._bridge_ends: dict[tuple[float, bool, bool], ProfilePoint] = {}
         self._levelled = False
+        self._digits = Digits(self.kernels.model, place(self.data), fitted.summary)
         if self.is_asymptote:
             self._start_from_an_asymptote()
 
@@ -95,7 +92,7 @@ class LoneProfile(ProfileLikelihood):
         self.evaluations += own.evaluations
         if own._levelled and not point.failed:
             return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=self.is_asymptote)
-        if self._is_far(float(value)) and self._has_lost_digits(point.theta[None])[0]:
+        if self._has_lost_digits(float(value), point.theta):
             return _without_adjustments(point, Flag.LOST_DIGITS, wald=False)
         return point
 
@@ -108,11 +105,8 @@ class LoneProfile(ProfileLikelihood):
     def visit_together(self, values: Sequence[float], briefly: bool) -> dict[float, Visit]:
         """Those of the `values` that need no special care, at little more than the cost of one."""
         values = [value for value in values if not self._is_near(value)][:_TOGETHER]
-        if (
-            len(values) < 2
-            or self._bounds.matrices
-            or not (self.is_cheap and self.fitted.converged)
-        ):
+        is_plain = self.is_cheap and self.fitted.converged and not self._bounds.matrices
+        if len(values) < 2 or not is_plain:
             return {}
         # A function of interest is traced for each number of rows.
         rows = _TOGETHER if self.kernels.interest.is_curved else len(values)
@@ -124,7 +118,7 @@ class LoneProfile(ProfileLikelihood):
         sound = wanted & (peak.status == Status.CONVERGED.value)
         if (far := sound & [self._is_far(value) for value in held]).any():
             at = Expansion(*(each[far] for each in peak.at))
-            sound[far] = ~self._has_lost_digits(peak.theta[far], at=at)
+            sound[far] = ~self._digits.are_lost(peak.theta[far], at=at)
         evidence = point.evidence._replace(curved=np.full(rows, self.free.curved))
         leaves, tree = jax.tree.flatten(
             Visit(point._replace(evidence=evidence), point.statistics(), peak.evaluations)
@@ -150,9 +144,7 @@ class LoneProfile(ProfileLikelihood):
         for value in set(values).difference(heights):
             held = np.asarray(value)
             peak = copy.copy(self)._search(held, *self._aim(held, np.asarray(True), self._thorough))
-            heights[value] = (
-                float(peak.loglik) if peak.status == Status.CONVERGED.value else math.nan
-            )
+            heights[value] = float(peak.loglik) if peak.status == Status.CONVERGED else math.nan
         return [heights[value] for value in values]
 
     def is_relabelled(self, theta: Vector) -> bool:
@@ -199,7 +191,7 @@ class LoneProfile(ProfileLikelihood):
                 start = theta + self.free.follow * (value - there)
                 effort = effort._replace(least=np.asarray(np.minimum(effort.least, 1.0)))
             held = np.where(self.selected, value, start)
-            if self._is_far(float(value)) and self._has_lost_digits(held[None], _HOPELESS)[0]:
+            if self._has_lost_digits(float(value), held, _HOPELESS):
                 one = Effort(*(np.asarray(np.minimum(each, 1.0)) for each in effort))
                 peak = self.kernels.maximise(start, constraint, one, self.data)
             else:
@@ -256,37 +248,9 @@ class LoneProfile(ProfileLikelihood):
         by_a_bound = any(0 < gap < _NEAR_A_BOUND * whole for gap, whole in gaps)
         return by_a_bound or abs(value - estimate) > _FAR * float(self.free.scale)
 
-    def _has_lost_digits(
-        self, thetas: Vector, least: float = _NOISY, at: Expansion | None = None
-    ) -> np.ndarray:
-        """At each row of `thetas`, where the expansion may be known."""
-        if not self.free.converged:
-            return np.zeros(len(thetas), bool)
-        noise = self._rounding_errors(thetas, at)
-        lost = noise > least
-        return lost & (noise > 100 * self._noise_at_estimate) if lost.any() else lost
-
-    @functools.cached_property
-    def _noise_at_estimate(self) -> float:
-        summary = self.fitted.summary
-        last_digits = np.sum(summary.theta**2 * np.abs(np.diagonal(summary.observed)))
-        measured = self._rounding_errors(summary.theta[None])[0]
-        return max(measured, np.finfo(float).eps * math.sqrt(last_digits))
-
-    @np.errstate(all="ignore")
-    def _rounding_errors(self, thetas: Vector, at: Expansion | None = None) -> np.ndarray:
-        """How far the log-likelihood's second difference is from its second derivative."""
-        model, padded = self.kernels.model, place(self.data)
-        at = at or model.expand_each(thetas, padded)
-        room = np.minimum(thetas - self._bounds.lower, self._bounds.upper - thetas)
-        sizes = np.abs(thetas) + self.fitted.summary.scale
-        width = np.fmin(np.abs(diagonal(at.information)) ** -0.5, sizes)
-        steps = (thetas + _PROBE * np.minimum(width, room)) - thetas
-        ends = model.expand_each(np.vstack([thetas - steps, thetas + steps]), padded).loglik
-        bend = np.einsum("ki,kij,kj->k", steps, at.information, steps)
-        error = np.abs(ends.reshape(2, -1).sum(axis=0) - 2 * at.loglik + bend)
-        # A large sum is inexact in proportion, which harms nothing.
-        return error - 1e-13 * np.abs(at.loglik)
+    def _has_lost_digits(self, value: float, theta: Vector, least: float = NOISY) -> bool:
+        may_have = self._is_far(value) and self.free.converged
+        return bool(may_have and self._digits.are_lost(theta[None], least)[0])
 
 
 def _without_adjustments(point: ProfilePoint, cause: Flag, wald: bool) -> ProfilePoint:

@@ -1,7 +1,7 @@
 """The kernels that depend on a model, for one data set of any number of units.
 
-Each gives a sum over the units. All that is done with those sums is the same for every model,
-and runs in NumPy.
+They search, and give sums over the units. All that is done with those sums is the same for every
+model, and runs in NumPy.
 """
 
 import functools
