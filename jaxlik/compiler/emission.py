@@ -24,7 +24,7 @@ _NEVER_COPIED = ("div", "log", "log1p", "exp", "expm1", "sqrt", "rsqrt", "pow", 
 # Storing a value pays once it saves this many repeated operations.
 _WORTH_STORING = 15
 
-UNITS_IN_A_BLOCK = 256
+_UNITS_IN_A_BLOCK = 256
 
 
 def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set[Scalar]:
@@ -103,7 +103,7 @@ def add_up_in_a_loop(terms: Terms, units: list[Array], count: Array | None = Non
 
 def add_up_in_blocks(terms: Terms, units: list[Array], count: Array) -> list[Array]:
     """For one problem with many units, which then take the lanes. They come in whole blocks."""
-    width, of_block = UNITS_IN_A_BLOCK, jax.jit(jax.vmap(terms), inline=True)
+    width, of_block = _UNITS_IN_A_BLOCK, jax.jit(jax.vmap(terms), inline=True)
 
     def block(index: Array | int) -> list[Array]:
         return [lax.dynamic_slice_in_dim(column, index * width, width) for column in units]

@@ -81,15 +81,17 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any, plain: frozenset[
     return jax.tree.unflatten(jax.tree.structure(shapes), _split(results, traced.out_avals))
 
 
-def through_rows(
-    function: Callable[..., Any], given: Packed, *others: Any, as_one: bool = True
-) -> Packed:
-    """`function(given.unpack(), *others)`, packed; by `as_one_kernel` unless told otherwise."""
+def through_rows(function: Callable[..., Any], *arguments: Any, as_one: bool = True) -> Packed:
+    """`function` of the `arguments`, with those that are packed unpacked, and its result packed.
 
-    def on_rows(given: Packed, *others: Any) -> Packed:
-        return Packed.of(function(given.unpack(), *others), 0)
+    It runs by `as_one_kernel` unless told otherwise.
+    """
 
-    return as_one_kernel(on_rows, given, *others) if as_one else on_rows(given, *others)
+    def on_rows(*arguments: Any) -> Packed:
+        opened = [each.unpack() if isinstance(each, Packed) else each for each in arguments]
+        return Packed.of(function(*opened), 0)
+
+    return as_one_kernel(on_rows, *arguments) if as_one else on_rows(*arguments)
 
 
 def filled_by_one_kernel(

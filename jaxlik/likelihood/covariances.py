@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -101,7 +101,7 @@ class Drawn(Covariances):
 
     def __init__(self, model: CompiledModel) -> None:
         objective = model.objective
-        self._draws = cast(Any, objective.family).draws
+        self._draws = objective.family.expectations.draws
         self._outcomes = Kernel(lambda theta, i, padded: objective.outcomes(theta, padded.unit(i)))
         self._scores = model.kernel(
             "scores",

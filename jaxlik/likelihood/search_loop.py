@@ -6,7 +6,6 @@ that the caller chooses, which lets it serve a constraint that it was not compil
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlik.compiler.batching import choose
-from jaxlik.compiler.fusing import as_one_kernel, through_rows
+from jaxlik.compiler.fusing import through_rows
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.charts import Chart
 from jaxlik.likelihood.interest import Constraint, Interest
@@ -125,17 +124,14 @@ def search_loop(
 
     # The model's part cannot be one routine with the rest, but each of the other parts can be one.
     def turn_by_parts(last: Packed) -> Packed:
-        trial = _on_rows(locate, last, request)
+        trial = through_rows(locate, last, request)
         at = Packed.of(summed(trial.unpack().asked, padded), 0)
-        return _on_rows(take_in, last, trial, at, request)
+        return through_rows(take_in, last, trial, at, request)
 
-    last = lax.while_loop(lambda last: last.unpack().again, turn_by_parts, _on_rows(begin, request))
+    first = through_rows(begin, request)
+    last = lax.while_loop(lambda last: last.unpack().again, turn_by_parts, first)
     total = Packed.of(_constant(constant, request.unpack(), padded), 0)
-    return _on_rows(_close, last, request, total)
-
-
-def _on_rows(function: Callable[..., Any], *rows: Packed) -> Packed:
-    return as_one_kernel(lambda *rows: Packed.of(function(*[r.unpack() for r in rows]), 0), *rows)
+    return through_rows(_close, last, request, total)
 
 
 def _begin(like: Vector, request: Request) -> _Turn:
