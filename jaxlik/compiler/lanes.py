@@ -21,16 +21,6 @@ from jaxlik.compiler.unrolling import CannotUnrollError, scalar_array, unroll
 _LARGEST_PROGRAM = 7000
 
 
-def unit_rows(data: Any) -> Array:
-    """A batch of data sets as one table: (problems, numbers in a unit, units)."""
-    return jax.vmap(Layout.of(data, 2).pack)(data).mT
-
-
-def as_columns(block: Array) -> list[Array]:
-    """Rows of a table as one array for each column, with the problems on the last axis."""
-    return list(jnp.moveaxis(block, 0, -1))
-
-
 class Lanes:
     """`function(*arguments, data)`, unrolled into scalars if it can be, and by `vmap` if not."""
 

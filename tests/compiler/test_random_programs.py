@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
-from jaxlik.compiler.lanes import Lanes, as_columns, unit_rows
+from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.unrolling import across_units
 
@@ -52,6 +52,16 @@ STEPS = [
     lambda a, b: jax.scipy.special.gammaln(1 + a * a) + lax.stop_gradient(b),
     lambda a, b: jnp.log(0.1 + a * a) * b,
 ]
+
+
+def unit_rows(data):
+    """A batch of data sets as one table: (problems, numbers in a unit, units)."""
+    return jax.vmap(Layout.of(data, 2).pack)(data).mT
+
+
+def as_columns(block):
+    """Rows of a table as one array for each column, with the problems on the last axis."""
+    return list(jnp.moveaxis(block, 0, -1))
 
 
 def random_chain(rng, steps):
