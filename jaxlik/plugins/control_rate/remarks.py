@@ -5,6 +5,7 @@ import math
 import jaxlik as jl
 from jaxlik.plugins.control_rate.studies import Studies
 from jaxlik.toolkit.answer import Answer
+from jaxlik.toolkit.labels import repeated_labels
 
 # With no slope to report, these say nothing more than the note on that.
 _MOOT = ["estimate_on_bound", "parameters_unidentified", "unidentified"]
@@ -23,7 +24,8 @@ def remarks(
     else:
         own, replaced = [], []
     shown, details = answer.sort_notes(note for note in notes if note.code not in replaced)
-    return own + shown + _zero_counts(answer, studies, likelihood), details
+    on_zeros = _zero_counts(answer, studies, likelihood)
+    return repeated_labels(studies.labels) + own + shown + on_zeros, details
 
 
 def _not_identified(fit: jl.Fit) -> jl.Note:

@@ -1,11 +1,10 @@
 """Which of the notes on many parameters and methods a reader is shown."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from jaxlik import Note
 from jaxlik.plugins.meta.studies import Studies
-from jaxlik.toolkit import DEFAULT_METHOD
+from jaxlik.toolkit import DEFAULT_METHOD, labels
 from jaxlik.toolkit.answer import Answer
 
 # These concern a method that the reader may be used to reporting, so they are always shown.
@@ -44,20 +43,12 @@ def sort_notes(
 
 
 def repeated_labels(studies: Studies) -> list[Note]:
-    """Rows that share a label probably share a study, and are then not independent."""
-    counts = Counter(studies.labels)
-    if studies.clusters or len(counts) == len(studies.labels):
+    """The note on rows that share a label, unless the model has clusters for them."""
+    if studies.clusters:
         return []
-    (label, most), repeated = counts.most_common(1)[0], sum(n > 1 for n in counts.values())
+    if len(studies.outcomes) > 1:
+        return labels.repeated_labels(studies.labels)
     remedy = (
         "Fit the three-level model with --cluster COLUMN, or choose one row a study with --where."
-        if len(studies.outcomes) == 1
-        else "Choose one row a study with --where."
     )
-    text = (
-        f"Repeated labels: the {len(studies.labels)} rows have {len(counts)} different labels, and "
-        f"{repeated} of those repeat{'s' * (repeated == 1)} ({label!r} on {most} rows). The rows "
-        "were pooled as independent studies. If some share a study, the intervals are too narrow. "
-        f"{remedy}"
-    )
-    return [Note("repeated_labels", (), text)]
+    return labels.repeated_labels(studies.labels, remedy)

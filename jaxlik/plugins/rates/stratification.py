@@ -18,8 +18,9 @@ from jaxlik.plugins.rates.results import RateSolution
 from jaxlik.plugins.rates.solving import solve_tables
 from jaxlik.plugins.rates.strata import StratifiedMethod, informative, needs_half_for_wald
 from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
-from jaxlik.toolkit import check_choice
+from jaxlik.toolkit import check_choice, issue
 from jaxlik.toolkit.columns import check_same_rows
+from jaxlik.toolkit.labels import repeated_labels
 from jaxlik.toolkit.pooling import i_squared, pvalue
 
 
@@ -134,6 +135,8 @@ def stratified(
     endless = artefacts.endless_limits(analysis, limits, prediction)
     sentences = _sparse_strata(pooling, strata, weighted, filled, used) | describe(flags) | endless
     cochran_q, tau2 = (spread.cochran_q, spread.tau2) if k > 1 else (0.0, 0.0)
+    on_labels = repeated_labels([names[index] for index in kept])
+    issue(on_labels)
     return StratifiedInterval(
         **row,
         df=df,
@@ -149,7 +152,7 @@ def stratified(
         mark=mark,
         fixed_effect=fixed,
         flags=(*flags, *endless),
-        notes=announce(sentences, method),
+        notes=(*on_labels, *announce(sentences, method)),
         _analysis=analysis,
         _counts=counts,
     )
