@@ -1,4 +1,8 @@
-"""Keeps compiled kernels on disk. Whatever goes wrong here costs a compilation and nothing else."""
+"""Keeps compiled kernels on disk. Whatever goes wrong here costs a compilation and nothing else.
+
+An entry is code, so it is loaded only if no other user can have written it or its folder. The
+folders above do not matter: whoever swaps one of them cannot make an entry that this user owns.
+"""
 
 import contextlib
 import functools
@@ -6,6 +10,7 @@ import hashlib
 import os
 import platform
 import re
+import stat
 import sys
 import uuid
 from importlib.metadata import version
@@ -22,9 +27,29 @@ _CHECKSUM_BYTES = 32
 # Settings that leave the code alone, or that a kernel is told apart by in any case.
 _NO_EFFECT = re.compile("cache|_log_|logging|traceback|color|default_device|enable_x64")
 
+# A link could lead anywhere, and opening a pipe would wait for a writer. Windows has neither flag.
+_AS_IT_LIES = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
 
 def folder() -> Path | None:
-    """Where the kernels go, or None if the cache is switched off or has no home."""
+    """Where the kernels go; None if the cache is switched off, has no home or is open to others."""
+    if (home := _chosen_folder()) is None:
+        return None
+    try:
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        exposure = _exposure(home.stat())
+    except OSError:
+        return None
+    if exposure:
+        _warn_once(
+            f"the cache of compiled kernels is off, because its folder {home} {exposure}. Set "
+            "JAXLIK_CACHE to a folder that is yours alone (`chmod go-w` makes one of yours so)"
+        )
+        return None
+    return home
+
+
+def _chosen_folder() -> Path | None:
     chosen = os.environ.get("JAXLIK_CACHE", "")
     if chosen.lower() in ("off", "0", "false", "no"):
         return None
@@ -45,11 +70,17 @@ def entry(*identity: object) -> Path | None:
 
 
 def read(file: Path) -> bytes | None:
-    """What `write` stored; None if the entry is missing or damaged, so that it is written anew."""
+    """What `write` stored; None if the entry is missing, damaged or open to others."""
     try:
-        with file.open("rb") as stream:
-            # An entry is code, so one that another user put there is not to be run.
-            if hasattr(os, "getuid") and os.fstat(stream.fileno()).st_uid != os.getuid():
+        with open(file, "rb", opener=_open_as_it_lies) as stream:
+            # Asked of the open file, which cannot be swapped between the check and the reading.
+            status = os.fstat(stream.fileno())
+            if exposure := _exposure(status):
+                _warn_once(
+                    f"a compiled kernel in {file.parent} {exposure}; every such kernel is "
+                    "compiled and stored again"
+                )
+            if exposure or not stat.S_ISREG(status.st_mode):
                 return None
             checksum, content = stream.read(_CHECKSUM_BYTES), stream.read()
     except OSError:
@@ -65,17 +96,41 @@ def read(file: Path) -> bytes | None:
 
 
 def write(file: Path, content: bytes) -> None:
-    """Store an entry whole or not at all, and keep the folder within its limit."""
+    """Store an entry whole or not at all, for its owner alone, within the folder's limit."""
     partial = file.with_name(f"{uuid.uuid4().hex}.partial{_SUFFIX}")
     limit = _limit()
     with contextlib.suppress(OSError):
-        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         try:
-            partial.write_bytes(_checksum(file, content) + content)
+            with open(partial, "xb", opener=_open_for_the_owner) as stream:
+                stream.write(_checksum(file, content) + content)
             os.replace(partial, file)
         finally:
             partial.unlink(missing_ok=True)
         _prune(file.parent, limit)
+
+
+def _open_as_it_lies(path: str, flags: int) -> int:
+    return os.open(path, flags | _AS_IT_LIES)
+
+
+def _open_for_the_owner(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+def _exposure(status: os.stat_result) -> str | None:
+    """How another user could change a file or a folder, if one could."""
+    if not hasattr(os, "geteuid"):  # Windows has no owners and modes of this kind
+        return None
+    if status.st_uid != os.geteuid():
+        return "belongs to another user"
+    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return "can be written by other users"
+    return None
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warn(message)
 
 
 def _checksum(file: Path, content: bytes) -> bytes:
@@ -122,14 +177,15 @@ def _processor() -> str:
     return platform.node()
 
 
-def _source() -> str:
-    """A digest of the code that kernels are traced from, which a version number would miss."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for layer in ("numerics", "compiler", "models", "likelihood", "inference", "simulation"):
-        for file in sorted((package / layer).glob("*.py")):
-            digest.update(file.read_bytes())
+def source_digest(package: Path) -> str:
+    """Of every module in `package`, at any depth. A version number would miss an edit."""
+    digest = hashlib.sha256()
+    for name in sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py")):
+        with contextlib.suppress(FileNotFoundError):  # an editor's lock is a link to nothing
+            content = (package / name).read_bytes()
+            digest.update(f"{name}\0{len(content)}\0".encode() + content)
     return digest.hexdigest()
 
 
 # Read at import, so that an upgrade under a running program cannot mislabel its kernels.
-_SOURCE = _source()
+_SOURCE = source_digest(Path(__file__).parents[1])
