@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from jaxlik import Note
 from jaxlik.inference.methods import DEFAULT_METHOD
 from jaxlik.numerics.normal import normal_pvalue
-
-if TYPE_CHECKING:
-    from jaxlik.toolkit.answer import Answer
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 # The engine's notes that the advice below restates, or that the guard has already acted on. A
 # code that is not listed is shown, so a new kind of trouble cannot pass unseen.
@@ -24,8 +22,26 @@ _CALIBRATE = "--calibrate 3999"
 _MANY_FAILED = 0.02
 
 
-def sort_notes(answer: "Answer", notes: Iterable[Note]) -> tuple[list[Note], list[Note]]:
-    method, shown, details = answer.recommended, list[Note](), list[Note]()
+@dataclass(frozen=True)
+class Recommendation:
+    """The `method` to report for one parameter, with the rows of all methods in `tests`."""
+
+    interest: str
+    estimate: float
+    median_unbiased: float
+    method: str
+    tests: MethodTable
+    null: float
+    alternative: str
+    level: float
+
+    @property
+    def row(self) -> MethodRow:
+        return self.tests[self.method]
+
+
+def sort_notes(answer: Recommendation, notes: Iterable[Note]) -> tuple[list[Note], list[Note]]:
+    method, shown, details = answer.method, list[Note](), list[Note]()
     for note in dict.fromkeys(notes):
         # A test and its interval may each report the same trouble.
         repeated = note.methods and any(note.code == other.code for other in shown)
@@ -35,7 +51,7 @@ def sort_notes(answer: "Answer", notes: Iterable[Note]) -> tuple[list[Note], lis
     return [*shown, *(Note(code, (method,), text) for code, text in advice)], details
 
 
-def _on_the_interval(answer: "Answer") -> Iterator[tuple[str, str]]:
+def _on_the_interval(answer: Recommendation) -> Iterator[tuple[str, str]]:
     row, name = answer.row, answer.interest
     ends = [end for end in ("lower", "upper") if math.isinf(row[end])]
     if ends and "unidentified" not in row["flags"]:
@@ -53,7 +69,7 @@ def _on_the_interval(answer: "Answer") -> Iterator[tuple[str, str]]:
         yield "excludes_estimate", text
 
 
-def _on_the_test(answer: "Answer") -> Iterator[tuple[str, str]]:
+def _on_the_test(answer: Recommendation) -> Iterator[tuple[str, str]]:
     """Whether the test and the interval tell the same story."""
     row, name, null, alpha = answer.row, answer.interest, answer.null, _alpha(answer)
     inside, rejected = row.lower < null < row.upper, row.pvalue <= alpha
@@ -91,9 +107,9 @@ def _on_the_test(answer: "Answer") -> Iterator[tuple[str, str]]:
         yield "accepted_outside", text
 
 
-def _on_the_method(answer: "Answer") -> Iterator[tuple[str, str]]:
+def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
     row, alpha = answer.row, _alpha(answer)
-    if answer.recommended == "calibrated":
+    if answer.method == "calibrated":
         if row.failed > _MANY_FAILED * row.reps:
             text = (
                 f"{row.failed / row.reps:.0%} of the replicates gave no statistic, which may bias "
@@ -133,6 +149,6 @@ def _on_the_method(answer: "Answer") -> Iterator[tuple[str, str]]:
         yield "methods_disagree", text
 
 
-def _alpha(answer: "Answer") -> float:
+def _alpha(answer: Recommendation) -> float:
     """Rounded, since a resampled p-value can equal it."""
     return round(1 - answer.level, 12)

@@ -31,7 +31,7 @@ class Answer:
         interest: The parameter's name, as the user knows it.
         estimate: Its maximum likelihood estimate.
         tests: A row for each method, with the default among them.
-        null: The value tested, or NaN if the rows hold only intervals.
+        null: The value tested, or NaN to report intervals alone.
         alternative: "two-sided", "less" or "greater".
         level: The level of the intervals, which are two-sided.
         ratio: What the parameter is called on its own scale, if it is analysed on another.
@@ -82,12 +82,14 @@ class Answer:
             with np.errstate(over="ignore"):
                 ratios = self.back(np.array(values)).tolist()
             rows.append([self.ratio, *ratios[:3], None, "", ratios[3]])
-        title = (
-            f"The answer, with a {100 * self.level:.12g}% interval and the test of {self.interest} "
-            f"= {self.null:g} against {self.interest} {RELATIONS[self.alternative]} {self.null:g}"
-        )
+        title = f"The answer, with a {100 * self.level:.12g}% interval"
+        if not math.isnan(self.null):
+            title += (
+                f" and the test of {self.interest} = {self.null:g} against {self.interest} "
+                f"{RELATIONS[self.alternative]} {self.null:g}"
+            )
         columns = ["", "estimate", "lower", "upper", "p-value", "method", "median-unbiased"]
-        return Table(columns, rows, title)
+        return self._block(columns, rows, title)
 
     def comparison(self) -> Table:
         """Every method, each with a mark in its own row if its numbers are not to be trusted."""
@@ -96,7 +98,7 @@ class Answer:
         legend = " (! marks numbers not to be trusted)" if marks else ""
         marks.setdefault(self.recommended, "the answer")
         rows = [[*row, marks.get(row[0], "")] for row in plain.rows]
-        return Table([*plain.columns, ""], rows, f"{self.interest} by every method{legend}")
+        return self._block([*plain.columns, ""], rows, f"{self.interest} by every method{legend}")
 
     def monte_carlo(self) -> list[str]:
         """A paragraph on the Monte Carlo errors, or none if no method has any."""
@@ -119,7 +121,17 @@ class Answer:
 
     def sort_notes(self, notes: Iterable[Note]) -> tuple[list[Note], list[Note]]:
         """The few notes that a reader of this answer needs, and the rest of `notes`."""
-        return advice.sort_notes(self, notes)
+        recommendation = advice.Recommendation(
+            self.interest,
+            self.estimate,
+            self.median_unbiased,
+            self.recommended,
+            self.tests,
+            self.null,
+            self.alternative,
+            self.level,
+        )
+        return advice.sort_notes(recommendation, notes)
 
     def to_dict(self) -> dict[str, Any]:
         """What the answer adds to a result's plain values."""
@@ -128,6 +140,12 @@ class Answer:
             "median_unbiased": self.median_unbiased,
             "cautions": self.marks(),
         }
+
+    def _block(self, columns: list[str], rows: list[list[Any]], title: str) -> Table:
+        """The table, without the columns of a test if there is no null."""
+        unwanted = ("statistic", "p-value") if math.isnan(self.null) else ()
+        kept = [index for index, name in enumerate(columns) if name not in unwanted]
+        return Table([columns[i] for i in kept], [[row[i] for i in kept] for row in rows], title)
 
     def _mark(self, method: str) -> str | None:
         row, default = self.tests[method], self.tests[DEFAULT_METHOD]
