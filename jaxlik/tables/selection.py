@@ -11,6 +11,7 @@ from jaxlik.tables import cells
 from jaxlik.tables.columns import Columns
 
 _SIGN = re.compile(r"[=!<>]=|[=<>]")
+_IN_QUOTES = re.compile(r"""(["'])(.*)\1""")
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -49,16 +50,38 @@ def _equals(columns: Columns, index: int, value: str) -> np.ndarray:
     column = columns.grid.columns[index]
     levels = {cell: cells.text(cell) for cell in column}
     alternatives = [value] if value in levels.values() else value.split("|")
-    chosen = set()
-    for each in (cells.text(re.sub(r"""^(["'])(.*)\1$""", r"\2", a.strip())) for a in alternatives):
-        # As written if any cell is; else 2 finds 2.0, open finds Open, and NA an empty cell.
-        found = {cell for cell, level in levels.items() if level == each}
-        if not found or cells.is_missing(each) or cells.is_whole(each):
-            found |= {cell for cell, level in levels.items() if _alike(level, each)}
+    chosen: set[str] = set()
+    for each in alternatives:
+        found = _spellings(columns, index, list(dict.fromkeys(levels.values())), each.strip())
         if not found and len(alternatives) > 1:
-            warn(f"{columns.grid.source}: no row has {columns.grid.heading(index)}={each}")
-        chosen |= found
-    return np.array([cell in chosen for cell in column])
+            warn(f"{columns.grid.source}: no row has {columns.grid.heading(index)}={each.strip()}")
+        chosen.update(found)
+    return np.array([levels[cell] in chosen for cell in column])
+
+
+def _spellings(columns: Columns, index: int, levels: list[str], value: str) -> list[str]:
+    """The `levels` that `value` stands for: 2 finds 2.0, open finds Open, and NA an empty cell."""
+    in_quotes = _IN_QUOTES.fullmatch(value)
+    wanted = cells.text(in_quotes[2] if in_quotes else value)
+    alike = [level for level in levels if _alike(level, wanted)]
+    if cells.is_missing(wanted) or cells.is_whole(wanted) or len(alike) < 2:
+        return alike
+    if in_quotes and wanted in alike:
+        return [wanted]
+    place = f"{columns.grid.source}, column {columns.grid.heading(index)!r}"
+    if not cells.is_number(wanted):
+        warn(
+            f"{place}: --where took {cells.some(list(map(cells.quoted, alike)))} as one value. "
+            f"For one spelling alone, put it in quotes: {columns.grid.heading(index)}='{alike[0]}'"
+        )
+        return alike
+    if wanted not in alike:
+        return alike
+    # 1.1 and 1.10 may number two tables. Whoever types the final 0 means it.
+    if not wanted.endswith("0"):
+        others = cells.some([cells.quoted(level) for level in alike if level != wanted])
+        warn(f"{place}: --where took {others} to differ from {wanted}; write A|B for either")
+    return [wanted]
 
 
 def _alike(level: str, wanted: str) -> bool:

@@ -153,3 +153,21 @@ def test_ratios_named_as_effects_draw_a_warning(read):
     with pytest.warns(JaxlikWarning, match="'OR' seems to hold ratios, not their logs"):
         read("OR,se\n1.5,0.2\n", columns={"y": "OR"}).effects()
     assert read("OR,se\n-0.5,0.2\n", columns={"y": "OR"}).effects().y[0] == -0.5
+
+
+SPELLINGS = "study,outcome,dose\nA,PAIN,0.5\nB,pain,0.50\nC,sleep,1\nD,pain,0.5\n"
+
+
+@pytest.mark.parametrize(
+    ("where", "labels"),
+    [("outcome=pain", "ABD"), ("outcome=Pain", "ABD"), ("outcome!=PAIN", "C")],
+)
+def test_where_takes_every_letter_case_and_says_so(read, where, labels):
+    with pytest.warns(JaxlikWarning, match="took 'PAIN', 'pain' as one value"):
+        assert read(SPELLINGS, where=where).labels == tuple(labels)
+
+
+def test_where_can_tell_spellings_apart(read):
+    assert read(SPELLINGS, where="outcome='pain'").labels == ("B", "D")
+    with pytest.warns(JaxlikWarning, match=r"took '0\.50' to differ from 0\.5"):
+        assert read(SPELLINGS, where="dose=0.5").labels == ("A", "D")
