@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
-_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+from jaxlik.compiler.traces import Place
+
+# The operations that have a hand-written derivative, and the parameter that holds it.
+DERIVATIVE_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 
 # These run a jaxpr that they hold. Their other parameters are rules for transforming it.
-_WRAPPERS = (*_DERIVATIVE_RULES, "custom_vmap_call")
+_WRAPPERS = (*DERIVATIVE_RULES, "custom_vmap_call")
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -21,7 +24,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 class Fingerprint(NamedTuple):
     digest: str
     complete: bool  # false if the function calls Python code, which a digest cannot see into
-    rules: frozenset[str]  # the functions in it that have hand-written derivatives
+    rules: frozenset[Place]  # of the hand-written derivatives in it
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
@@ -30,14 +33,17 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
 
 
 def with_derivatives(
-    function: Callable[..., Any], point: Any, *others: Any, known: Collection[str] = ()
+    function: Callable[..., Any],
+    point: Any,
+    *others: Any,
+    known: Collection[Callable[..., object]] = (),
 ) -> Fingerprint:
     """`fingerprint`, which also covers the scalar `function`'s first two derivatives in `point`.
 
     Those follow from the function itself unless it has hand-written rules beyond the `known` ones.
     """
     plain = fingerprint(function, point, *others)
-    if plain.rules.issubset(known):
+    if plain.rules.issubset(map(Place.of, known)):
         return plain
 
     def derivatives(point: Any, *others: Any) -> Any:
@@ -46,8 +52,7 @@ def with_derivatives(
     return fingerprint(derivatives, point, *others)
 
 
-def of_trace(traced: Any) -> Fingerprint:
-    """Of a closed jaxpr."""
+def of_trace(traced: ClosedJaxpr) -> Fingerprint:
     reader = _Reader()
     reader.jaxpr(traced)
     return Fingerprint(reader.hash.hexdigest(), reader.complete, frozenset(reader.rules))
@@ -57,7 +62,7 @@ class _Reader:
     """A printed jaxpr would not do: it leaves out the values of arrays."""
 
     def __init__(self) -> None:
-        self.hash, self.complete, self.rules = hashlib.sha256(), True, set[str]()
+        self.hash, self.complete, self.rules = hashlib.sha256(), True, set[Place]()
 
     def text(self, text: str) -> None:
         self.hash.update(text.encode() + b"\0")
@@ -86,8 +91,8 @@ class _Reader:
     def operation(self, name: str, params: Any) -> None:
         self.text(name)
         self.complete &= "callback" not in name
-        if name in _DERIVATIVE_RULES:
-            self.rules.add(params["call_jaxpr"].jaxpr.debug_info.func_name)
+        if name in DERIVATIVE_RULES:
+            self.rules.add(Place.of_traced(params[DERIVATIVE_RULES[name]]))
         for key, value in sorted(params.items()):
             if key != "name" and (name not in _WRAPPERS or hasattr(value, "eqns")):
                 self.text(key)

@@ -25,7 +25,7 @@ _LARGEST_SUM = 4000
 
 _SHARED_OUT = 200
 
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 _PLAIN = ELEMENTWISE | frozenset(
     """add_any argmax bitcast_convert_type broadcast_in_dim concatenate cond copy custom_jvp_call

@@ -21,20 +21,20 @@ T = TypeVar("T")
 # A kernel whose shapes follow the data must not fill the memory.
 _REMEMBERED_BUILDS = 32
 
-_rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
+_compiling_ahead: ContextVar[bool] = ContextVar("compiling_ahead", default=False)
 
 
 @contextmanager
-def rehearsal(under_way: bool = True) -> Iterator[None]:
+def compiling_ahead(under_way: bool = True) -> Iterator[None]:
     """Within it a kernel only starts to compile, and gives the shapes of its result.
 
     So kernels that run one after another can be compiled side by side.
     """
-    token = _rehearsing.set(under_way)
+    token = _compiling_ahead.set(under_way)
     try:
         yield
     finally:
-        _rehearsing.reset(token)
+        _compiling_ahead.reset(token)
 
 
 class Kernel(Generic[T]):
@@ -53,10 +53,10 @@ class Kernel(Generic[T]):
         return Kernel, (self._function, self._identity)
 
     def __call__(self, *arguments: Any) -> T:
-        is_rehearsal = _rehearsing.get()
-        if (build := self._build(arguments, beside=is_rehearsal)) is None:
+        is_ahead = _compiling_ahead.get()
+        if (build := self._build(arguments, beside=is_ahead)) is None:
             return self._function(*arguments)
-        if is_rehearsal:
+        if is_ahead:
             return build.shapes.result()
         if jax.enable_x64.value:
             return build.executable()(*arguments)
@@ -111,7 +111,7 @@ class Kernel(Generic[T]):
                 build.fail(error)
 
         recipe = Recipe(self._function, arguments, device)
-        with _without_collection(), rehearsal(False):
+        with _without_collection(), compiling_ahead(False):
             settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
         if build.compiled.done():
             build.executable()

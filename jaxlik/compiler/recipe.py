@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxlik.compiler import cache, fusing
+from jaxlik.compiler import cache, fusing, lapack
 from jaxlik.compiler.fingerprint import Fingerprint, of_trace
 
 Identity = Callable[..., tuple[str, Fingerprint | None]]
@@ -51,7 +51,7 @@ class Recipe:
                 return loaded
             except Exception:  # whatever the cause, compiling replaces the entry
                 pass
-        self._lowered = (traced or self._trace()).lower()
+        self._lowered = self._lower(traced or self._trace())
         self.shapes = _shapes(self._lowered)
         return None
 
@@ -61,7 +61,7 @@ class Recipe:
             compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
         except jax.errors.JaxRuntimeError:
             with fusing.refused(), jax.default_device(self._device):
-                compiled = self._trace().lower().compile()
+                compiled = self._lower(self._trace()).compile()
         # An executable that came out of JAX's own cache would be stored without its code.
         if self._file and not _this_thread.jax_had_it:
             try:
@@ -72,9 +72,14 @@ class Recipe:
             cache.write(self._file, content)
         return compiled
 
-    def _trace(self) -> Any:
+    def _trace(self) -> jax.stages.Traced:
         # A fresh lambda, so that the trace and the fingerprint see the same constants.
         return jax.jit(lambda *given: self._function(*given)).trace(*self._arguments)
+
+    def _lower(self, traced: jax.stages.Traced) -> jax.stages.Lowered:
+        if self._device.platform != "cpu" or not lapack.has_stacked_calls(traced.jaxpr):
+            return traced.lower()
+        return jax.jit(lapack.one_matrix_at_a_time(self._function)).lower(*self._arguments)
 
     def _load(self, parts: tuple[bytes, Any, Any], calls_lapack: bool) -> Any:
         if calls_lapack:  # JAX looks up LAPACK's routines only when it lowers a call to one

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler import lapack
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
@@ -170,7 +171,8 @@ class Intake:
     def _index_check(self) -> Any:
         from jax.experimental import checkify
 
-        return jax.jit(checkify.checkify(self.objective.loglik, errors=checkify.index_checks))
+        with_checks = checkify.checkify(self.objective.loglik, errors=checkify.index_checks)
+        return jax.jit(lapack.one_matrix_at_a_time(with_checks))
 
     def _covariates_read(
         self,

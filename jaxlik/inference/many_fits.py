@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlik.compiler.batching import Batch
-from jaxlik.compiler.kernel import Kernel, rehearsal
+from jaxlik.compiler.kernel import Kernel, compiling_ahead
 from jaxlik.compiler.packing import Packed
 from jaxlik.inference import procedure, stages
 from jaxlik.inference.batch_kernels import Loaded
@@ -121,7 +121,7 @@ class TunedFits(ManyFits):
             engine.objective, loaded.units.layout.stacked(units).y.shape
         )
         if self._kernels.meets_first(loaded, units, hypothesis is None):
-            with rehearsal():
+            with compiling_ahead():
                 fits = self._fit(loaded)
                 if hypothesis:  # the orders of the free fits have the shapes of any others
                     self._judge(fits, loaded.orders)

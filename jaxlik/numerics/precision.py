@@ -13,9 +13,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlik.numerics.linalg import LARGEST_SMALL, product, symmetric
 
-# The functions here whose derivatives are written by hand.
-OWN_RULES = ("inverse_and_logdet", "_large_deviance")
-
 # Beyond this size, written-out arithmetic compiles for too long.
 _LARGEST_WRITTEN_OUT = 4
 
@@ -80,6 +77,10 @@ def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
     # Mirroring spares a small matrix half its arithmetic, and only costs a large one time.
     sandwich = sandwich if len(matrix) > LARGEST_SMALL else symmetric(sandwich)
     return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
+
+
+# The derivatives that are written by hand here. They read nothing but their arguments.
+OWN_RULES = (_differentiate_deviance, _differentiate_inverse)
 
 
 @custom_vmap

@@ -13,9 +13,11 @@ from common_models import normal
 from scipy import stats
 
 import jaxlik as jl
+from jaxlik.compiler.fingerprint import fingerprint, with_derivatives
 from jaxlik.compiler.interpreter import Interpreted
-from jaxlik.compiler.kernel import Kernel, rehearsal
+from jaxlik.compiler.kernel import Kernel, compiling_ahead
 from jaxlik.inference.flags import flag_names
+from jaxlik.numerics import precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 
@@ -116,9 +118,9 @@ def test_values_fitted_together_are_those_fitted_alone(interest):
         )
 
 
-def test_a_rehearsal_gives_shapes_and_leaves_nothing_to_compile(folder, compiled):
+def test_compiling_ahead_gives_shapes_and_leaves_nothing_to_compile(folder, compiled):
     first, second = Kernel(lambda v: {"m": jnp.outer(v, v)}), Kernel(lambda m: m.sum(axis=0) > 8)
-    with rehearsal():
+    with compiling_ahead():
         shape = second(first(np.arange(4.0))["m"])
     assert (shape.shape, shape.dtype) == ((4,), bool)
     assert second(first(np.arange(4.0))["m"]).tolist() == [False, False, True, True]
@@ -157,6 +159,33 @@ def test_a_stored_model_is_loaded_and_a_changed_one_is_not(folder, compiled):
     assert compiled == []
     assert scaled_mean(4.0).fit([1.0, 3.0]).params["mu"] == pytest.approx(0.5)
     assert dict(jax.config.values) == settings
+
+
+def test_a_rule_is_not_taken_for_jaxliks_own_by_its_name():
+    def digest(claimed):
+        def inverse_and_logdet(mu):
+            return 2 * mu
+
+        def _differentiate_inverse(primals, tangents):
+            return 2 * primals[0], claimed * tangents[0]
+
+        for function in (inverse_and_logdet, _differentiate_inverse):
+            function.__qualname__ = function.__name__
+        double = jax.custom_jvp(inverse_and_logdet)
+        double.defjvp(_differentiate_inverse)
+        return with_derivatives(double, 1.0, known=precision.OWN_RULES).digest
+
+    assert digest(2.0) == digest(2.0) != digest(4.0)
+
+
+def test_jaxliks_own_rules_are_not_traced_for_a_fingerprint():
+    def deviances(cov):
+        return jax.vmap(lambda residual: precision.deviance(cov, residual, None))(cov).sum()
+
+    for cov in (np.eye(2), np.eye(12)):
+        plain = fingerprint(deviances, cov)
+        assert plain.rules
+        assert with_derivatives(deviances, cov, known=precision.OWN_RULES) == plain
 
 
 def test_a_changed_derivative_rule_is_a_changed_model(folder):
@@ -205,7 +234,7 @@ def test_a_call_to_python_is_never_stored(folder):
 
 def test_a_stored_kernel_that_calls_lapack_runs_in_a_new_process(folder):
     script = (
-        "import numpy as np, jaxlik; from jaxlik.compiler.kernel import Kernel, rehearsal; "
+        "import numpy as np, jaxlik; from jaxlik.compiler.kernel import Kernel; "
         "from jaxlik.numerics.precision import inverse_and_logdet as f; "
         "print(Kernel(f)(2 * np.eye(12))[1])"
     )
