@@ -54,6 +54,16 @@ def number(cell: Cell, mark: str) -> float | None:
     return float(cell) if cell.isascii() and _INFINITY.fullmatch(cell) else None
 
 
+def rounding(cell: Cell, mark: str) -> float:
+    """Half a unit in the number's last written place."""
+    written, mark = (cell, mark) if isinstance(cell, str) else (text(cell), ".")
+    digits, _, exponent = written.casefold().partition("e")
+    if number(written, mark) is None:
+        return 0.0
+    power = int(number(exponent, ".") or 0) - len(digits.partition(mark)[2])
+    return 0.5 * 10.0 ** min(power, 300)
+
+
 def is_number(cell: Cell) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 

@@ -12,11 +12,12 @@ from typing import NoReturn, Self
 
 import numpy as np
 
-from jaxlik.errors import InputError
+from jaxlik.errors import InputError, warn
 from jaxlik.tables import cells
 from jaxlik.tables.decimal_marks import DecimalMarks
 from jaxlik.tables.grid import Grid, counts_up
 from jaxlik.tables.names import LABELS, NUMERIC_KEYS, key
+from jaxlik.tables.shown import Shown
 
 ColumnMapping = Mapping[str, str] | Sequence[str]
 
@@ -30,6 +31,17 @@ class MissingValueError(InputError):
     def __init__(self, message: str, rows: np.ndarray, heading: str) -> None:
         super().__init__(message)
         self.rows, self.heading = rows, heading
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
+
+
+class MissingColumnError(InputError):
+    """The header has no column under any of the names that a role may have."""
+
+    def __init__(self, message: str, lacking: str) -> None:
+        super().__init__(message)
+        self.lacking = lacking
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return InputError, (str(self),)
@@ -55,6 +67,9 @@ class Columns:
         self.names = list(grid.names)
         self.positions: Sequence[int] = range(len(grid.lines))  # among the file's rows of data
         self.ratios: set[int] = set()  # the columns known to hold ratios, not their logs
+        self.shown: Shown | None = None  # a review's own estimates, if the file is an export
+        self.measure: str | None = None  # what the file's effects are, if it shows that
+        self.derivation = ""  # how they were computed, if they were
         if mapping is not None and not isinstance(mapping, Mapping):
             self._rename_in_order(mapping)
         self.keys = [
@@ -84,7 +99,20 @@ class Columns:
         )
         kept.positions = list(compress(self.positions, chosen))
         kept.keys, kept.used, kept.used_indices = list(self.keys), {}, set()
+        kept.shown = self.shown and self.shown.take(rows)
         return kept
+
+    def without_not_estimable(self, rows: np.ndarray) -> Self:
+        """The same columns without the `rows` that are true, which a warning names."""
+        if rows.all():
+            raise InputError(f"{self.grid.source}: no study of this analysis is estimable")
+        if not rows.any():
+            return self
+        warn(
+            f"{self.grid.source}: left out {rows.sum()} of {len(rows)} rows as not estimable: "
+            f"{self.describe_rows(rows)}"
+        )
+        return self.take(~rows)
 
     def replace(self, index: int, values: np.ndarray) -> None:
         """Put derived numbers in the place of a column's cells."""
@@ -142,8 +170,10 @@ class Columns:
 
     def lacks(self, what: str, mapping: str = "") -> NoReturn:
         """Raise the error for something that the header does not have."""
-        fix = f"; name the columns with --columns {mapping}" if mapping else ""
-        raise InputError(f"{self.grid.source} has no {what}: {self.describe_header()}{fix}")
+        message = f"{self.grid.source} has no {what}: {self.describe_header()}"
+        if not mapping:
+            raise InputError(message)
+        raise MissingColumnError(f"{message}; name the columns with --columns {mapping}", what)
 
     def describe_header(self) -> str:
         names = [cells.quoted(name or f"#{place}") for place, name in enumerate(self.names, 1)]
@@ -176,6 +206,10 @@ class Columns:
         if not holds.all():
             self.grid.reject(index, int(np.argmin(holds)), problem)
 
+    def decimal_mark(self, index: int, whole: bool = False) -> str:
+        """The column's decimal mark. A `whole` column holds counts."""
+        return self.decimal or self._marks.of_column(index, whole)
+
     def numbers(
         self,
         index: int,
@@ -185,7 +219,7 @@ class Columns:
     ) -> np.ndarray:
         """The column as floats of one of `KINDS`, with NaN in the rows that may be `missing`."""
         column = self.grid.columns[index]
-        mark = self.decimal or self._marks.of_column(index, whole=kind == "count")
+        mark = self.decimal_mark(index, whole=kind == "count")
         parsed = {cell: cells.number(cell, mark) for cell in dict.fromkeys(column)}
         for cell, value in parsed.items():
             if value is None and not cells.is_missing(cell):

@@ -1,15 +1,16 @@
-"""What a file seems to hold, judged by its header, for when it is not what was asked for."""
+"""What a file seems to hold, for when it is not what was asked for."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from jaxlik.errors import InputError
 from jaxlik.tables import names
-from jaxlik.tables.columns import Columns
+from jaxlik.tables.columns import Columns, MissingColumnError
+from jaxlik.tables.guessing import guess_columns
+from jaxlik.tables.ratios import has_ratios
 
-_RATIO_NAME = re.compile(
-    r"(adj(usted)?|a)?(or|rr|hr|irr|(odds|risk|hazard|rate)ratio|relativerisk)"
-)
+# A few known headings are enough for these, so a file that holds more can be taken for them.
+_EASILY_MISTAKEN = ("proportions", "rates", "correlations", "ratios", "limits")
 
 
 class OtherContentsError(InputError):
@@ -37,7 +38,7 @@ def _arm_rows(columns: Columns) -> bool:
 
 def is_ratio(columns: Columns, index: int) -> bool:
     """Whether the column's name, or the file's layout, says that it holds ratios."""
-    return index in columns.ratios or bool(_RATIO_NAME.fullmatch(names.key(columns.names[index])))
+    return index in columns.ratios or bool(names.ratio_named(columns.names[index]))
 
 
 def _ratios(columns: Columns) -> bool:
@@ -61,6 +62,7 @@ CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
         _all_of(names.EFFECT, names.VARIANCE + names.STANDARD_ERROR),
         "effects with their variances or standard errors",
     ),
+    "ratios_with_limits": (has_ratios, "ratios with their confidence limits"),
     "arm_rows": (
         _arm_rows,
         "one row for each arm; give each study one row, with its two arms side by side "
@@ -74,8 +76,8 @@ CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
     "correlations": (_all_of(*names.CORRELATIONS), "correlations"),
     "ratios": (
         _ratios,
-        "ratios, which are pooled on the log scale: add the columns y = log(ratio) and "
-        "se = (log(upper) - log(lower)) / 3.92, from the 95% limits",
+        "ratios, which are pooled on the log scale: give their confidence limits in the columns "
+        "lower and upper, or add the columns y = log(ratio) and se, the standard error of y",
     ),
     "observed_minus_expected": (
         _all_of(("O-E", "OmE", "OminusE"), names.VARIANCE),
@@ -97,7 +99,7 @@ CONTENTS: dict[str, tuple[Callable[[Columns], bool], str]] = {
     "limits": (
         _all_of(("lower", "lcl", "ci.lb", "ci.lower", "lower.ci"), (*names.EFFECT, "estimate")),
         "estimates with confidence limits: add the column se = (upper - lower) / 3.92, from the "
-        "95% limits, after taking the logs of a ratio and its limits",
+        "95% limits; or if they are ratios, give --columns ratio=COLUMN",
     ),
 }
 
@@ -111,3 +113,28 @@ def refuse_other_contents(columns: Columns, wanted: str, accepted: Sequence[str]
             f"It seems to hold {CONTENTS[held[0]][1]}",
             held[0],
         )
+
+
+@contextmanager
+def offering_columns(columns: Columns, *accepted: str) -> Iterator[None]:
+    """If the block lacks a column, add to its error a `--columns` that fits the file."""
+    try:
+        yield
+    except (MissingColumnError, OtherContentsError) as error:
+        known = error.contents if isinstance(error, OtherContentsError) else None
+        guess = guess_columns(columns) if known in (None, *_EASILY_MISTAKEN) else None
+        if guess is None or guess.contents == known:
+            raise
+        is_wanted = guess.contents in accepted
+        lack = "no usual set of headings"
+        if is_wanted and isinstance(error, MissingColumnError):
+            lack = f"no {error.lacking}"
+        message = (
+            f"{columns.grid.source} has {lack}: {columns.describe_header()}. It seems to hold "
+            f"{CONTENTS[guess.contents][1]}; if so, give {guess.option(columns)}"
+        )
+        if guess.contents in ("counts", "means"):
+            message += ", where arm 2 is the control"
+        if is_wanted:
+            raise InputError(message) from None
+        raise OtherContentsError(message, guess.contents) from None

@@ -7,7 +7,20 @@ import numpy as np
 from jaxlik.errors import InputError, warn
 from jaxlik.tables.columns import Columns, Match
 from jaxlik.tables.contents import is_ratio
-from jaxlik.tables.names import ARM_ESTIMATES, EFFECT, STANDARD_ERROR, VARIANCE, key
+from jaxlik.tables.names import (
+    ARM_ESTIMATES,
+    CONTROL,
+    EFFECT,
+    LOWER,
+    RATIO,
+    STANDARD_ERROR,
+    TREATED,
+    UPPER,
+    VARIANCE,
+    key,
+)
+from jaxlik.tables.ratios import has_limits, has_ratios, read_ratios
+from jaxlik.tables.shown import CLOSE, Shown
 from jaxlik.tables.summary_rows import check_summary_rows
 
 SIX_COLUMNS = "eta.obs,xi.obs,var.eta,cov.etaxi,cov.etaxi,var.xi"
@@ -31,7 +44,20 @@ class ArmEstimates:
 
 
 def has_effects(columns: Columns) -> bool:
+    return _has_variances(columns) or reads_ratios(columns)
+
+
+def _has_variances(columns: Columns) -> bool:
     return bool(columns.matches(EFFECT) and columns.matches(VARIANCE + STANDARD_ERROR))
+
+
+def reads_ratios(columns: Columns) -> bool:
+    """Rounded limits say less than variances or counts, so those go first unless the user says."""
+    if any(match.mapped for match in columns.matches(RATIO + LOWER + UPPER)):
+        return has_ratios(columns) or not _has_variances(columns)
+    two_arms = columns.matches(TREATED.events) and columns.matches(CONTROL.events)
+    counted = two_arms and columns.has_numbers(columns.matches(CONTROL.events)[0])
+    return has_ratios(columns) and not (_has_variances(columns) or counted or columns.shown)
 
 
 def has_arm_estimates(columns: Columns) -> bool:
@@ -39,10 +65,28 @@ def has_arm_estimates(columns: Columns) -> bool:
 
 
 def read_effects(
-    columns: Columns, effect: str | None, variance: str | None, se: str | None, missing: bool
+    columns: Columns,
+    effect: str | None,
+    variance: str | None,
+    se: str | None,
+    level: float | str | None,
+    missing: bool,
 ) -> Effects:
     if variance is not None and se is not None:
         raise InputError("give the column of variances or that of standard errors, not both")
+    ratio = _named_ratio(columns, effect)
+    if (
+        variance is None
+        and se is None
+        and (ratio or (effect in (None, "y") and reads_ratios(columns)))
+    ):
+        effects = Effects(*read_ratios(columns, ratio, level, missing))
+        check_summary_rows(columns)
+        return effects
+    if level is not None:
+        raise InputError(
+            f"--limits-level is for ratios with limits, which {columns.grid.source} was not read as"
+        )
     outcome = _named(columns, effect, EFFECT)
     if variance is None and se is None:
         found = columns.matches(VARIANCE + STANDARD_ERROR)
@@ -72,12 +116,47 @@ def read_effects(
         with np.errstate(over="ignore"):
             v = v**2
         columns.require(spread.index, absent | (np.isfinite(v) & (v > 0)), "cannot be squared")
+    if columns.shown is not None:
+        _hold_against_review(columns, columns.shown, outcome, spread, Effects(y, v))
     # Each of several outcomes gets its own entry.
     suffix = f"({effect})" if effect and key(effect) not in map(key, EFFECT) else ""
     columns.use(effect if effect and suffix else "y", outcome)
     columns.use(f"{'se' if is_se else 'v'}{suffix}", spread)
     check_summary_rows(columns)
     return Effects(y, np.where(absent, np.nan, v))
+
+
+def _named_ratio(columns: Columns, effect: str | None) -> Match | None:
+    """The column that the user gave as the effect, if it holds ratios and has only limits."""
+    if effect is not None and effect != "y" and columns.has(effect):
+        named = [columns.named(effect)]
+    else:
+        named = [match for match in columns.matches(EFFECT) if match.mapped]
+    if not named or columns.shown or not is_ratio(columns, named[0].index):
+        return None
+    has_spread = columns.matches(VARIANCE + STANDARD_ERROR)
+    return named[0] if has_limits(columns) and not has_spread else None
+
+
+def _hold_against_review(
+    columns: Columns, shown: Shown, outcome: Match, spread: Match, effects: Effects
+) -> None:
+    """Whichever of an export's columns the user chose, they must give what the review shows."""
+    if outcome.index not in shown.sources:
+        columns.measure = None
+        return
+    if spread.index not in shown.sources:
+        return
+    is_log_ratio = (columns.measure or "").startswith("log ")
+    misfits = shown.misfits([(effects.y, np.sqrt(effects.v))], is_log_ratio)[0]
+    disagrees = (misfits > CLOSE) & ~np.isnan(effects.y)
+    if disagrees.any():
+        first, second = (columns.grid.heading(match.index) for match in (outcome, spread))
+        raise InputError(
+            f"{columns.grid.source}: {first!r} with {second!r} does not give the export's own "
+            f"estimates and limits in {columns.describe_rows(disagrees)}; name no columns, and "
+            "the analysis's own data are used"
+        )
 
 
 def read_arm_estimates(columns: Columns) -> ArmEstimates:

@@ -57,6 +57,11 @@ MEANS = (
 )
 CORRELATIONS = (("r", "ri", "cor", "correlation"), ("n", "ni", "sample.size"))
 
+# A ratio with its confidence limits. These are the names for --columns; `ratios.py` knows the
+# many headings that files have.
+RATIO = ("ratio", "hr", "or", "rr", "irr")
+LOWER, UPPER = ("lower",), ("upper",)
+
 ARM_ESTIMATES = ("eta.obs", "xi.obs", "var.eta", "cov.etaxi", "var.xi")
 
 LABELS = (
@@ -76,6 +81,27 @@ def key(name: str) -> str:
     folded = re.sub(r"[\s._\-]", "", unicodedata.normalize("NFKC", name).casefold())
     # R, readr and pandas number a repeated name: cov.etaxi.1, cov.etaxi...5.
     return re.sub(r"^covetaxi\d+$", "covetaxi", folded)
+
+
+_RATIOS = {
+    key(spelling): name
+    for name, *others in (
+        ("hazard ratio", "HR"),
+        ("odds ratio", "OR"),
+        ("Peto odds ratio", "Peto OR"),
+        ("risk ratio", "RR", "relative risk"),
+        ("rate ratio", "IRR", "incidence rate ratio"),
+        ("ratio",),
+    )
+    for spelling in (name, *others)
+}
+RATIO_PATTERN = f"(?:adjusted|adj|a)?({'|'.join(sorted(_RATIOS, key=len, reverse=True))})"
+
+
+def ratio_named(name: str) -> str | None:
+    """The ratio that `name` stands for, as "hazard ratio" for "adj. HR"; None if it is none."""
+    found = re.fullmatch(RATIO_PATTERN, key(name))
+    return _RATIOS[found[1]] if found else None
 
 
 NUMERIC_KEYS = frozenset(

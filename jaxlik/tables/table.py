@@ -9,7 +9,7 @@ import numpy as np
 from jaxlik.errors import InputError, check_choice, warn
 from jaxlik.tables import cells, estimates
 from jaxlik.tables.columns import KINDS, Columns, MissingValueError
-from jaxlik.tables.contents import refuse_other_contents
+from jaxlik.tables.contents import offering_columns, refuse_other_contents
 from jaxlik.tables.counts import FAMILIES, Counts, has_counts, read_arms
 from jaxlik.tables.estimates import SIX_COLUMNS, ArmEstimates, Effects
 from jaxlik.tables.names import CORRELATIONS, LAYOUTS, MEANS, TREATED
@@ -25,7 +25,7 @@ _READERS = {
     "effects": (
         estimates.has_effects,
         "effects (y with v or se)",
-        "y=COLUMN,v=COLUMN (a ratio as its log)",
+        "y=COLUMN,v=COLUMN, or ratio=COLUMN,lower=COLUMN,upper=COLUMN",
     ),
     "arm_estimates": (estimates.has_arm_estimates, f"estimates ({_SIX})", "eta.obs=COLUMN,..."),
 }
@@ -59,8 +59,16 @@ class DataTable:
 
     @property
     def part(self) -> str:
-        """Which of the file's rows these are, in words; empty if they are all of them."""
-        return self._part
+        """Which rows these are and what was derived from them, in words; it may be empty."""
+        return "; ".join(filter(None, (self._part, self._columns.derivation)))
+
+    @property
+    def measure(self) -> str | None:
+        """The effect that a Cochrane review shows, or that `effects` took from ratios.
+
+        It is a name such as "log hazard ratio" or "mean difference", or None if nothing says.
+        """
+        return self._columns.measure
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -104,17 +112,10 @@ class DataTable:
         for name in (*asked, *accepted):
             if _READERS[name][0](columns):
                 return name
-        wanted = " or ".join(_READERS[name][1] for name in accepted)
-        if not asked:
-            refuse_other_contents(columns, wanted, accepted)
-        # Reading a layout that is nearly there names the very column that it lacks.
-        nearly = [name for name in accepted if len(columns.matches(LAYOUTS[name])) >= 2]
-        if asked or nearly:
-            return (asked or nearly)[0]
-        fix = _READERS[accepted[0]][2]
-        if "arm_estimates" in accepted and 6 in (len(self.names), sum(map(bool, columns.names))):
-            fix += f" or, if they are the six estimates in that order, --columns {SIX_COLUMNS}"
-        columns.lacks(wanted, fix)
+        if asked:
+            return asked[0]
+        with offering_columns(columns, *_contents_of(accepted)):
+            return self._nearest_layout(accepted)
 
     def counts(
         self,
@@ -135,20 +136,24 @@ class DataTable:
         if arms not in (1, 2, None):
             raise InputError(f"arms must be 1, 2 or None; got {arms!r}")
         accepted = ["counts"] if arms == 2 else ["counts", "proportions", "rates"]
-        if not self._columns.matches(TREATED.events):
-            wanted = _READERS["counts"][1] if arms != 1 else "counts in one arm (x, n)"
-            self._expect(wanted, accepted, LAYOUTS["counts"])
-        return read_arms(self._columns, family, self._family or default_family, arms, empty_arms)
+        columns, default_family = self._columns, self._family or default_family
+        with offering_columns(columns, *accepted):
+            if not columns.matches(TREATED.events):
+                wanted = _READERS["counts"][1] if arms != 1 else "counts in one arm (x, n)"
+                self._expect(wanted, accepted, LAYOUTS["counts"])
+            return read_arms(columns, family, default_family, arms, empty_arms)
 
     def means(self) -> Means:
         """The mean, standard deviation and size of each of two arms."""
-        self._expect("means (m1, sd1, n1, m2, sd2, n2)", ["means"], MEANS[0] + MEANS[1], True)
-        return read_means(self._columns)
+        with offering_columns(self._columns, "means"):
+            self._expect("means (m1, sd1, n1, m2, sd2, n2)", ["means"], MEANS[0] + MEANS[1], True)
+            return read_means(self._columns)
 
     def correlations(self) -> Correlations:
         """Correlations with the sizes of their samples."""
-        self._expect("correlations (r, n)", ["correlations"], CORRELATIONS[0], True)
-        return read_correlations(self._columns)
+        with offering_columns(self._columns, "correlations"):
+            self._expect("correlations (r, n)", ["correlations"], CORRELATIONS[0], True)
+            return read_correlations(self._columns)
 
     def effects(
         self,
@@ -157,14 +162,25 @@ class DataTable:
         variance: str | None = None,
         se: str | None = None,
         missing: bool = False,
+        limits_level: float | str | None = None,
     ) -> Effects:
         """Effects and variances, from the columns named here or else from the usual names.
 
         Standard errors are squared. With `missing`, a row may lack its effect.
+
+        Ratios with confidence limits give their logs. `limits_level` is the level of those limits,
+        or a column of levels; by default it is the one that the file states, or else 0.95.
         """
-        if effect in (None, "y") and variance is None and se is None:
-            self._expect(_READERS["effects"][1], ["effects"], LAYOUTS["effects"])
-        return estimates.read_effects(self._columns, effect, variance, se, missing)
+        columns = self._columns
+        with offering_columns(columns, *_contents_of(["effects"])):
+            if (
+                effect in (None, "y")
+                and variance is None
+                and se is None
+                and not estimates.reads_ratios(columns)
+            ):
+                self._expect(_READERS["effects"][1], ["effects"], LAYOUTS["effects"])
+            return estimates.read_effects(columns, effect, variance, se, limits_level, missing)
 
     def arm_estimates(self) -> ArmEstimates:
         """The six columns of control rate regression: both estimates, then their covariance."""
@@ -252,6 +268,30 @@ class DataTable:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
         return result
 
+    def drop_not_estimable(self) -> int:
+        """Leave out the counts that a Cochrane review calls not estimable, and return how many.
+
+        Rows without usable data are gone already. This takes those with no events in either arm,
+        or with nothing but events: they have no ratio, but they do have a difference. A warning
+        names them.
+        """
+        before, shown = len(self), self._columns.shown
+        if shown is not None:
+            self._columns = self._columns.without_not_estimable(shown.not_estimable)
+        return before - len(self)
+
+    def _nearest_layout(self, accepted: Sequence[str]) -> str:
+        """Reading a layout that is nearly there names the very column that it lacks."""
+        columns, wanted = self._columns, " or ".join(_READERS[name][1] for name in accepted)
+        refuse_other_contents(columns, wanted, accepted)
+        for name in accepted:
+            if len(columns.matches(LAYOUTS[name])) >= 2:
+                return name
+        fix = _READERS[accepted[0]][2]
+        if "arm_estimates" in accepted and 6 in (len(self.names), sum(map(bool, columns.names))):
+            fix += f" or, if they are the six estimates in that order, --columns {SIX_COLUMNS}"
+        columns.lacks(wanted, fix)
+
     def _expect(
         self, wanted: str, accepted: Sequence[str], names: Sequence[str], if_absent: bool = False
     ) -> None:
@@ -273,6 +313,10 @@ class DataTable:
                     f"and {cells.quoted(level)} were read as different levels"
                 )
         return levels
+
+
+def _contents_of(layouts: Sequence[str]) -> list[str]:
+    return [*layouts, *["ratios_with_limits"] * ("effects" in layouts)]
 
 
 def _level_order(level: str) -> tuple[bool, float, str]:

@@ -128,7 +128,6 @@ def test_empty_arms_pass_only_if_asked_for(read):
         ("study,trt,xi,ni\nA,a,2,30\nA,b,3,30", "one row for each arm"),
         ("treat1,treat2,lnOR,selnOR\na,b,1,1", "comparisons among several treatments"),
         ("study,Odds ratio,SE\nA,1.5,0.2", "ratios, which are pooled on the log scale"),
-        ("study,HR,lower,upper\nA,1.5,1,2", "ratios, which are pooled on the log scale"),
         ("trial,OmE,V\nA,1,2", "observed minus expected"),
     ],
 )

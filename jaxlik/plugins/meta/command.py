@@ -10,6 +10,7 @@ from jaxlik.toolkit import commands as shared
 _COMMAND_FOR = {
     "counts": "jaxlik meta",
     "effects": "jaxlik meta",
+    "ratios_with_limits": "jaxlik meta",
     "means": "jaxlik meta --measure md|smd|rom",
     "correlations": "jaxlik meta --measure zcor",
     "proportions": "jaxlik meta --measure plo",
@@ -48,6 +49,13 @@ def meta(
     ] = None,
     variance: Annotated[str | None, _columns_option("The variances of each outcome.")] = None,
     se: Annotated[str | None, _columns_option("Their standard errors, instead.")] = None,
+    limits_level: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NUMBER|COLUMN",
+            help="For ratios with limits: the level of those. Default: the file's, or else 0.95.",
+        ),
+    ] = None,
     interest: Annotated[
         str | None,
         typer.Option("--interest", "--param", help="What to test. Default: the last coefficient."),
@@ -91,7 +99,8 @@ def meta(
     """Random-effects meta-analysis and meta-regression, by r* with DL and HKSJ beside it.
 
     DATA has a row for each study, with an effect and its variance or standard error (y with v or
-    se), with counts (x1, n1 treated; x2, n2 control), or with what --measure needs.
+    se), with a ratio and its limits (HR, lower, upper), with counts (x1, n1 treated; x2, n2
+    control), or with what --measure needs. A Cochrane review's export is read as it is.
     """
     from jaxlik.plugins.meta import analyse
     from jaxlik.plugins.meta.command_input import StudyReader
@@ -110,6 +119,7 @@ def meta(
         of_effects={
             "variance": variance,
             "se": se,
+            "limits_level": limits_level,
             "covariance": covariance,
             "correlation": correlation,
         },

@@ -47,6 +47,13 @@ def own_scale(measure: str | None) -> tuple[str, Any] | None:
     return None
 
 
+def option_for(measure: str | None) -> str | None:
+    """The value of --measure that computes this effect from binomial counts or from means."""
+    of_counts = {name: option for (kind, option), name in _OF_COUNTS.items() if kind == "binomial"}
+    of_means = {name: option for option, name in _OF_MEANS.items()}
+    return (of_counts | of_means | {"log Peto odds ratio": "or"}).get(measure or "")
+
+
 def from_counts(
     x1: Any,
     n1: Any,
@@ -94,7 +101,8 @@ def from_counts(
             "on a ratio: the effect that was kept for the analysis comes from the correction alone."
         )
         notes += (Note("no_information", (), text),)
-    return replace(studies, measure=_OF_COUNTS[family, contrast], notes=notes)
+    summaries = {"x1": events[0], "n1": sizes[0], "x2": events[1], "n2": sizes[1]}
+    return replace(studies, measure=_OF_COUNTS[family, contrast], notes=notes, summaries=summaries)
 
 
 def from_one_arm(
@@ -126,7 +134,7 @@ def from_one_arm(
     about, binomial = _about({"x": x, "n": n}, covariates, labels, cluster), family == "binomial"
     events, sizes = checked_arms({"x": x, "n": n}, family, about["labels"])
     studies = _from_arms(events, sizes, "or" if binomial else "rr", binomial, correction, about)
-    return replace(studies, measure=_OF_ONE_ARM[family])
+    return replace(studies, measure=_OF_ONE_ARM[family], summaries={"x": events[0], "n": sizes[0]})
 
 
 def from_means(
@@ -180,7 +188,8 @@ def from_means(
     else:
         refuse(n.sum(axis=1) <= 3, labels, "(n1, n2)", n, "Hedges' g needs four observations")
         y, v = _hedges_g(m, sd, n)
-    return replace(from_effects(y, v, **about), measure=_OF_MEANS[measure])
+    studies = from_effects(y, v, measure=_OF_MEANS[measure], **about)
+    return replace(studies, summaries=dict(zip(given, columns, strict=True)))
 
 
 def from_correlations(
@@ -203,7 +212,8 @@ def from_correlations(
     r, n = finite_array("r", r, about["labels"]), finite_array("n", n, about["labels"])
     refuse(abs(r) >= 1, about["labels"], "r", r, "Fisher's z needs a correlation within (-1, 1)")
     refuse(n <= 3, about["labels"], "n", n, "Fisher's z needs a sample of more than 3")
-    return replace(from_effects(np.arctanh(r), 1 / (n - 3), **about), measure=_FISHER_Z)
+    studies = from_effects(np.arctanh(r), 1 / (n - 3), measure=_FISHER_Z, **about)
+    return replace(studies, summaries={"n": n})
 
 
 def _about(given: dict[str, Any], covariates: Any, labels: Any, cluster: Any) -> dict[str, Any]:

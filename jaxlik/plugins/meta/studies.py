@@ -1,7 +1,7 @@
 """The studies as the model sees them: effects with a known covariance, and covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,10 @@ class Studies:
     Attributes:
         y: The effects, of shape (n, d) for d `outcomes`, with NaN where one is missing.
         cov: Their covariances within each study, of shape (n, d, d).
-        measure: The name of the effect, if it was computed here.
+        measure: The name of the effect, if it is known.
         corrected: The studies whose counts were raised.
         clusters: Each row's cluster, or None if the rows are independent.
+        summaries: The columns from which the effects were computed, such as "x1" and "n1".
     """
 
     y: np.ndarray
@@ -33,6 +34,7 @@ class Studies:
     corrected: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
     clusters: tuple[str, ...] | None = None
+    summaries: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -60,6 +62,7 @@ def from_effects(
     labels: Any = None,
     outcomes: Sequence[str] | None = None,
     cluster: Any = None,
+    measure: str | None = None,
 ) -> Studies:
     """Studies from their effects, with variances or standard errors.
 
@@ -75,6 +78,8 @@ def from_effects(
         outcomes: The outcomes' names.
         cluster: For each row, the study or other group that it shares with other rows. The
             analysis then fits the three-level model.
+        measure: What the effects are. One that starts with "log ", as "log hazard ratio" does, is
+            also shown on its own scale.
 
     Example:
         >>> from_effects([0.1, 0.4], se=[0.2, 0.5]).v.ravel()
@@ -82,6 +87,8 @@ def from_effects(
     """
     if (v is None) == (se is None):
         raise InputError("give either the variances v or the standard errors se")
+    if not isinstance(measure, str | None):
+        raise InputError(f"measure must be a name such as 'log hazard ratio'; got {measure!r}")
     check_same_rows(
         covariates, y=y, v=v, se=se, correlation=correlation, labels=labels, cluster=cluster
     )
@@ -114,6 +121,7 @@ def from_effects(
         labels,
         _outcome_names(outcomes, y, size),
         _covariate_columns(covariates, count),
+        measure,
         clusters=None if cluster is None else _cluster_names(cluster, labels),
     )
 

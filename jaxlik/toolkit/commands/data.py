@@ -62,7 +62,7 @@ def offer(contents: str, command: str) -> None:
 
     Args:
         contents: "counts", "proportions", "rates", "means", "correlations", "effects",
-            "pairs" or "arm_estimates".
+            "ratios_with_limits", "pairs" or "arm_estimates".
         command: The command with the options that it needs, as the user would type it.
 
     Example:
