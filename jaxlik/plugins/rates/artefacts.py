@@ -26,6 +26,7 @@ _MARKS = {
     "collapsed_variance": "artefact",
     "narrower_than_fixed": "narrower than fixed",
     "stronger_than_fixed": "stronger than fixed",
+    "small_strata": "biased",
 }
 UNUSABLE = ("withheld", "artefact")
 

@@ -79,7 +79,8 @@ def analyse(
         typer.Option(
             metavar="NAME",
             help="scas, mn, mover-j, mover-b, newcombe, an, rstar_guarded, rstar."
-            " Stratified: scas, mn, tdas, an, dl, hksj, sato, newcombe. Paired: scas, mn.",
+            " Stratified: scas, mn, tdas, an, dl, hksj, sato, newcombe, conditional."
+            " Paired: scas, mn.",
         ),
     ] = "scas",
     stratified: Annotated[

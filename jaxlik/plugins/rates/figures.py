@@ -45,12 +45,15 @@ def rates_forest_plot(
     pooled: list[tuple[str, float | None, float, float]] = [
         (f"Pooled (I² = {result.I2:.0f}%)", result.estimate, result.lower, result.upper)
     ]
-    if fixed := result.fixed_effect:
-        instead = fixed["estimate"], fixed["lower"], fixed["upper"]
+    if result.mark:
+        pooled = [(f"Pooled ({result.mark})", *pooled[0][1:])]
+    if substitute := result._substitute:
+        instead = result.answer["estimate"], result.answer["lower"], result.answer["upper"]
         if result.mark == "withheld":
-            pooled = [(f"SCAS ({result.method.upper()} withheld)", *instead)]
+            name = substitute.split(",")[0]
+            pooled = [(f"{name} ({result.method.upper()} withheld)", *instead)]
         else:
-            pooled = [(f"Pooled ({result.mark})", *pooled[0][1:]), ("SCAS, fixed effect", *instead)]
+            pooled.append((substitute, *instead))
     if result.prediction:
         pooled.append(("New stratum", None, *result.prediction))
     labels = [

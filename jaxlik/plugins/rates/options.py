@@ -15,11 +15,17 @@ from jaxlik.toolkit.columns import finite_array, refuse
 
 ENGINE_METHODS = (DEFAULT_METHOD, "rstar")
 SINGLE_METHODS = ("scas", "mn", "mover-j", "mover-b", "newcombe", "an", *ENGINE_METHODS)
-STRATIFIED_METHODS = ("scas", "mn", "tdas", "an", "dl", "hksj", "sato", "newcombe")
+STRATIFIED_METHODS = ("scas", "mn", "tdas", "an", "dl", "hksj", "sato", "newcombe", "conditional")
 PAIRED_METHODS = ("scas", "mn")
 SCORE_METHODS = ("scas", "mn", "tdas")
 
-_TITLES = {"rstar": "r*", "rstar_guarded": "guarded r*", "sato": "Sato", "newcombe": "Newcombe"}
+_TITLES = {
+    "rstar": "r*",
+    "rstar_guarded": "guarded r*",
+    "sato": "Sato",
+    "newcombe": "Newcombe",
+    "conditional": "conditional likelihood",
+}
 _WEIGHTS = {
     "scas": ("mh", "ivs", "inv", "mn"),
     "mn": ("mh", "ivs", "inv", "mn"),
@@ -29,6 +35,7 @@ _WEIGHTS = {
     "hksj": ("iv",),
     "sato": ("mh",),
     "newcombe": ("mh",),
+    "conditional": ("ivs",),
 }
 
 
@@ -115,7 +122,7 @@ def checked_analysis(plan: AnalysisPlan, methods: Sequence[str]) -> AnalysisPlan
     check_alternative(plan.alternative)
     if isinstance(cc, bool) or not isinstance(cc, Real) or not 0 <= float(cc) <= 1:
         raise InputError(f"cc must be a number from 0 to 1 (0.5 is conventional); got {cc!r}")
-    if cc and method not in (*SCORE_METHODS, "newcombe"):
+    if cc and method not in (*SCORE_METHODS, "newcombe", "conditional"):
         raise InputError(f"method {method!r} has no option cc; the score methods have")
     switches = _checked_switches(plan)
     if prior is not None and method != "mover-b":
@@ -125,6 +132,10 @@ def checked_analysis(plan: AnalysisPlan, methods: Sequence[str]) -> AnalysisPlan
         "binomial",
     ):
         raise InputError(f"method {method!r} is for contrast 'rd' in family 'binomial'")
+    if method == "conditional" and comparison.kind != "or":
+        raise InputError("method 'conditional' is for contrast 'or'")
+    if method == "conditional" and cc > 0.5:
+        raise InputError(f"method 'conditional' takes cc from 0 (mid-p) to 0.5 (exact); got {cc!r}")
     if method.startswith("mover"):
         if comparison.kind == "custom":
             raise InputError(f"method {method!r} has no formula for a contrast of your own")

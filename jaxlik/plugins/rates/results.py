@@ -68,11 +68,14 @@ class RateResult(NotedResult):
         return self._analysis.comparison.is_ratio
 
     def _remarks(self) -> list[str]:
-        return [*(f"Warning: {sentence}" for sentence in self.warnings), *self._analysis.pointers]
+        return [*(f"Warning: {sentence}" for sentence in self.warnings), *self._pointers()]
+
+    def _pointers(self) -> tuple[str, ...]:
+        return self._analysis.pointers
 
     def _described(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """`values` between the settings and the remarks, for `to_dict`."""
-        remarks = {"warnings": list(self.warnings), "notes": list(self._analysis.pointers)}
+        remarks = {"warnings": list(self.warnings), "notes": list(self._pointers())}
         return {**self._analysis.to_dict(), **with_released_names(values), **remarks}
 
 

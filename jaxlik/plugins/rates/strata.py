@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxlik.plugins.rates import normal
+from jaxlik.plugins.rates.conditional import solve_conditional
 from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.inversion import Inversion
@@ -27,7 +28,7 @@ class StratifiedMethod:
 
     @property
     def is_score(self) -> bool:
-        """Whether it inverts a score test; if not, it is a normal approximation."""
+        """Whether it inverts a score test."""
         return self.analysis.method in SCORE_METHODS
 
     @property
@@ -72,6 +73,8 @@ class StratifiedMethod:
         plan = self.analysis
         if plan.method == "newcombe":
             return solve_newcombe(counts, plan.level, plan.cc)
+        if plan.method == "conditional":
+            return solve_conditional(counts, plan.level, plan.cc, nulls)
         if not self.is_score:
             return solve_normal(self.normal_fit(counts)[0], plan.level, nulls)
         inversion = self.inversion(counts)

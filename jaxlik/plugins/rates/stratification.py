@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik import InputError
-from jaxlik.plugins.rates import artefacts, options
+from jaxlik.plugins.rates import artefacts, options, small_strata
+from jaxlik.plugins.rates.conditional import ConditionalLikelihood
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, listed, raised
@@ -21,7 +22,11 @@ from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
 from jaxlik.toolkit import check_choice, issue
 from jaxlik.toolkit.columns import check_same_rows
 from jaxlik.toolkit.labels import repeated_labels
-from jaxlik.toolkit.pooling import i_squared, pvalue
+from jaxlik.toolkit.pooling import i_squared, pool, pvalue
+
+# Below this p-value of Q, a fixed-effect result does not stand in for a random-effects one.
+_STRATA_DIFFER = 0.05
+_SUBSTITUTES = {"scas": "SCAS, fixed effect", "conditional": "Conditional likelihood"}
 
 
 class _Spread(NamedTuple):
@@ -61,13 +66,14 @@ def stratified(
         n2: The trials, or the exposure, in arm 2.
         contrast: As in `interval`.
         family: "binomial" or "poisson".
-        method: Fixed effects "scas", "mn", "an", "sato" or "newcombe"; random effects "tdas",
-            "dl" or "hksj".
+        method: Fixed effects "scas", "mn", "an", "sato", "newcombe" or, for the odds ratio,
+            "conditional"; random effects "tdas", "dl" or "hksj".
         weights: For scas and mn "mh" (the default), "ivs", "inv" (the default for the odds
             ratio), "mn", or a number for each stratum. For tdas "ivs" (the default) or "mh", and
             for an "iv" (the default) or "mh". dl and hksj have "iv"; sato and newcombe "mh".
         level: The confidence level.
         cc: The continuity correction of the score methods and newcombe; 0.5 is conventional.
+            It turns the mid-p limits of "conditional" into the exact ones.
         or_bias: Laud's later bias correction to the odds ratio.
         null: The value to test. The default is no effect.
         alternative: "two-sided", "less" or "greater".
@@ -124,16 +130,24 @@ def stratified(
         mark = artefacts.mark_of(flags)
         prediction = None if mark in artefacts.UNUSABLE else _prediction(pooling, used)
         fixed = _row(pooling.default_scas().solve(used, nulls), alternative) if mark else None
+        is_biased = _is_biased(pooling, used, mark)
+        is_replaced = is_biased and (bool(mark) or not _needs_random(pooling, used))
+        row = _row(found, alternative, df)
+        recommended, answer = ("scas", fixed) if fixed else (method, row)
+        if is_replaced:
+            sound = small_strata.replacement(pooling)
+            recommended, answer = sound.analysis.method, _row(sound.solve(used, nulls), alternative)
 
     shares, status = np.zeros(total), np.full(total, "dropped", object)
     shares[kept] = spread.shares[:k]
     status[kept] = np.where(pooling.adjusted(used)[0, :k], "adjusted", "kept")
     observed, estimates, lower, upper = _each_stratum(analysis, counts, filled)
     strata = Strata(names, observed, estimates, lower, upper, shares, tuple(status))
-    row = _row(found, alternative, df)
     limits = None if mark in artefacts.UNUSABLE else (row["lower"], row["upper"])
     endless = artefacts.endless_limits(analysis, limits, prediction)
-    sentences = _sparse_strata(pooling, strata, weighted, filled, used) | describe(flags) | endless
+    on_bias = {"small_strata": small_strata.describe(pooling, is_replaced)} if is_biased else {}
+    on_sparse = _sparse_strata(pooling, strata, weighted, filled, used)
+    sentences = on_bias | on_sparse | describe(flags) | endless
     cochran_q, tau2 = (spread.cochran_q, spread.tau2) if k > 1 else (0.0, 0.0)
     on_labels = repeated_labels([names[index] for index in kept])
     issue(on_labels)
@@ -149,10 +163,13 @@ def stratified(
         tau2=tau2,
         weights=pooling.weights_name,
         strata=strata,
-        mark=mark,
+        mark=artefacts.mark_of([*flags, *on_bias]),
         fixed_effect=fixed,
-        flags=(*flags, *endless),
+        recommended=recommended,
+        answer=answer,
+        flags=(*flags, *endless, *on_bias),
         notes=(*on_labels, *announce(sentences, method)),
+        _substitute=_SUBSTITUTES[recommended] if fixed or is_replaced else "",
         _analysis=analysis,
         _counts=counts,
     )
@@ -162,6 +179,22 @@ def _row(found: RateSolution, alternative: str, df: float = np.inf) -> dict[str,
     names = "estimate", "lower", "upper", "statistic"
     row = {name: float(getattr(found, name)[0]) for name in names}
     return row | {"pvalue": float(pvalue(row["statistic"], alternative, df))}
+
+
+def _is_biased(pooling: StratifiedMethod, counts: CountTables, mark: str) -> bool:
+    """Whether small strata bias the result, or the SCAS one that stands beside a marked result."""
+    if mark != "withheld" and small_strata.is_biased(pooling, counts)[0]:
+        return True
+    return bool(mark and small_strata.is_biased(pooling.default_scas(), counts)[0])
+
+
+def _needs_random(pooling: StratifiedMethod, counts: CountTables) -> bool:
+    """Whether random effects were asked for, and the strata do differ."""
+    if not pooling.analysis.is_random:
+        return False
+    sound = small_strata.replacement(pooling)
+    cochran_q = _spread(sound, counts, sound.solve(counts, None).estimate).cochran_q
+    return _chi_squared_tail(cochran_q, counts.shape[-1] - 1) < _STRATA_DIFFER
 
 
 def _to_all(add_half: str | None, weights: str | np.ndarray) -> bool:
@@ -174,6 +207,8 @@ def _to_all(add_half: str | None, weights: str | np.ndarray) -> bool:
 
 
 def _spread(pooling: StratifiedMethod, counts: CountTables, estimate: np.ndarray) -> _Spread:
+    if pooling.analysis.method == "conditional":
+        return _conditional_spread(counts, float(estimate[0]))
     if not pooling.is_score:
         fit, shares = pooling.normal_fit(counts)
         cochran_q, tau2 = pooling.wald_heterogeneity(counts, fit)
@@ -188,6 +223,14 @@ def _spread(pooling: StratifiedMethod, counts: CountTables, estimate: np.ndarray
     return _Spread(shares, float(cochran_q), float(own.tau2()[0]))
 
 
+def _conditional_spread(counts: CountTables, estimate: float) -> _Spread:
+    if not 0 < estimate < np.inf:  # every stratum is at the same end, so they agree
+        return _Spread(counts.size_shares()[0], 0.0, 0.0)
+    residual, variance = ConditionalLikelihood(counts.take(0)).residual_moments(np.log(estimate))
+    scores = pool(residual / variance, 1 / variance)
+    return _Spread(variance / variance.sum(), float(scores.Q), float(scores.tau2))
+
+
 def _prediction(pooling: StratifiedMethod, counts: CountTables) -> tuple[float, float] | None:
     if pooling.analysis.method != "tdas" or counts.shape[-1] < 3:
         return None
@@ -199,7 +242,7 @@ def _prediction(pooling: StratifiedMethod, counts: CountTables) -> tuple[float, 
 
 def _each_stratum(analysis: AnalysisPlan, counts: CountTables, filled: np.ndarray) -> np.ndarray:
     """Rows of crude estimates, estimates, and lower and upper limits; NaN at an empty arm."""
-    counterparts = {"tdas": "scas", "dl": "an", "hksj": "an", "sato": "an"}
+    counterparts = {"tdas": "scas", "conditional": "scas", "dl": "an", "hksj": "an", "sato": "an"}
     plan = replace(analysis, method=counterparts.get(analysis.method, analysis.method), tang=False)
     each = solve_tables(plan, counts.take(np.flatnonzero(filled)))
     rows = np.full((4, counts.size), np.nan)

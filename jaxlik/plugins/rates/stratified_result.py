@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 class Strata:
     """Each stratum on its own, from its counts as given.
 
-    The intervals are those of the pooling method's single-table counterpart: SCAS for TDAS,
-    and AN for DL, HKSJ and Sato. `weight` is the share of the weight at the pooled estimate, and
-    `status` is "kept", "adjusted" or "dropped".
+    The intervals are those of the pooling method's single-table counterpart: SCAS for TDAS and the
+    conditional method, and AN for DL, HKSJ and Sato. `weight` is the share of the weight at the
+    pooled estimate, and `status` is "kept", "adjusted" or "dropped".
     """
 
     labels: tuple[str, ...]
@@ -54,9 +54,11 @@ class StratifiedInterval(RateResult):
         tau2: The moment estimate of the variance between strata: of their scores at the
             estimate for the score methods, else of their crude estimates (logs, for a ratio).
         strata: The per-stratum table, which `to_frame()` gives too.
-        mark: Empty for a sound result. Otherwise "withheld", "artefact", "narrower than fixed" or
-            "stronger than fixed", as the pooled row shows it.
-        fixed_effect: For a marked result, the estimate, limits and test by SCAS to use instead.
+        mark: Empty for a sound result. Otherwise "withheld", "artefact", "narrower than fixed",
+            "stronger than fixed" or "biased", as the pooled row shows it.
+        fixed_effect: The estimate, limits and test by SCAS, beside any mark but "biased".
+        recommended: The method to report: the one asked for, unless its result is marked.
+        answer: That method's `estimate`, `lower`, `upper`, `statistic` and `pvalue`.
         flags: The names of the conditions that the pooled result has.
         notes: Those, and the strata that were dropped or adjusted, as `jaxlik.Note` values.
     """
@@ -78,7 +80,10 @@ class StratifiedInterval(RateResult):
     strata: Strata
     mark: str
     fixed_effect: dict[str, float] | None
+    recommended: str
+    answer: dict[str, float]
     flags: tuple[str, ...]
+    _substitute: str  # the name in print of an answer that is not the pooled row; else empty
     _counts: CountTables
 
     z = alias("statistic")
@@ -100,12 +105,12 @@ class StratifiedInterval(RateResult):
             title += f", {alternative_title(analysis.alternative)}"
         spread = [self.Q, self.k - 1, self.Q_pvalue, self.I2, self.tau2]
         kept = "1 stratum" if self.k == 1 else f"{self.k} strata"
-        heading = f"{analysis.title}, {self.weights} weights, {kept}"
+        weights = "" if self.method == "conditional" else f", {self.weights} weights"
         return [
-            Table(list(each), list(zip(*each.values(), strict=True)), heading),
-            self._pooled_table(title),
-            *([Table(["Q", "df", "p", "I² %", "τ²"], [spread], "Heterogeneity")] * (self.k > 1)),
+            self._pooled_table(f"{analysis.title}{weights}, {kept}: {title}"),
             *self._remarks(),
+            *([Table(["Q", "df", "p", "I² %", "τ²"], [spread], "Heterogeneity")] * (self.k > 1)),
+            Table(list(each), list(zip(*each.values(), strict=True)), "Each stratum"),
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -122,12 +127,18 @@ class StratifiedInterval(RateResult):
         import pandas as pd
 
         pooled = {name: getattr(self, name) for name in ("estimate", "lower", "upper")}
-        pooled |= {"weight": 1.0, "status": "pooled" + f" ({self.mark})" * (self.mark in UNUSABLE)}
+        pooled |= {"weight": 1.0, "status": "pooled"}
+        if self.mark in (*UNUSABLE, "biased"):
+            pooled["status"] += f" ({self.mark})"
         columns = {
             name: [*values, pooled.get(name, np.nan)]
             for name, values in self._stratum_columns().items()
         }
         return pd.DataFrame(columns, index=[*self.strata.labels, "pooled"])
+
+    def _pointers(self) -> tuple[str, ...]:
+        # The bias correction is no remedy where the conditional answer is needed.
+        return () if self.recommended == "conditional" else super()._pointers()
 
     def _pooled_table(self, title: str) -> Table:
         headings = {"": "", "estimate": "estimate", "lower": "lower", "upper": "upper"}
@@ -144,11 +155,13 @@ class StratifiedInterval(RateResult):
             rows.append(
                 {"": "new stratum", "lower": self.prediction[0], "upper": self.prediction[1]}
             )
-        if self.fixed_effect:
+        if self.mark:
             headings["mark"] = ""
             rows[0]["mark"] = self.mark.upper() if self.mark in UNUSABLE else self.mark
-            instead = {"": "SCAS, fixed effect", "null": self.null, "mark": "use this"}
-            rows.append(self.fixed_effect | instead)
+        if self._substitute:
+            rows.insert(
+                0, self.answer | {"": self._substitute, "null": self.null, "mark": "use this"}
+            )
         cells = [[row.get(key, "" if key == "mark" else None) for key in headings] for row in rows]
         return Table(list(headings.values()), cells, title)
 
