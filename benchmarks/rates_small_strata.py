@@ -11,12 +11,12 @@ import sys
 
 import numpy as np
 
-from jaxlik.plugins.rates import small_strata
-from jaxlik.plugins.rates.conditional import ConditionalLikelihood
 from jaxlik.plugins.rates.contrasts import comparison_of
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.options import AnalysisPlan
-from jaxlik.plugins.rates.strata import StratifiedMethod, informative
+from jaxlik.plugins.rates.strata import small_strata
+from jaxlik.plugins.rates.strata.conditional import ConditionalLikelihood
+from jaxlik.plugins.rates.strata.method import StratifiedMethod, informative
 from jaxlik.toolkit import critical_value
 
 # The two arms' sizes, and the number of strata.

@@ -2,9 +2,9 @@
 
 from jaxlik.plugins.control_rate.figures import control_rate_plot
 from jaxlik.plugins.meta.figures import meta_forest_plot
-from jaxlik.plugins.rates.figures import rates_forest_plot
-from jaxlik.plugins.rates.figures_study import stratified_study_plot
-from jaxlik.plugins.rates.figures_surface import surface_plot
+from jaxlik.plugins.rates.figures.forest import rates_forest_plot
+from jaxlik.plugins.rates.figures.study import stratified_study_plot
+from jaxlik.plugins.rates.figures.surface import surface_plot
 from jaxlik.toolkit.figures.coverage import coverage_plot
 from jaxlik.toolkit.figures.forest import forest_plot
 from jaxlik.toolkit.figures.profile import profile_plot

@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from jaxlik.plugins.rates.simulation import simulate
     from jaxlik.plugins.rates.simulation_result import StratifiedStudy
     from jaxlik.plugins.rates.single import interval, paired
-    from jaxlik.plugins.rates.stratification import stratified
-    from jaxlik.plugins.rates.stratified_result import StratifiedInterval
+    from jaxlik.plugins.rates.strata.analysis import stratified
+    from jaxlik.plugins.rates.strata.result import StratifiedInterval
     from jaxlik.plugins.rates.surfaces import CoverageSurface, coverage
 
-__getattr__ = lazy_names(__name__, "single", "stratification", "surfaces", "simulation")
+__getattr__ = lazy_names(__name__, "single", "strata.analysis", "surfaces", "simulation")
 
 __all__ = [
     "Contrast",

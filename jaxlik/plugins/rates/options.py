@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlik import InputError
 from jaxlik.plugins.rates.contrasts import RateComparison
-from jaxlik.plugins.rates.mover import checked_prior
+from jaxlik.plugins.rates.methods.mover import checked_prior
 from jaxlik.toolkit import DEFAULT_METHOD, check_alternative, check_choice, check_level
 from jaxlik.toolkit.columns import finite_array, refuse
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlik import Note
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.options import AnalysisPlan
-from jaxlik.plugins.rates.vocabulary import alias, with_released_names
+from jaxlik.plugins.rates.released_names import alias, with_released_names
 from jaxlik.toolkit import Result, Table
 
 if TYPE_CHECKING:

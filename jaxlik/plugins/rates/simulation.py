@@ -14,11 +14,11 @@ import numpy as np
 from jaxlik import InputError
 from jaxlik.plugins.rates.contrasts import RateComparison, comparison_of
 from jaxlik.plugins.rates.counts import CountTables
-from jaxlik.plugins.rates.inversion import Inversion
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.plugins.rates.options import AnalysisPlan
+from jaxlik.plugins.rates.score.inversion import Inversion
 from jaxlik.plugins.rates.simulation_result import StratifiedStudy
-from jaxlik.plugins.rates.strata import StratifiedMethod, informative
+from jaxlik.plugins.rates.strata.method import StratifiedMethod, informative
 from jaxlik.toolkit import check_choice, check_count, check_level, run_chunks
 
 FIGURE_METHODS = ("an-iv", "an-mh", "scas-mh", "scas-ivs", "dl", "hksj", "tdas")
@@ -222,8 +222,8 @@ def _limits_that_may_miss(
     if inversion.method.stops_at_first_crossing:
         return inversion.limits(level)
     accepted = np.abs(inversion.statistic(np.array([truth]))) <= inversion.critical_value(level)
-    doubtful = inversion.counts.take(np.flatnonzero(~accepted))
-    return Inversion(inversion.method, doubtful).limits(level)
+    rejected = inversion.counts.take(np.flatnonzero(~accepted))
+    return Inversion(inversion.method, rejected).limits(level)
 
 
 def _listed(name: str, values: Any) -> list[Any]:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik import Note
 from jaxlik.plugins.rates.flags import announce
+from jaxlik.plugins.rates.released_names import with_released_names
 from jaxlik.plugins.rates.results import NotedResult, percent
-from jaxlik.plugins.rates.vocabulary import with_released_names
 from jaxlik.toolkit import StudyCounts, Table, summarise_cell
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ from jaxlik.plugins.rates import options
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, raised
+from jaxlik.plugins.rates.methods.solving import solve_tables
 from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.plugins.rates.pairs import CELLS, PairedTables, paired_comparison
 from jaxlik.plugins.rates.results import RateInterval
-from jaxlik.plugins.rates.solving import solve_tables
 from jaxlik.toolkit import check_choice
 from jaxlik.toolkit.columns import check_events, check_same_rows, common_shape, finite_array, refuse
 from jaxlik.toolkit.pooling import pvalue

@@ -14,11 +14,11 @@ from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.families import RateFamily
 from jaxlik.plugins.rates.flags import MEANINGS, announce
+from jaxlik.plugins.rates.methods.solving import solve_tables
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.plugins.rates.options import SINGLE_METHODS, AnalysisPlan, checked_analysis
+from jaxlik.plugins.rates.released_names import alias, with_released_names
 from jaxlik.plugins.rates.results import RateResult, percent
-from jaxlik.plugins.rates.solving import solve_tables
-from jaxlik.plugins.rates.vocabulary import alias, with_released_names
 from jaxlik.toolkit import Table, check_count
 
 if TYPE_CHECKING:

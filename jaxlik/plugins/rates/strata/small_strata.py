@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxlik.plugins.rates import conditional
 from jaxlik.plugins.rates.counts import CountTables
-from jaxlik.plugins.rates.normal import working_scale
-from jaxlik.plugins.rates.score import ScoreMethod
-from jaxlik.plugins.rates.strata import StratifiedMethod
+from jaxlik.plugins.rates.methods.normal import working_scale
+from jaxlik.plugins.rates.score.statistic import ScoreMethod
+from jaxlik.plugins.rates.strata import conditional
+from jaxlik.plugins.rates.strata.method import StratifiedMethod
 from jaxlik.toolkit import critical_value
 
 # In standard errors. Below this the published interval errs little more than the conditional one.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.vocabulary import checked_side
+from jaxlik.plugins.rates.released_names import checked_side
 from jaxlik.toolkit.figures import BLUE, GREY, ORANGE, paper_style, plain_label
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.vocabulary import checked_side
+from jaxlik.plugins.rates.released_names import checked_side
 from jaxlik.toolkit.figures import check_figure_path
 
 ContrastOption = Annotated[

@@ -12,9 +12,9 @@ import jaxlik as jl
 from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.counts import CountTables
 from jaxlik.plugins.rates.families import RateFamily
-from jaxlik.plugins.rates.line import ContrastLine
 from jaxlik.plugins.rates.moments import crude
 from jaxlik.plugins.rates.results import RateSolution
+from jaxlik.plugins.rates.score.scale import WorkingScale
 
 
 def solve_rstar(
@@ -26,13 +26,13 @@ def solve_rstar(
 ) -> RateSolution:
     """r* for a flat array of tables. At a zero cell a rate's estimate is on its bound: no r*."""
     estimate = crude(comparison, counts).estimate
-    line = ContrastLine(*comparison.contrast.range)
-    blank, zero_cell = np.isnan(estimate), counts.smallest_cell(comparison.family) == 0
+    scale = WorkingScale(*comparison.contrast.range)
+    uninformative, zero_cell = np.isnan(estimate), counts.smallest_cell(comparison.family) == 0
     limits, z = np.tile([-np.inf, np.inf], (len(estimate), 1)), np.full(len(estimate), np.nan)
     warned, guarded = np.full((2, len(estimate)), False)
 
-    # On the line no value of the interest is out of reach, and r* does not depend on the scale.
-    interest = _interest(comparison, line)
+    # On the working scale the interest has no bounds, and r* does not depend on the scale.
+    interest = _interest(comparison, scale)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.JaxlikWarning)  # they return as one flag
         for i in np.flatnonzero(~zero_cell):
@@ -41,13 +41,13 @@ def solve_rstar(
             limits[i], codes = tuple(found), {note.code for note in found.notes}
             warned[i], guarded[i] = bool(codes - {"guarded"}), "guarded" in codes
             if nulls is not None:
-                test = fit.test(interest, float(line.position(nulls[i]))).statistics[method]
+                test = fit.test(interest, float(scale.position(nulls[i]))).statistics[method]
                 z[i], guarded[i] = test.statistic, guarded[i] or "guarded" in test.flags
 
-    lower, upper = line.value(limits).T
+    lower, upper = scale.value(limits).T
     flags = {
-        "no_information": blank,
-        "zero_cell": zero_cell & ~blank,
+        "no_information": uninformative,
+        "zero_cell": zero_cell & ~uninformative,
         "undefined_test": np.isnan(z) & ~zero_cell & (nulls is not None),
         "undefined_limit": np.isnan(lower) | np.isnan(upper),
         "unreliable": warned,
@@ -80,7 +80,7 @@ def _model(family: RateFamily, arms: int) -> jl.Model:
     return jl.PoissonModel(params, mean=lambda p, x: x["n"] * rate(p, x), start=start)
 
 
-def _interest(comparison: RateComparison, line: ContrastLine) -> str | Callable[[Any], Any]:
+def _interest(comparison: RateComparison, scale: WorkingScale) -> str | Callable[[Any], Any]:
     if comparison.arms == 1:
         return "eta[0]"
 
@@ -92,6 +92,6 @@ def _interest(comparison: RateComparison, line: ContrastLine) -> str | Callable[
             return jnp.arcsinh(difference / jnp.sqrt((p1 + q2) * (q1 + p2)))  # its atanh
         if comparison.kind == "rr":
             return 2 * jnp.arcsinh(difference / (2 * jnp.sqrt(p1 * p2)))  # log(p₁/p₂)
-        return line.position(comparison.contrast._evaluate(rates), jnp)
+        return scale.position(comparison.contrast._evaluate(rates), jnp)
 
     return position

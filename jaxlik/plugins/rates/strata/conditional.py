@@ -33,7 +33,7 @@ def is_feasible(counts: CountTables) -> bool:
 def solve_conditional(
     counts: CountTables, level: float, cc: float, nulls: np.ndarray | None
 ) -> RateSolution:
-    """For informative strata of shape (arms, data sets, strata), or one blank table a data set."""
+    """For counts of shape (arms, data sets, strata)."""
     rows = np.empty((counts.shape[0], 4))
     for index, row in enumerate(rows):
         likelihood = ConditionalLikelihood(counts.take(index))

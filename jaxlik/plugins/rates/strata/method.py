@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxlik.plugins.rates import normal
-from jaxlik.plugins.rates.conditional import solve_conditional
 from jaxlik.plugins.rates.contrasts import RateComparison
 from jaxlik.plugins.rates.counts import CountTables
-from jaxlik.plugins.rates.inversion import Inversion
+from jaxlik.plugins.rates.methods import normal
+from jaxlik.plugins.rates.methods.newcombe import solve_newcombe
+from jaxlik.plugins.rates.methods.solving import solve_normal, solve_score
 from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.newcombe import solve_newcombe
 from jaxlik.plugins.rates.options import SCORE_METHODS, AnalysisPlan, checked_weights
 from jaxlik.plugins.rates.results import RateSolution
-from jaxlik.plugins.rates.score import ScoreMethod
-from jaxlik.plugins.rates.solving import solve_normal, solve_score
+from jaxlik.plugins.rates.score.inversion import Inversion
+from jaxlik.plugins.rates.score.statistic import ScoreMethod
+from jaxlik.plugins.rates.strata.conditional import solve_conditional
 from jaxlik.toolkit.pooling import pool
 
 
@@ -49,14 +49,14 @@ class StratifiedMethod:
     def without_interval(self, counts: CountTables) -> dict[str, np.ndarray]:
         """The data sets on which the formula has nothing to work with, by the flag's name."""
         comparison = self.analysis.comparison
-        silent = (counts.x == 0).all((0, 2))
-        silent |= (counts.x == counts.n).all((0, 2)) & comparison.family.has_trials
-        at_an_end = np.full(len(silent), False)
+        no_variation = (counts.x == 0).all((0, 2))
+        no_variation |= (counts.x == counts.n).all((0, 2)) & comparison.family.has_trials
+        at_an_end = np.full(len(no_variation), False)
         if self.analysis.method == "tdas" and comparison.is_ratio:
             each = crude(comparison, counts).estimate
             at_an_end = (each == 0).all(-1) | (each == np.inf).all(-1)
-        made_up = silent & self.adjusted(counts).any(-1)
-        return {"no_events": made_up, "no_events_in_arm": at_an_end}
+        from_halves_alone = no_variation & self.adjusted(counts).any(-1)
+        return {"no_events": from_halves_alone, "no_events_in_arm": at_an_end}
 
     def fixed_effect(self) -> "StratifiedMethod":
         """A random-effects method's counterpart, with the same weights and options."""
@@ -80,12 +80,12 @@ class StratifiedMethod:
         inversion = self.inversion(counts)
         found = solve_score(inversion, plan.level, nulls)
         if plan.method == "tdas":
-            lower, upper = (inversion.line.position(limit) for limit in (found.lower, found.upper))
-            flat = (lower == upper) | (upper - lower < 1e-8 * inversion.marks.se)
+            lower, upper = (inversion.scale.position(limit) for limit in (found.lower, found.upper))
+            flat = (lower == upper) | (upper - lower < 1e-8 * inversion.region.se)
             found.flags["zero_width"] = flat
         if inversion.method.stops_at_first_crossing:
-            outermost = inversion.line.position(inversion.limits(plan.level, outermost=True))
-            beyond = np.abs(outermost - [lower, upper]) > 1e-6 * inversion.marks.se
+            outermost = inversion.scale.position(inversion.limits(plan.level, outermost=True))
+            beyond = np.abs(outermost - [lower, upper]) > 1e-6 * inversion.region.se
             found.flags["disconnected"] = beyond.any(0)
         return found
 

@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik import InputError
-from jaxlik.plugins.rates import artefacts, options, small_strata
-from jaxlik.plugins.rates.conditional import ConditionalLikelihood
+from jaxlik.plugins.rates import options
 from jaxlik.plugins.rates.contrasts import Contrast, comparison_of
 from jaxlik.plugins.rates.counts import CountTables, checked_counts
 from jaxlik.plugins.rates.flags import announce, describe, listed, raised
-from jaxlik.plugins.rates.inversion import Inversion
+from jaxlik.plugins.rates.methods.solving import solve_tables
 from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.plugins.rates.results import RateSolution
-from jaxlik.plugins.rates.solving import solve_tables
-from jaxlik.plugins.rates.strata import StratifiedMethod, informative, needs_half_for_wald
-from jaxlik.plugins.rates.stratified_result import Strata, StratifiedInterval
+from jaxlik.plugins.rates.score.inversion import Inversion
+from jaxlik.plugins.rates.strata import artefacts, small_strata
+from jaxlik.plugins.rates.strata.conditional import ConditionalLikelihood
+from jaxlik.plugins.rates.strata.method import StratifiedMethod, informative, needs_half_for_wald
+from jaxlik.plugins.rates.strata.result import Strata, StratifiedInterval
 from jaxlik.toolkit import check_choice, issue
 from jaxlik.toolkit.columns import check_same_rows
 from jaxlik.toolkit.labels import repeated_labels
@@ -119,7 +120,7 @@ def stratified(
         )
     own_weights = chosen if isinstance(chosen, str) else chosen[kept]
     pooling = StratifiedMethod(analysis, own_weights, _to_all(add_half, chosen) and k > 0)
-    # With nothing to pool, any one of the blank tables gives the answer.
+    # With nothing to pool, any one of the uninformative tables gives the answer.
     used = counts.take(kept if k else np.flatnonzero(weighted & filled)[:1]).reshape(1, max(k, 1))
     nulls = None if nulls is None else nulls.reshape(1)
     with np.errstate(all="ignore"):
@@ -144,10 +145,10 @@ def stratified(
     observed, estimates, lower, upper = _each_stratum(analysis, counts, filled)
     strata = Strata(names, observed, estimates, lower, upper, shares, tuple(status))
     limits = None if mark in artefacts.UNUSABLE else (row["lower"], row["upper"])
-    endless = artefacts.endless_limits(analysis, limits, prediction)
+    unbounded = artefacts.unbounded_limits(analysis, limits, prediction)
     on_bias = {"small_strata": small_strata.describe(pooling, is_replaced)} if is_biased else {}
     on_sparse = _sparse_strata(pooling, strata, weighted, filled, used)
-    sentences = on_bias | on_sparse | describe(flags) | endless
+    sentences = on_bias | on_sparse | describe(flags) | unbounded
     cochran_q, tau2 = (spread.cochran_q, spread.tau2) if k > 1 else (0.0, 0.0)
     on_labels = repeated_labels([names[index] for index in kept])
     issue(on_labels)
@@ -167,7 +168,7 @@ def stratified(
         fixed_effect=fixed,
         recommended=recommended,
         answer=answer,
-        flags=(*flags, *endless, *on_bias),
+        flags=(*flags, *unbounded, *on_bias),
         notes=(*on_labels, *announce(sentences, method)),
         _substitute=_SUBSTITUTES[recommended] if fixed or is_replaced else "",
         _analysis=analysis,

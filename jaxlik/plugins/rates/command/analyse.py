@@ -1,18 +1,17 @@
-"""`jaxlik rates`, and the registration of the rate plugin's commands."""
+"""`jaxlik rates`."""
 
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
-from jaxlik.plugins.rates import command_coverage, command_simulate
-from jaxlik.plugins.rates import command_options as own
-from jaxlik.plugins.rates.command_input import CountsWanted
+from jaxlik.plugins.rates.command import options as own
+from jaxlik.plugins.rates.command.input import CountsWanted
 from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import check_figure_path, save_figure
 
 
-class _CommandWithCounts(TyperCommand):
+class CommandWithCounts(TyperCommand):
     """Lets --counts take one, two or four values, as an option's number of values cannot vary."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -27,27 +26,6 @@ class _CommandWithCounts(TyperCommand):
 
 def _follows_counts(before: list[str]) -> bool:
     return before[-2:-1] == ["--counts"] or "".join(before[-1:]).startswith("--counts=")
-
-
-def register(commands: shared.Commands) -> None:
-    """Add `rates`, `coverage` and `simulate rates`."""
-    for contents in ("counts", "proportions", "rates", "pairs"):
-        shared.offer(contents, "jaxlik rates")
-    commands.main.command(
-        "rates",
-        cls=_CommandWithCounts,
-        epilog="\b\nExamples:\n  jaxlik rates --counts 12/16 1/16 --contrast rr\n"
-        "  jaxlik rates --paired --counts 1 1 7 12\n"
-        "  jaxlik rates example:bcg --stratified --contrast or --method tdas --plot forest.png",
-    )(analyse)
-    commands.main.command(
-        "coverage",
-        epilog="\b\nExample:\n  jaxlik coverage --n1 150 --n2 50 --method scas,mn --plot rd.png",
-    )(command_coverage.coverage)
-    commands.simulate.command(
-        "rates",
-        epilog="\b\nExample:\n  jaxlik simulate rates --strata 10 --allocation 1:1 --pattern 1",
-    )(command_simulate.simulate)
 
 
 def analyse(
@@ -169,7 +147,7 @@ def analyse(
         else:
             result = rates.interval(*given.arrays, prior=own.parse_prior(prior), **options)
         if plot:
-            from jaxlik.plugins.rates.figures import rates_forest_plot
+            from jaxlik.plugins.rates.figures.forest import rates_forest_plot
 
             save_figure(rates_forest_plot(result), plot)
     shared.show(result, as_json)

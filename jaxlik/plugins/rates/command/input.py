@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.command_options import parse_pair, refuse_given
+from jaxlik.plugins.rates.command.options import parse_pair, refuse_given
 from jaxlik.toolkit import DataTable
 from jaxlik.toolkit.commands import read_studies
 

@@ -26,8 +26,10 @@ class NormalFit:
 
     def limit(self, side: int, level: float) -> np.ndarray:
         """The lower (`side` −1) or upper (+1) limit."""
-        reach = side * critical_value(level, self.df) * self.se
-        limit = self.estimate * np.exp(reach) if self.comparison.is_ratio else self.estimate + reach
+        margin = side * critical_value(level, self.df) * self.se
+        limit = (
+            self.estimate * np.exp(margin) if self.comparison.is_ratio else self.estimate + margin
+        )
         return np.where(self.is_unbounded, self.comparison.contrast.range[side > 0], limit)
 
     def statistic(self, null: np.ndarray) -> np.ndarray:

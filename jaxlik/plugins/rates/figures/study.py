@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.plugins.rates.vocabulary import checked_side
+from jaxlik.plugins.rates.released_names import checked_side
 from jaxlik.toolkit.figures import PALETTE, REFERENCE_LINE, paper_style
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""A contrast's range stretched over the real line, and where each data set lies on it."""
+"""A contrast's working scale, which is the whole real line, and where to search on it."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from jaxlik.plugins.rates.moments import crude
 
 
 @dataclass(frozen=True)
-class ContrastLine:
+class WorkingScale:
     """The map between θ in (low, high) and a position u. It keeps the digits of a θ near 0."""
 
     low: float
@@ -64,34 +64,38 @@ class ContrastLine:
 
 
 @dataclass(frozen=True)
-class Landmarks:
-    """Rough positions and distances on the line, one for each data set, to guide a search."""
+class SearchRegion:
+    """Rough positions and distances on the working scale, for each data set, to guide a search."""
 
     centre: np.ndarray
     se: np.ndarray
-    finest: np.ndarray  # a statistic has no turns closer together than this
+    resolution: np.ndarray  # a statistic has no turns closer together than this
     extent: np.ndarray  # beyond this distance from the centre, a statistic has no more turns
     first: np.ndarray  # a limit beyond `first` or `last` is taken to be the bound
     last: np.ndarray
 
 
-def landmarks(comparison: RateComparison, line: ContrastLine, counts: CountTables) -> Landmarks:
+def search_region(
+    comparison: RateComparison, scale: WorkingScale, counts: CountTables
+) -> SearchRegion:
     """From the strata's Wald intervals, with 0.5 added to every cell."""
     rough = crude(comparison, counts.plus_half(comparison.family))
-    positions = line.position(rough.estimate)
-    ses = np.sqrt(rough.variance) * (1.0 if comparison.is_ratio else line.slope(rough.estimate))
+    positions = scale.position(rough.estimate)
+    ses = np.sqrt(rough.variance) * (1.0 if comparison.is_ratio else scale.slope(rough.estimate))
     precisions = 1 / ses**2
     se = 1 / np.sqrt(precisions.sum(-1))
     centre = (positions * precisions).sum(-1) * se**2
     spread = np.abs(positions - centre[:, None]).max(-1)
     # Where the smaller arm has a zero cell, the larger one alone sets the scale for a stretch.
-    finest = se * (counts.n.min(0) / counts.n.max(0)).min(-1) / 50
-    if line.is_unbounded:
+    resolution = se * (counts.n.min(0) / counts.n.max(0)).min(-1) / 50
+    if scale.is_unbounded:
         extent = 1e3 * (spread + ses.max(-1))
-        return Landmarks(centre, se, finest, extent, centre - 1e9 * extent, centre + 1e9 * extent)
+        return SearchRegion(
+            centre, se, resolution, extent, centre - 1e9 * extent, centre + 1e9 * extent
+        )
 
     # A user's functions hold no complement of a rate, and run out of digits sooner.
-    reach, margin = (20.0, 1e-9) if comparison.kind == "custom" else (50.0, 2.3e-16)
-    extent = spread + reach
-    first, last = np.clip([centre - extent, centre + extent], *line.ends(margin))
-    return Landmarks(centre, se, finest, extent, first, last)
+    radius, margin = (20.0, 1e-9) if comparison.kind == "custom" else (50.0, 2.3e-16)
+    extent = spread + radius
+    first, last = np.clip([centre - extent, centre + extent], *scale.ends(margin))
+    return SearchRegion(centre, se, resolution, extent, first, last)

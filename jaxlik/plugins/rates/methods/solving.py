@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxlik.plugins.rates.counts import CountTables
-from jaxlik.plugins.rates.inversion import Inversion
+from jaxlik.plugins.rates.methods.mover import mover
+from jaxlik.plugins.rates.methods.newcombe import solve_newcombe
+from jaxlik.plugins.rates.methods.normal import NormalFit, wald
+from jaxlik.plugins.rates.methods.rstar import solve_rstar
 from jaxlik.plugins.rates.moments import crude
-from jaxlik.plugins.rates.mover import mover
-from jaxlik.plugins.rates.newcombe import solve_newcombe
-from jaxlik.plugins.rates.normal import NormalFit, wald
 from jaxlik.plugins.rates.options import ENGINE_METHODS, AnalysisPlan
 from jaxlik.plugins.rates.results import RateSolution
-from jaxlik.plugins.rates.rstar import solve_rstar
-from jaxlik.plugins.rates.score import ScoreMethod
+from jaxlik.plugins.rates.score.inversion import Inversion
+from jaxlik.plugins.rates.score.statistic import ScoreMethod
 
 _CHUNK = 8192  # tables solved together; this bounds the memory
 
@@ -42,15 +42,17 @@ def solve_tables(
 
 def solve_score(inversion: Inversion, level: float, nulls: np.ndarray | None) -> RateSolution:
     """A score method's solution."""
-    estimate, blank = inversion.estimate(), np.isnan(inversion.crude)
+    estimate, uninformative = inversion.estimate(), np.isnan(inversion.crude)
     lower, upper = inversion.limits(level)
     z = np.full_like(lower, np.nan) if nulls is None else inversion.statistic(nulls)
     inside = np.full(len(z), False) if nulls is None else (lower < nulls) & (nulls < upper)
     flags = {
-        "no_information": blank,
+        "no_information": uninformative,
         "not_monotone": inside & (np.abs(z) > inversion.critical_value(level) + 1e-3),
         "undefined_test": np.isnan(z) & (nulls is not None),
-        "undefined_limit": np.isnan(lower) | np.isnan(upper) | (np.isnan(estimate) & ~blank),
+        "undefined_limit": np.isnan(lower)
+        | np.isnan(upper)
+        | (np.isnan(estimate) & ~uninformative),
     }
     return RateSolution(estimate, lower, upper, z, inversion.crude, flags)
 
@@ -60,10 +62,10 @@ def solve_normal(fit: NormalFit, level: float, nulls: np.ndarray | None) -> Rate
     lower, upper = (fit.limit(side, level) for side in (-1, 1))
     low, high = fit.comparison.contrast.range
     z = np.full_like(lower, np.nan) if nulls is None else fit.statistic(nulls)
-    blank = np.isnan(fit.estimate)
+    uninformative = np.isnan(fit.estimate)
     flags = {
-        "no_information": blank,
-        "zero_cell": fit.is_unbounded & ~blank,
+        "no_information": uninformative,
+        "zero_cell": fit.is_unbounded & ~uninformative,
         "zero_width": (fit.se == 0) & ~fit.is_unbounded,
         "outside_range": (lower < low) | (upper > high),
     }

@@ -35,29 +35,29 @@ class Searches(NamedTuple):
 
 
 def first_crossing(
-    searches: Searches, path: np.ndarray, start_excess: np.ndarray, batch: int, zooms: int = 0
+    searches: Searches, path: np.ndarray, start_excess: np.ndarray, batch: int, refinements: int = 0
 ) -> np.ndarray:
     """The first crossing along each row of `path`, given the excess at the row's first point.
 
     A search that finds none gives infinity; one whose curve is undefined next to its crossing
     gives NaN. Each call of the curve takes about `batch` points, or one for each search.
-    Where the curve turns back close to its target, up to `zooms` finer paths look for a pair of
-    crossings between two points.
+    Where the curve turns back close to its target, up to `refinements` finer paths look for a
+    pair of crossings between two points.
     """
     found = np.full(len(path), np.inf)
     # A curve that starts undefined is taken to fall from left to right, as statistics do.
     side = np.sign(np.where(np.isnan(start_excess), path[:, -1] - path[:, 0], start_excess))
     active, last = np.arange(len(path)), start_excess
     brackets = []
-    heights = np.full(path.shape if zooms else (len(path), 1), np.nan)
-    heights[:, 0] = side * start_excess
+    distances = np.full(path.shape if refinements else (len(path), 1), np.nan)
+    distances[:, 0] = side * start_excess
     done = 1
     while len(active) and done < path.shape[1]:
         points = path[active, done - 1 : done + max(1, batch // len(active))]
         values = np.column_stack([last, searches.select(active).excess(points[:, 1:])])
         crossed = values[:, 1:] * side[active, None] <= 0
-        if zooms:
-            heights[active, done : done + crossed.shape[1]] = values[:, 1:] * side[active, None]
+        if refinements:
+            distances[active, done : done + crossed.shape[1]] = values[:, 1:] * side[active, None]
         hit = crossed.any(1)
         at = np.flatnonzero(hit)
         before = at * points.shape[1] + crossed[at].argmax(1)
@@ -70,20 +70,20 @@ def first_crossing(
             lambda u, each: searches.select(which[each]).excess(u), *joined, residual=_TOLERANCE
         )
 
-    which, at = _dips(heights) if zooms else (active[:0], active[:0])
+    which, at = _near_misses(distances) if refinements else (active[:0], active[:0])
     if len(which):
         finer = np.linspace(path[which, at], path[which, at + 2], 12, axis=1)
-        excess = side[which] * heights[which, at]
-        hidden = first_crossing(searches.select(which), finer, excess, batch, zooms - 1)
+        excess = side[which] * distances[which, at]
+        hidden = first_crossing(searches.select(which), finer, excess, batch, refinements - 1)
         crossing = np.isfinite(hidden)
         which, first = np.unique(which[crossing], return_index=True)
         found[which] = hidden[crossing][first]
     return found
 
 
-def _dips(heights: np.ndarray) -> tuple[np.ndarray, ...]:
+def _near_misses(distances: np.ndarray) -> tuple[np.ndarray, ...]:
     """The search and the first point of each three that turn close to 0, before any crossing."""
-    heights = np.where(np.logical_or.accumulate(heights <= 0, axis=1), np.nan, heights)
-    before, middle, after = heights[:, :-2], heights[:, 1:-1], heights[:, 2:]
+    distances = np.where(np.logical_or.accumulate(distances <= 0, axis=1), np.nan, distances)
+    before, middle, after = distances[:, :-2], distances[:, 1:-1], distances[:, 2:]
     turns = (middle < before) & (middle <= after)
     return np.nonzero(turns & (2 * middle < np.maximum(before, after)))

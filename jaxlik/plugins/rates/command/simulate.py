@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxlik import InputError
-from jaxlik.plugins.rates.command_options import FamilyOption, SideOption, parse_pair, side_to_plot
+from jaxlik.plugins.rates.command.options import FamilyOption, SideOption, parse_pair, side_to_plot
 from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import save_figure
 
@@ -80,7 +80,7 @@ def simulate(
     )
     shared.show(study, as_json)
     if plot:
-        from jaxlik.plugins.rates.figures_study import stratified_study_plot
+        from jaxlik.plugins.rates.figures.study import stratified_study_plot
 
         save_figure(stratified_study_plot(study, side=side)[0, 0], plot)
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.plugins.rates.artefacts import UNUSABLE
 from jaxlik.plugins.rates.counts import CountTables
+from jaxlik.plugins.rates.released_names import alias
 from jaxlik.plugins.rates.results import RateResult, alternative_title, percent
-from jaxlik.plugins.rates.vocabulary import alias
+from jaxlik.plugins.rates.strata.artefacts import UNUSABLE
 from jaxlik.toolkit import Table
 
 if TYPE_CHECKING:

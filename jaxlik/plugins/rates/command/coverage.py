@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxlik.plugins.rates import command_options as own
+from jaxlik.plugins.rates.command import options as own
 from jaxlik.toolkit import Result, Table
 from jaxlik.toolkit import commands as shared
 from jaxlik.toolkit.figures import save_figure
@@ -70,7 +70,7 @@ def coverage(
         for name in shared.parse_choices("--method", method, SINGLE_METHODS, ["scas"])
     ]
     if plot:
-        from jaxlik.plugins.rates.figures_surface import surface_plot
+        from jaxlik.plugins.rates.figures.surface import surface_plot
 
         save_figure(surface_plot(surfaces, side=side)[0, 0], plot)
     shared.show(surfaces[0] if len(surfaces) == 1 else _Surfaces(surfaces), as_json)

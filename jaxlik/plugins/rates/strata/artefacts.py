@@ -9,10 +9,10 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxlik.plugins.rates.counts import CountTables
-from jaxlik.plugins.rates.normal import working_scale
+from jaxlik.plugins.rates.methods.normal import working_scale
 from jaxlik.plugins.rates.options import AnalysisPlan
 from jaxlik.plugins.rates.results import RateSolution
-from jaxlik.plugins.rates.strata import StratifiedMethod
+from jaxlik.plugins.rates.strata.method import StratifiedMethod
 from jaxlik.toolkit import critical_value, pooling
 
 # A standard error below this share of what the strata's own variances imply has collapsed.
@@ -90,7 +90,7 @@ def _overconfidence(
     }
 
 
-def endless_limits(
+def unbounded_limits(
     plan: AnalysisPlan, limits: tuple[float, float] | None, prediction: tuple[float, float] | None
 ) -> dict[str, str]:
     """A sentence for each interval of TDAS that runs to an end of the contrast's range."""

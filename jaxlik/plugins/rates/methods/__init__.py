@@ -1,0 +1,1 @@
+"""The methods that invert no score, and the choice among all methods for single tables."""

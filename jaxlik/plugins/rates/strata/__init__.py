@@ -1,0 +1,1 @@
+"""Pooling across strata or studies."""
