@@ -21,6 +21,7 @@ from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
 from jaxlik.simulation.calibration import Calibration, calibrate
 from jaxlik.simulation.coverage import Study
 from jaxlik.simulation.study import simulate
+from jaxlik.version import __version__ as __version__
 
 # r* divides a small difference of log-likelihoods by r; single precision cannot carry it.
 jax.config.update("jax_enable_x64", True)

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import entry_points, version
+from importlib.metadata import entry_points
 from typing import Annotated, Any
 
 import typer
@@ -17,6 +17,7 @@ from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.notes import NoteWarning
 from jaxlik.numerics.machine import share_device_memory
 from jaxlik.toolkit.commands.output import Commands, shown_paragraphs
+from jaxlik.version import __version__
 
 _BAD_INPUT = 2
 
@@ -124,7 +125,7 @@ def _build_app() -> typer.Typer:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(version("jaxlik"))
+        print(__version__)
         raise typer.Exit
 
 

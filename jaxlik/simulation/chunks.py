@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlik.errors import InputError
+from jaxlik.version import __version__
 
 GridCell = Mapping[str, Any]
 ChunkCounts = dict[str, Any]  # each a whole number or a histogram
@@ -112,7 +112,7 @@ def digest(value: Any) -> str:
 @cache
 def software() -> dict[str, str]:
     """The releases whose kernels and random streams this process runs."""
-    return {"jaxlik": version("jaxlik"), "jax": jax.__version__}
+    return {"jaxlik": __version__, "jax": jax.__version__}
 
 
 def describe_software(versions: Mapping[str, str]) -> str:
