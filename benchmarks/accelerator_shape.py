@@ -18,7 +18,8 @@ import jax
 import numpy as np
 
 from jaxlik.compiler.kernel import Kernel
-from jaxlik.inference import batch_kernels, chunk, many_fits
+from jaxlik.inference.batch import kernels as batch_kernels
+from jaxlik.inference.batch import many_fits, sizing
 from jaxlik.numerics import machine
 from jaxlik.plugins import control_rate
 from jaxlik.simulation import counting, executors, worker
@@ -56,7 +57,7 @@ def measure(scenario, reps):
     seen.clear()
     loops.clear()
     submitted.clear()
-    started, run = time.thread_time(), chunk.ON_ACCELERATOR
+    started, run = time.thread_time(), sizing.ON_ACCELERATOR
     control_rate.simulate(control_rate.design(scenario=scenario), reps=reps, workers=1)
     host = time.thread_time() - submitted[0] + seen["worker"] - seen["refitting"]
 
@@ -89,8 +90,8 @@ def main():
     parser.add_argument("--launch", type=int, default=2**17, help="a power of 2, from 16384")
     launch = parser.parse_args().launch
     warnings.simplefilter("ignore")
-    full, shrink = chunk.ON_ACCELERATOR, max(1, 2**20 // launch)
-    chunk.ON_ACCELERATOR = dataclasses.replace(
+    full, shrink = sizing.ON_ACCELERATOR, max(1, 2**20 // launch)
+    sizing.ON_ACCELERATOR = dataclasses.replace(
         full, lanes=full.lanes // shrink, block=full.block // shrink
     )
     machine.LAUNCH_MEMORY_ON_A_CPU = 2**40

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.stats import logistic
 
 import jaxlik as jl
-from jaxlik.inference import chunk
+from jaxlik.inference import routes
 from jaxlik.plugins import control_rate
 
 PARAMS, TRUTH = {"centre": jl.real(0.0), "scale": jl.positive(1.0)}, {"centre": 0.0, "scale": 1.0}
@@ -57,7 +57,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--exact", action="store_true", help="only the exact control-rate model")
     warnings.simplefilter("ignore")
-    chunk._WORTH_TUNING = 0.0  # as in a long study
+    routes._WORTH_VECTORISING = 0.0  # as in a long study
     y = np.random.default_rng(0).logistic(size=10)
     print(f"{'':38}{'a study':>10}{'lone fits':>11}{'ratio':>8}{'compile s':>11}")
     if parser.parse_args().exact:

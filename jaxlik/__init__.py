@@ -4,17 +4,18 @@ import jax
 
 from jaxlik.check import CheckEntry, CheckReport, check, self_check
 from jaxlik.errors import InputError, JaxlikWarning
-from jaxlik.inference.batch import BatchFit
+from jaxlik.inference.data.grouping import Units, units
 from jaxlik.inference.fit import Fit
-from jaxlik.inference.grouping import Units, units
-from jaxlik.inference.hypothesis import Statistic, Test
-from jaxlik.inference.interval import Interval
-from jaxlik.inference.joint_result import JointTest
 from jaxlik.inference.likelihood import Likelihood
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
-from jaxlik.inference.profile import Profile
 from jaxlik.inference.random_intercept import RandomInterceptModel
 from jaxlik.inference.reml import Reml
+from jaxlik.inference.results.batch import BatchFit
+from jaxlik.inference.results.interval import Interval
+from jaxlik.inference.results.joint import JointTest
+from jaxlik.inference.results.profile import Profile
+from jaxlik.inference.results.test import Statistic, Test
+from jaxlik.inference.routes import Route
 from jaxlik.models.parameters import bounded, covariance, nonnegative, positive, real
 from jaxlik.notes import Note
 from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
@@ -47,6 +48,7 @@ __all__ = [
     "Profile",
     "RandomInterceptModel",
     "Reml",
+    "Route",
     "Statistic",
     "Study",
     "Test",

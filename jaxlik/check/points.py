@@ -13,15 +13,17 @@ import numpy as np
 
 from jaxlik.errors import InputError
 from jaxlik.inference.likelihood import Likelihood
-from jaxlik.likelihood.interest import Constraint
-from jaxlik.likelihood.search import Effort
+from jaxlik.inference.routes import Job
+from jaxlik.likelihood.constraints.interest import Constraint
+from jaxlik.likelihood.optimise.multistart import Problem
+from jaxlik.likelihood.optimise.starting_points import Starts
 
 # The change in the log-likelihood that defines a width: one standard error, were it quadratic.
 _WIDTH_CHANGE = 0.5
 _ATTEMPTS = 200
 
-# Any mode will do as a centre, so the maximiser climbs again only if the first climb goes badly.
-_CLIMBS = (1.0, 12.0)
+# Any mode will do as a centre, so the maximiser starts again only if its first search goes badly.
+_STARTS = (1.0, 12.0)
 
 
 class _Region(NamedTuple):
@@ -112,11 +114,11 @@ def room(lik: Likelihood, theta: np.ndarray) -> np.ndarray:
 
 
 def _find_region(lik: Likelihood) -> _Region:
-    kernels, space = lik._engine.kernels(), lik._engine.space
-    start = np.asarray(kernels.start(lik._data))
-    free = Constraint(np.zeros(space.size, bool), np.zeros(()), np.ones(space.size))
-    peak = kernels.maximise(start, free, Effort(*map(np.array, _CLIMBS)), lik._data)
-    centre = _draw_back(lik, np.asarray(peak.theta), start)
+    engine, space = lik._engine, lik._engine.space
+    start = np.asarray(engine.start(lik._data))
+    problem = Problem(start, Constraint.none(start), Starts(*map(np.array, _STARTS)))
+    maximum = engine.maximiser(Job(lik._data)).search(problem, engine.model.pad(lik._data))
+    centre = _draw_back(lik, np.asarray(maximum.theta), start)
     widths = _coordinate_widths(lik, centre)
     if np.any(widths < 1e-14 * np.abs(centre)) or np.any(widths < 1e-70):
         # The likelihood has no maximum, and the fit has run into a spike.

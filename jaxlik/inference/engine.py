@@ -3,8 +3,8 @@
 import functools
 import math
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,22 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxlik.compiler.batching import Batch
 from jaxlik.compiler.fingerprint import of_trace, with_derivatives
+from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
-from jaxlik.inference.batch_kernels import BatchKernels
-from jaxlik.inference.intake import Intake, StartFunction
+from jaxlik.inference.batch.kernels import BatchKernels
+from jaxlik.inference.data.intake import Intake, StartFunction
+from jaxlik.inference.routes import STEPWISE, Job, Route, choose_route
+from jaxlik.likelihood.comparer import Comparer
 from jaxlik.likelihood.compiled_model import CompiledModel
+from jaxlik.likelihood.constraints.interest import Coordinate, Function, Interest, within
 from jaxlik.likelihood.covariances import Drawn, covariances_of
-from jaxlik.likelihood.interest import Coordinate, Function, Interest, within
-from jaxlik.likelihood.kernels import Kernels
+from jaxlik.likelihood.drivers.maximiser import Maximiser
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.models.family import evaluate
 from jaxlik.models.parameters import Named
+
+T = TypeVar("T")
 
 InterestLike = str | Callable[[Any], Any]
 
@@ -35,9 +40,12 @@ class Engine:
     def __init__(self, objective: Objective, start: StartFunction | None) -> None:
         self.objective, self.space, self._start = objective, objective.space, start
         self.expectations = objective.family.expectations
-        self._kernels: dict[tuple[Interest, Batch | None], Any] = {}
         self.model = CompiledModel(objective)
-        self._covariances = covariances_of(self.model)
+        self.covariances = covariances_of(self.model)
+        # A user's starting values see the whole data set, so they cannot be padded.
+        self.start = Interpreted(self._starting_point)
+        self.start_each = Interpreted(jax.vmap(self._starting_point))
+        self._parts: dict[tuple[Interest, Hashable], Any] = {}
         self._functions: dict[object, Interest] = {}
         self._lock = threading.Lock()
         self._sampler = functools.cache(lambda size: Kernel(functools.partial(self._sample, size)))
@@ -66,24 +74,37 @@ class Engine:
     @functools.cached_property
     def drawn(self) -> Drawn:
         """Draws and their scores, for a family that has a sampler of the user's."""
-        return self._covariances if isinstance(self._covariances, Drawn) else Drawn(self.model)
+        return self.covariances if isinstance(self.covariances, Drawn) else Drawn(self.model)
 
-    def kernels(self, interest: Interest | None = None) -> Kernels:
-        """The kernels of a lone fit, for any number of units."""
-        interest, start = within(self.space, interest or Coordinate()), self._starting_point
-        with self._lock:
-            if (interest, None) not in self._kernels:
-                kernels = Kernels(self.model, self._covariances, interest, start)
-                self._kernels[interest, None] = kernels
-            return self._kernels[interest, None]
+    def route(self, job: Job, interest: Interest | None = None) -> Route:
+        """How the job's fits run that hold `interest`; without one, its free fits."""
+        return choose_route(self.model, within(self.space, interest or Coordinate()), job)
 
-    def tuned(self, run: Batch, interest: Interest | None = None) -> BatchKernels:
-        """The tuned kernels of a batch."""
-        interest, start = within(self.space, interest or Coordinate()), self._starting_point
+    def maximiser(self, job: Job, interest: Interest | None = None) -> Maximiser:
+        """For those of the job's data sets that are fitted in turn, with any number of units."""
+        is_stepwise = self.route(job._replace(in_turn=True), interest).name == STEPWISE
+        return self._once(
+            interest,
+            ("maximiser", is_stepwise),
+            lambda held: Maximiser(self.model, held, is_stepwise),
+        )
+
+    def comparer(self, interest: Interest | None = None) -> Comparer:
+        return self._once(
+            interest, "comparer", lambda held: Comparer(self.space, self.covariances, held)
+        )
+
+    def vectorised(self, run: Batch, interest: Interest | None = None) -> BatchKernels:
+        return self._once(
+            interest, run, lambda held: BatchKernels(self.model, held, self._starting_point, run)
+        )
+
+    def _once(self, interest: Interest | None, part: Hashable, make: Callable[[Interest], T]) -> T:
+        held = within(self.space, interest or Coordinate())
         with self._lock:
-            if (interest, run) not in self._kernels:
-                self._kernels[interest, run] = BatchKernels(self.model, interest, start, run)
-            return self._kernels[interest, run]
+            if (held, part) not in self._parts:
+                self._parts[held, part] = make(held)
+            return self._parts[held, part]
 
     def interest(
         self, interest: InterestLike, vector: bool = False
@@ -123,7 +144,7 @@ class Engine:
             self._functions[fingerprint] = function
             if len(self._functions) > _REMEMBERED_FUNCTIONS:
                 oldest = self._functions.pop(next(iter(self._functions)))
-                self._kernels = {k: v for k, v in self._kernels.items() if k[0] is not oldest}
+                self._parts = {k: v for k, v in self._parts.items() if k[0] is not oldest}
         name = getattr(interest, "__name__", "")
         return function, np.zeros(size, bool), name if name.isidentifier() else "interest"
 

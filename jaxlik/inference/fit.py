@@ -15,24 +15,26 @@ from jaxlik.errors import (
     check_level,
     check_number,
 )
-from jaxlik.inference import messages
-from jaxlik.inference.curve import Curve
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.estimates import Estimates, by_name, interior, inverse_or_nan
-from jaxlik.inference.flags import flag_names
-from jaxlik.inference.hypothesis import Statistic, Test
-from jaxlik.inference.interval import Interval
-from jaxlik.inference.inversion import invert
-from jaxlik.inference.joint import JointHypothesis, JointInterest
-from jaxlik.inference.joint_result import JointTest, notes_on, statistics_of
-from jaxlik.inference.lone_profile import LoneProfile, has_supremum
-from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
-from jaxlik.inference.procedure import FreeFit
-from jaxlik.inference.profile import Profile
+from jaxlik.inference.profile.limits import invert
+from jaxlik.inference.profile.scan import Curve
+from jaxlik.inference.profile.single import SingleProfile, has_supremum
 from jaxlik.inference.reml import Reml, fit_restricted, mean_mask
-from jaxlik.inference.residuals import residuals_at
-from jaxlik.likelihood.newton import Status
+from jaxlik.inference.results.estimates import Estimates, by_name, interior, inverse_or_nan
+from jaxlik.inference.results.interval import Interval
+from jaxlik.inference.results.joint import JointTest, notes_on, statistics_of
+from jaxlik.inference.results.profile import Profile
+from jaxlik.inference.results.residuals import residuals_at
+from jaxlik.inference.results.test import Statistic, Test
+from jaxlik.inference.routes import Job
+from jaxlik.inference.stages import FreeFit
+from jaxlik.inference.testing import messages
+from jaxlik.inference.testing.flags import flag_names
+from jaxlik.inference.testing.joint import JointHypothesis, JointInterest
+from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.likelihood.objective import Data
+from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.notes import Note, issue, worded
 from jaxlik.numerics.normal import normal_pvalue
 
@@ -56,21 +58,26 @@ class Fit(Estimates):
     """
 
     def __init__(
-        self, engine: Engine, data: Data, fitted: FreeFit, cautions: Sequence[Note] = ()
+        self,
+        engine: Engine,
+        data: Data,
+        padded: Padded,
+        fitted: FreeFit,
+        cautions: Sequence[Note] = (),
     ) -> None:
-        self._engine, self._data, self._fitted = engine, data, fitted
+        self._engine, self._data, self._padded, self._fitted = engine, data, padded, fitted
         self._cautions, self._curves = list(cautions), dict[Any, Curve]()
         summary, space, status = fitted.summary, engine.space, Status(int(fitted.status))
         loglik, converged = float(summary.loglik + summary.constant), status == Status.CONVERGED
         levelled = has_supremum(engine.objective, fitted)
-        runaway = fitted.peak.runaway * levelled
+        runaway = fitted.maximum.runaway * levelled
         super().__init__(
             space, summary.theta, np.asarray(summary.covariance), loglik, converged, runaway
         )
         self.unidentified: list[str] = self._labels(summary.unidentified & converged)
         bound = space.boundary(np.asarray(summary.theta))
         ends = dict(zip(self._labels(runaway), self._shown[runaway != 0], strict=True))
-        unbounded = bool(fitted.peak.unbounded)
+        unbounded = bool(fitted.maximum.unbounded)
         own = messages.of_fit(
             status, bound, self.unidentified, ends if levelled else None, unbounded
         )
@@ -129,8 +136,7 @@ class Fit(Estimates):
         check_alternative(alternative)
         curve, name = self._curve(interest)
         null = self._check_value(curve, "the null value", null)
-        point = curve.profile.at(null, diagnose=True)
-        statistics = point.statistics()
+        point, statistics, _ = curve.profile.at(null, diagnose=True)
         flags = {method: each.flags for method, each in statistics.items()}
         notes = messages.explain(flags, name, f"at {{name}} = {null:g}")
         if null in curve.range:
@@ -214,7 +220,7 @@ class Fit(Estimates):
         if not values:
             raise InputError("values is empty")
         values = [self._check_value(curve, "the value", value) for value in values]
-        points = [curve.profile.at(value, diagnose=True) for value in values]
+        points = [curve.profile.at(value, diagnose=True).point for value in values]
         rows = [point.statistics() for point in points]
         flags = {m: np.array([row[m].flags for row in rows]) for m in METHOD_NAMES}
         raised = {method: np.bitwise_or.reduce(each) for method, each in flags.items()}
@@ -252,7 +258,7 @@ class Fit(Estimates):
         hypothesis = JointHypothesis(self._engine, interests, null)
         if self.converged:
             hypothesis.check_independent(self._fitted.summary)
-        evidence = hypothesis.test(self._fitted, self._data)
+        evidence = hypothesis.test(Job(self._data), self._fitted, self._padded)
         issue(notes := notes_on(hypothesis, evidence))
         return JointTest(
             interests=hypothesis.names,
@@ -282,7 +288,8 @@ class Fit(Estimates):
         """
         mask = mean_mask(self._space, mean)
         reml = Reml(
-            self._space, fit_restricted(self._engine, self._data, self._fitted.summary, mask)
+            self._space,
+            fit_restricted(self._engine, Job(self._data), self._padded, self._fitted.summary, mask),
         )
         issue(reml.notes)
         return reml
@@ -306,7 +313,8 @@ class Fit(Estimates):
         resolved, selected, name = engine.interest(interest)
         key = (resolved, selected.tobytes())
         if key not in self._curves:
-            profile = LoneProfile(engine, resolved, self._fitted, selected, self._data)
+            job, padded = Job(self._data), self._padded
+            profile = SingleProfile(engine, job, padded, self._fitted, resolved, selected)
             smooth = np.isfinite(profile.estimate) and 0 < profile.free.scale < math.inf
             if self.converged and not smooth:
                 raise InputError(

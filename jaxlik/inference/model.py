@@ -8,16 +8,16 @@ import numpy as np
 
 from jaxlik.calls import user_call
 from jaxlik.errors import InputError, check_choice, check_count
-from jaxlik.inference import procedure
-from jaxlik.inference.batch import BatchFit, fit_batch
+from jaxlik.inference import fitting
+from jaxlik.inference.batch.call import fit_batch
+from jaxlik.inference.data.intake import StartFunction
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.fit import Fit
-from jaxlik.inference.intake import StartFunction
-from jaxlik.inference.joint import JointInterest, is_joint
 from jaxlik.inference.likelihood import Likelihood
-from jaxlik.inference.one_by_one import fit_one_by_one
+from jaxlik.inference.results.batch import BatchFit
+from jaxlik.inference.routes import Job, Route
 from jaxlik.inference.sampler_check import check_sampler
-from jaxlik.likelihood.compiled_model import place
+from jaxlik.inference.testing.joint import JointInterest, held_together, is_joint
 from jaxlik.likelihood.objective import Objective
 from jaxlik.models.counts import Binomial, Poisson
 from jaxlik.models.custom import Custom
@@ -75,20 +75,20 @@ class Model:
         engine = self._engine
         data = engine.intake.data(y, covariates, observed=observed)
         engine.intake.check_size(data)
-        engine.intake.check_indices(data)
-        theta = np.asarray(engine.kernels().start(data))
+        padded = engine.model.pad(data)
+        engine.intake.check_indices(padded)
+        theta = np.asarray(engine.start(data))
         if start is not None:
             theta = np.asarray(engine.space.pack(start, theta, xp=np))
             engine.space.check_inside(theta, "the starting value")
-        padded = place(data)
-        engine.intake.check(theta, data, "at the starting values", padded)
-        fitted = procedure.fit(engine.kernels(), padded, theta)
+        engine.intake.check(theta, padded, "at the starting values")
+        fitted = fitting.fit(engine, Job(data), padded, theta)
         cautions = []
         if fitted.converged:
-            cautions = engine.intake.check(fitted.summary.theta, data, "at the estimate", padded)
+            cautions = engine.intake.check(fitted.summary.theta, padded, "at the estimate")
             if engine.objective.family.has_own_sampler:
-                cautions += check_sampler(engine, data, fitted.summary)
-        fit = Fit(engine, data, fitted, cautions)
+                cautions += check_sampler(engine, padded, fitted.summary)
+        fit = Fit(engine, data, padded, fitted, cautions)
         issue(fit.notes)
         return fit
 
@@ -129,15 +129,54 @@ class Model:
             >>> model.fit_batch([[1.0, 2.0, 6.0], [0.0, 1.0, 2.0]]).params["mu"].round(6)
             array([3., 1.])
         """
-        engine = self._engine
-        if reml is None and not is_joint(interest):
-            single = cast(InterestLike | None, interest)
-            given = (y, covariates, observed, shared)
-            return fit_batch(engine, *given, single, null, intervals, level, thorough)
-        if intervals:
-            raise InputError("intervals need a single interest, and no reml")
-        data = engine.intake.data(y, covariates, 1, observed, shared)
-        return fit_one_by_one(engine, data, interest, null, reml, thorough)
+        data = self._engine.intake.data(y, covariates, 1, observed, shared)
+        batch = fit_batch(
+            self._engine,
+            data,
+            interest,
+            null,
+            intervals=intervals,
+            level=level,
+            thorough=thorough,
+            reml=reml,
+        )
+        issue(batch.notes)
+        return batch
+
+    @user_call()
+    def route(
+        self,
+        y: Any,
+        covariates: Any = None,
+        observed: Any = None,
+        *,
+        interest: JointInterest | None = None,
+        data_sets: int = 1,
+        intervals: bool = False,
+    ) -> Route:
+        """How a job on data like these would run, and why. Earlier calls have no say in it.
+
+        Args:
+            y, covariates, observed: One data set, as in `fit`. Only the shapes matter.
+            interest: As in `fit_batch`. Without one, the answer is for the fit itself.
+            data_sets: How many there are in the whole batch, bootstrap or study.
+            intervals: Whether each of them gets an interval.
+
+        Example:
+            >>> import jaxlik as jl
+            >>> params = {"mu": jl.real(0.0), "var": jl.positive(1.0)}
+            >>> model = jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["var"])
+            >>> [model.route([1.0, 2.0, 6.0], data_sets=count).name for count in (1, 100_000)]
+            ['loop', 'vectorised']
+        """
+        check_count("data_sets", data_sets)
+        engine, held = self._engine, None
+        data = engine.intake.data(y, covariates, observed=observed)
+        if interest is not None and is_joint(interest):
+            held = held_together(engine, interest)
+        elif interest is not None:
+            held = engine.interest(cast(InterestLike, interest))[0]
+        return engine.route(Job(data, data_sets, bool(intervals), is_joint(interest)), held)
 
     @user_call()
     def likelihood(self, y: Any, covariates: Any = None, observed: Any = None) -> Likelihood:
@@ -155,10 +194,9 @@ class Model:
         """
         engine = self._engine
         data = engine.intake.data(y, covariates, observed=observed)
-        engine.intake.check_indices(data)
-        engine.intake.check(
-            np.asarray(engine.kernels().start(data)), data, "at the starting values"
-        )
+        padded = engine.model.pad(data)
+        engine.intake.check_indices(padded)
+        engine.intake.check(np.asarray(engine.start(data)), padded, "at the starting values")
         return Likelihood(engine, jax.device_put(data))
 
     def __repr__(self) -> str:

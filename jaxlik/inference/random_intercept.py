@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from jaxlik.errors import InputError
-from jaxlik.inference.intake import StartFunction
+from jaxlik.inference.data.intake import StartFunction
 from jaxlik.inference.model import Model
 from jaxlik.models.family import UnitFunction
 from jaxlik.models.parameters import Parameter

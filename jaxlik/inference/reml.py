@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxlik.display import Table
 from jaxlik.errors import InputError
-from jaxlik.inference import stages
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.estimates import Estimates, elements_of, interior, inverse_or_nan
-from jaxlik.likelihood.compiled_model import place
-from jaxlik.likelihood.newton import Status
-from jaxlik.likelihood.objective import Data
+from jaxlik.inference.results.estimates import Estimates, elements_of, interior, inverse_or_nan
+from jaxlik.inference.routes import Job
+from jaxlik.likelihood.optimise.starting_points import Starts
+from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.restricted import Restricted, follow
-from jaxlik.likelihood.statistics import FitSummary
+from jaxlik.likelihood.rstar import FitSummary
+from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.parameters import ParameterSpace
 from jaxlik.notes import Note
 
@@ -70,14 +70,14 @@ def mean_mask(space: ParameterSpace, names: str | Sequence[str]) -> np.ndarray:
 
 
 def fit_restricted(
-    engine: Engine, data: Data, summary: FitSummary, mean: np.ndarray
+    engine: Engine, job: Job, padded: Padded, summary: FitSummary, mean: np.ndarray
 ) -> RestrictedMaximum:
-    """From the maximum likelihood fit. The scattered climbs are made only in doubt."""
-    bounds, restricted = engine.space.bounds, Restricted(engine.kernels(), place(data), mean)
-    effort = stages.effort(bounds, np.asarray(True), thorough=False)
-    peak = restricted.maximise(np.asarray(summary.theta), np.asarray(summary.scale), effort)
-    theta, covariance = np.asarray(peak.theta), np.full((len(mean), len(mean)), np.nan)
-    if peak.status != Status.CONVERGED or np.any(summary.unidentified & mean):
+    """From the maximum likelihood fit. The scattered starts wait for signs of several modes."""
+    restricted = Restricted(engine.maximiser(job), engine.covariances, padded, mean)
+    starts = Starts.usual(engine.space.bounds, np.asarray(True), thorough=False)
+    maximum = restricted.maximise(np.asarray(summary.theta), np.asarray(summary.scale), starts)
+    theta, covariance = np.asarray(maximum.theta), np.full((len(mean), len(mean)), np.nan)
+    if maximum.status != Status.CONVERGED or np.any(summary.unidentified & mean):
         return RestrictedMaximum(theta, covariance, math.nan, False)
 
     at, information = restricted.expand(theta, False, afresh=True), restricted.information(theta)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxlik.inference.engine import Engine
-from jaxlik.likelihood.compiled_model import place
 from jaxlik.likelihood.objective import Data
-from jaxlik.likelihood.statistics import FitSummary
+from jaxlik.likelihood.rstar import FitSummary
+from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.notes import Note
 
 _MOST_UNITS_DRAWN = 200
@@ -23,9 +23,9 @@ _EXTREME_DRAWS = 4
 
 
 @np.errstate(all="ignore")
-def check_sampler(engine: Engine, data: Data, summary: FitSummary) -> list[Note]:
+def check_sampler(engine: Engine, padded: Padded, summary: FitSummary) -> list[Note]:
     """A note if outcomes drawn at the estimate cannot have come from the density."""
-    faults = list(_faults(engine, data, summary))
+    faults = list(_faults(engine, padded, summary))
     if not faults:
         return []
     text = (
@@ -36,14 +36,16 @@ def check_sampler(engine: Engine, data: Data, summary: FitSummary) -> list[Note]
     return [Note("sampler_mismatch", (), text)]
 
 
-def _faults(engine: Engine, data: Data, summary: FitSummary) -> Iterator[str]:
+def _faults(engine: Engine, padded: Padded, summary: FitSummary) -> Iterator[str]:
+    data = padded.unpadded
     count, space, theta = len(data.y), engine.space, np.asarray(summary.theta)
     seen = np.ones(count, bool) if data.observed is None else data.observed.reshape(count, -1)[:, 0]
     rows, draws, drawn = np.flatnonzero(seen), summary.draws, engine.drawn
     if draws is None:  # the fit needed none
         rows = rows[:: -(-len(rows) // _MOST_UNITS_DRAWN)]
         data = _take(data._replace(streams=np.arange(count)), rows)
-        draws, rows = drawn.draw(theta, place(data)), np.arange(len(rows))
+        padded = engine.model.pad(data)
+        draws, rows = drawn.draw(theta, padded), np.arange(len(rows))
     if not (np.isfinite(draws.loglik[rows]).all() and np.isfinite(draws.score[rows]).all()):
         yield "it draws outcomes at which logpdf, or its derivative, is not finite"
 
@@ -64,7 +66,7 @@ def _faults(engine: Engine, data: Data, summary: FitSummary) -> Iterator[str]:
     step = _IDENTITY_STEP * summary.scale * (0.5 + np.sqrt(np.arange(space.size) + 0.5) % 1)
     step = np.minimum(step, np.minimum(theta - space.lower, space.upper - theta) / 4)
     nearby = theta + step * (-1.0) ** np.arange(space.size)
-    loglik, score = drawn.score(nearby, draws.outcomes, place(data))
+    loglik, score = drawn.score(nearby, draws.outcomes, padded)
     change = np.exp(loglik - draws.loglik)[..., None] * score - draws.score
     yield from _off_zero(
         change[rows][..., free], names, "the variance of the score for {} is not the information"

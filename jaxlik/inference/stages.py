@@ -3,64 +3,36 @@
 These are pure functions of NumPy's arrays or of traced ones, with any leading axes.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.assembly import BRIDGE, ConstrainedFit, InterestEstimate
-from jaxlik.inference.methods import CURVED
-from jaxlik.likelihood.interest import Constraint
-from jaxlik.likelihood.newton import Status
-from jaxlik.likelihood.objective import Objective
-from jaxlik.likelihood.search import FURTHER_CLIMBS, Effort, Peak, systematic_climbs
-from jaxlik.likelihood.statistics import Comparison, FitSummary
+from jaxlik.inference.testing.evidence import BRIDGE, ConstrainedFit, InterestEstimate
+from jaxlik.inference.testing.methods import CURVED
+from jaxlik.likelihood.constraints.interest import Constraint
+from jaxlik.likelihood.optimise.multistart import Maximum
+from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.rstar import Comparison, FitSummary
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
-
-# Up to this much arithmetic for each evaluation, a thorough constrained fit makes every climb.
-_CHEAP = 50_000
 
 
 class FreeFit(NamedTuple):
     summary: FitSummary
     status: Number
-    peak: Peak
+    maximum: Maximum
 
     @property
     def converged(self) -> Truth:
         return self.status == Status.CONVERGED.value
 
 
-def work(objective: Objective, outcomes: tuple[int, ...]) -> int:
-    """Roughly the arithmetic in one evaluation, on a data set whose y has this shape."""
-    return math.prod(outcomes) * math.prod(outcomes[1:]) ** 2 * objective.space.size**2
-
-
-def is_cheap(objective: Objective, outcomes: tuple[int, ...]) -> bool:
-    """Whether every constrained fit can afford the scattered climbs."""
-    return work(objective, outcomes) <= _CHEAP and objective.family.expectations.cheap
-
-
-def effort(bounds: Bounds, wanted: Truth, thorough: bool) -> Effort:
-    """Unless `thorough`, the scattered climbs are made only in doubt."""
-    xp, least = namespace(wanted), float(systematic_climbs(bounds))
-    most = least + FURTHER_CLIMBS
-    return Effort(xp.where(wanted, most if thorough else least, 0.0), xp.where(wanted, most, 0.0))
-
-
-def no_constraint(start: Vector, bounds: Bounds | None = None) -> Constraint:
-    """Given `bounds`, it has the shape of one from `hold`, so that both use one kernel."""
-    nothing, estimate = np.zeros(start.shape, bool), start if bounds and bounds.matrices else None
-    return Constraint(nothing, np.zeros(start.shape[:-1]), np.ones(start.shape), estimate)
-
-
-def free_fit(peak: Peak, summary: FitSummary, start: Vector, wanted: Truth) -> FreeFit:
+def free_fit(maximum: Maximum, summary: FitSummary, start: Vector) -> FreeFit:
     # A parameter that moved and yet has no effect has gone so far that its effect underflows.
-    ran_off = (summary.vanished & ~summary.left_out & (peak.theta != start)).any(axis=-1)
-    ran_off &= peak.status != Status.ASYMPTOTE.value
-    status = namespace(peak.theta).where(ran_off & wanted, Status.DIVERGED.value, peak.status)
-    return FreeFit(summary, status, peak)
+    ran_off = (summary.vanished & ~summary.left_out & (maximum.theta != start)).any(axis=-1)
+    ran_off &= maximum.status != Status.ASYMPTOTE.value
+    status = namespace(maximum.theta).where(ran_off, Status.DIVERGED.value, maximum.status)
+    return FreeFit(summary, status, maximum)
 
 
 @np.errstate(all="ignore")
@@ -94,18 +66,20 @@ def hold(
     """Where the fit with the interest at `value` starts, its constraint, and whether it can be."""
     outside = (value[..., None] < bounds.lower) | (value[..., None] > bounds.upper)
     start = summary.theta + free.follow * (value - free.estimate)[..., None]
-    constraint = Constraint(
-        selected, value, summary.scale, summary.theta if bounds.matrices else None
-    )
-    return start, constraint, ~(selected & outside).any(axis=-1)
+    possible = ~(selected & outside).any(axis=-1)
+    return start, constraint_at(bounds, summary, selected, value), possible
+
+
+def constraint_at(bounds: Bounds, summary: FitSummary, selected: Mask, value: Number) -> Constraint:
+    return Constraint(selected, value, summary.scale, summary.theta if bounds.matrices else None)
 
 
 def constrained_fit(
-    bounds: Bounds, summary: FitSummary, value: Number, peak: Peak, comparison: Comparison
+    bounds: Bounds, summary: FitSummary, value: Number, maximum: Maximum, comparison: Comparison
 ) -> ConstrainedFit:
     before = summary.left_out | bounds.on_bound(summary.theta)
-    newly_on_bound = (bounds.on_bound(peak.theta) & ~before).any(axis=-1)
-    return ConstrainedFit(value, peak, newly_on_bound, comparison)
+    newly_on_bound = (bounds.on_bound(maximum.theta) & ~before).any(axis=-1)
+    return ConstrainedFit(value, maximum, newly_on_bound, comparison)
 
 
 @np.errstate(all="ignore")

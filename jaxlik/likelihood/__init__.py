@@ -1,1 +1,1 @@
-"""Pure traced functions: derivatives, S, q, statistics and the maximiser."""
+"""Derivatives, S and q, the search for a maximum, and the kernels that run them."""

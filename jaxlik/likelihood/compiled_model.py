@@ -5,25 +5,28 @@ model, and runs in NumPy.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxlik.compiler.emission import add_up_in_a_loop
 from jaxlik.compiler.fingerprint import Fingerprint, with_derivatives
 from jaxlik.compiler.fusing import through_rows
 from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout, Packed
-from jaxlik.likelihood.interest import Constraint, Coordinate, within
-from jaxlik.likelihood.objective import Data, Expansion, Objective, is_large
-from jaxlik.likelihood.search import Effort
-from jaxlik.likelihood.search_loop import Reply, Steering, Task, search_loop
+from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, within
+from jaxlik.likelihood.drivers.loop import Request, search_loop
+from jaxlik.likelihood.objective import Data, Expansion, Objective
+from jaxlik.likelihood.optimise import quasi_newton
+from jaxlik.likelihood.optimise.multistart import Problem
+from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.unit_sums import Padded, UnitSum, pad
 from jaxlik.numerics.precision import OWN_RULES
-from jaxlik.numerics.shapes import Number, Vector
+from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 T = TypeVar("T")
 
@@ -36,55 +39,49 @@ _COPIED_IN_EACH_CALL = 2**13
 class CompiledModel:
     def __init__(self, objective: Objective) -> None:
         self.objective, space = objective, objective.space
-        self.idle = Steering.idle(space.bounds)
-        self._unsteered = Packed.row(self.idle)
         loop = functools.partial(search_loop, objective, within(space, Coordinate()))
-        self._loop = self.kernel("search", loop, objective.expanded)
-        self._expansion = self.summed("expansion", self._expand, objective.expanded)
-        zeros, no_climb = np.zeros(space.size), Effort(np.zeros(()), np.zeros(()))
-        self._no_search = Task(zeros, Constraint(zeros != 0, zeros, zeros + 1), no_climb)
-        self._asked = Layout.of((Packed.row(self._no_search), self.idle), 0)
+        self.loop = self.kernel("search", loop, objective.expanded)  # holds any coordinates
+        self._expansion = self.kernel("expansion", self._expand, objective.expanded)
+        self._ascend = Kernel(functools.partial(quasi_newton.ascend, objective))
+        zeros = np.zeros(space.size)
+        self._no_search = Problem(
+            zeros, Constraint(zeros != 0, zeros, zeros + 1), Starts.exactly(0)
+        )
+        self._unrolls: dict[Layout, bool] = {}
+
+    def pad(self, data: Data) -> Padded:
+        """As the kernels take it: on the device, unless a call copies it sooner than that takes."""
+        padded = pad(self.objective, data)
+        if sum(array.size for array in jax.tree.leaves(padded)) <= _COPIED_IN_EACH_CALL:
+            return padded
+        with jax.enable_x64(True):
+            return jax.device_put(padded)
 
     def prepare(self, padded: Padded) -> None:
-        """Start compiling what `expand` runs on: the search's loop, unless the units are large."""
-        if is_large(padded.data):
-            self._expansion.prepare(Packed.row((self._no_search.start, np.False_)), padded)
-        else:
-            self._loop.prepare(self._request(Packed.row(self._no_search)), padded)
-
-    def search(self, task: Packed, padded: Padded, steering: Steering | None = None) -> Reply:
-        """The whole search of a `Task` that holds coordinates, or one step of any."""
-        return self._loop(self._request(task, steering), padded).fetch()
-
-    def search_each(self, tasks: Packed, data_sets: Iterable[Padded]) -> Packed:
-        """The peak of a whole search for each row of `tasks`."""
-        rows = np.hstack([tasks.rows, np.tile(self._unsteered.rows, (len(tasks.rows), 1))])
-        return self._loop.each(Packed(rows, self._asked), data_sets).unpack().peak
-
-    def unconstrained(self, task: Task) -> Packed:
-        """`task` as `search` takes it for a step, of whose constraint only the scale matters."""
-        free = self._no_search.constraint._replace(scale=task.constraint.scale)
-        return Packed.row(task._replace(constraint=free))
+        """Start compiling what `expand` runs on."""
+        kernel, given = self._expander(self.objective.space.start, padded, np.False_)
+        kernel.prepare(given, padded)
 
     def expand(
-        self, theta: Vector, padded: Padded, expected: Any = np.False_
+        self, theta: Vector, padded: Padded, expected: Truth | np.bool_ = np.False_
     ) -> tuple[Expansion, Number]:
         """The expansion at `theta`, observed unless `expected`, and the family's constant."""
-        if is_large(padded.data):
-            return self._expansion(Packed.row((theta, expected)), padded).fetch()
-        task = self._no_search._replace(start=theta, expected=expected)
-        peak = self.search(Packed.row(task), padded).peak.unpack()
-        return peak.at, peak.constant
+        kernel, given = self._expander(theta, padded, expected)
+        found = kernel(given, padded).fetch()
+        return (found.at, found.constant) if kernel is self.loop else found
 
-    def expand_each(self, thetas: Vector, padded: Padded) -> Expansion:
-        """The observed expansion at each row of `thetas`."""
-        if is_large(padded.data):
-            given = Packed.of((thetas, np.zeros(len(thetas), bool)))
-            return self._expansion.each(given, itertools.repeat(padded)).unpack()[0]
-        one = Packed.row(self._no_search)
-        rows = np.tile(one.rows, (len(thetas), 1))
-        rows[:, : thetas.shape[1]] = thetas  # a task begins with its start
-        return self.search_each(Packed(rows, one.layout), itertools.repeat(padded)).unpack().at
+    def ascend(self, start: Vector, held: Mask, scale: Vector, padded: Padded) -> Vector:
+        """A point nearer a maximum, by L-BFGS."""
+        present = np.arange(len(padded.data.y)) < int(padded.units)
+        return np.asarray(self._ascend(start, held, scale, padded.data._replace(present=present)))
+
+    def unrolls(self, template: Data) -> bool:
+        """Whether the log-density and its derivatives have a scalar form."""
+        if (unit := Layout.of(template._replace(streams=None))) not in self._unrolls:
+            theta = self.objective.space.start[None]
+            lanes = Lanes(self.objective.expand, (theta,), unit.stacked(1, 1), add_up_in_a_loop)
+            self._unrolls[unit] = lanes.unrolled
+        return self._unrolls[unit]
 
     def kernel(self, name: str, function: Callable[..., T], source: Source) -> Kernel[T]:
         """`function`, whose last argument is padded data, found on disk without tracing it."""
@@ -101,12 +98,7 @@ class CompiledModel:
         self, name: str, function: Callable[[Any, Data], Any], source: Source
     ) -> Kernel[Packed]:
         """The kernel of `function(given, data)`, a sum over the units, from one row to another."""
-
-        def total(given: Packed, padded: Padded) -> Packed:
-            summed = UnitSum(function, given.unpack(), padded)
-            return through_rows(summed, given, padded, as_one=summed.is_one_routine)
-
-        return self.kernel(name, total, source)
+        return self.kernel(name, functools.partial(self._sum, function), source)
 
     @functools.cached_property
     def settings(self) -> str:
@@ -118,24 +110,27 @@ class CompiledModel:
             (bounds, self.objective.space.bounds.matrices, self.objective.family.expectations)
         )
 
-    def _request(self, task: Packed, steering: Steering | None = None) -> Packed:
-        rest = Packed.row(steering) if steering else self._unsteered
-        return Packed(np.concatenate([task.rows, rest.rows]), self._asked)
+    def _expander(
+        self, theta: Vector, padded: Padded, expected: Truth | np.bool_
+    ) -> tuple[Kernel[Packed], Packed]:
+        """The kernel and its argument. Small units have the loop compiled in any case."""
+        if self.objective.cost(padded.data).is_large:
+            return self._expansion, Packed.row((theta, expected))
+        return self.loop, Packed.row(Request(self._no_search._replace(start=theta), expected))
 
-    def _expand(self, given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
-        theta, expected = given
-        return self.objective.expand(theta, data, expected), self.objective.constant(theta, data)
+    def _expand(self, given: Packed, padded: Padded) -> Packed:
+        objective = self.objective
 
+        def of_units(given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
+            theta, expected = given
+            return objective.unit_sums(theta, data, expected), objective.constant(theta, data)
 
-def place(data: Data | Padded) -> Padded:
-    """One data set, padded; and on the device, unless a call copies it sooner than that takes."""
-    if isinstance(data, Padded):
-        return data
-    padded = pad(data)
-    if sum(array.size for array in jax.tree.leaves(padded)) <= _COPIED_IN_EACH_CALL:
-        return padded
-    with jax.enable_x64(True):
-        return jax.device_put(padded)
+        sums, constant = self._sum(of_units, given, padded).unpack()
+        return Packed.of((objective.expansion_from(sums, given.unpack()[0]), constant), 0)
+
+    def _sum(self, function: Callable[[Any, Data], Any], given: Packed, padded: Padded) -> Packed:
+        summed = UnitSum(function, given.unpack(), padded, self.objective.cost(padded.data))
+        return through_rows(summed, given, padded, as_one=summed.is_one_routine)
 
 
 def on_host(tree: T) -> T:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,9 +15,11 @@ from jax import Array
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
-from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.likelihood.unit_sums import Padded, PaddedRows
 from jaxlik.numerics.machine import current_device, usable_cores
 from jaxlik.numerics.shapes import Matrix, Truth, Vector
+
+T = TypeVar("T")
 
 _JACKKNIFE_GROUPS = 30
 
@@ -44,12 +46,41 @@ class Draws:
 
 
 class Covariances(ABC):
+    """A method whose name ends in `each` takes a row for each data set, and works on the `wanted`.
+
+    Its results for the other rows mean nothing.
+    """
+
     def prepare(self, theta: Vector, padded: Padded) -> None:  # noqa: B027
         """Start compiling."""
 
     def draw(self, hat: Vector, padded: Padded) -> Draws | None:
         """What is worked out once for an estimate, and passed to the other methods."""
         return None
+
+    def at_estimate(self, hat: Vector, padded: Padded) -> tuple[Matrix, Draws | None]:
+        """The expected information, and the draws that it comes from."""
+        draws = self.draw(hat, padded)
+        return self.information(hat, padded, draws, is_hat=True), draws
+
+    def at_estimate_each(self, hat: Vector, rows: PaddedRows, wanted: Truth) -> tuple[Matrix, Any]:
+        return _stacked(lambda row: self.at_estimate(hat[row], rows[row]), wanted)
+
+    def information_each(
+        self, tilde: Vector, rows: PaddedRows, draws: Any, wanted: Truth
+    ) -> Matrix:
+        def of(row: int) -> Matrix:
+            return self.information(tilde[row], rows[row], _of_row(draws, row), is_hat=False)
+
+        return _stacked(of, wanted)
+
+    def skovgaard_each(
+        self, hat: Vector, tilde: Vector, rows: PaddedRows, draws: Any, wanted: Truth
+    ) -> tuple[Matrix, Vector]:
+        def of(row: int) -> tuple[Matrix, Vector]:
+            return self.skovgaard(hat[row], tilde[row], rows[row], _of_row(draws, row))
+
+        return _stacked(of, wanted)
 
     @abstractmethod
     def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix: ...
@@ -86,14 +117,17 @@ class Differentiated(Covariances):
     ) -> tuple[Matrix, Vector]:
         return self._skovgaard(Packed.row((hat, tilde)), padded).fetch()
 
+    def at_estimate_each(self, hat: Vector, rows: PaddedRows, wanted: Truth) -> tuple[Matrix, Any]:
+        return self.skovgaard_each(hat, hat, rows, None, wanted)[0], None
+
     def skovgaard_each(
-        self, hat: Vector, tilde: Vector, wanted: Truth, data: Callable[[int], Padded]
+        self, hat: Vector, tilde: Vector, rows: PaddedRows, draws: Any, wanted: Truth
     ) -> tuple[Matrix, Vector]:
-        """For each row of `tilde` that is `wanted`; the other results mean nothing."""
-        rows = np.flatnonzero(wanted).tolist() or [0]
-        pairs = Packed.of((np.broadcast_to(hat, tilde.shape), tilde)).part(rows)
-        found = self._skovgaard.each(pairs, map(data, rows))
-        return found.part(np.maximum(np.cumsum(wanted) - 1, 0)).unpack()
+        chosen, place = _chosen(wanted)
+        found = self._skovgaard.each(
+            Packed.of((hat, tilde)).part(chosen), (rows[row] for row in chosen)
+        )
+        return found.part(place).unpack()
 
 
 class Drawn(Covariances):
@@ -173,6 +207,20 @@ def covariances_of(model: CompiledModel) -> Covariances:
     if not expectations.available:
         return Unavailable(model)
     return Drawn(model) if expectations.draws else Differentiated(model)
+
+
+def _chosen(wanted: Truth) -> tuple[list[int], np.ndarray]:
+    """The rows to compute, at least one, and where each row finds its result among theirs."""
+    return np.flatnonzero(wanted).tolist() or [0], np.maximum(np.cumsum(wanted) - 1, 0)
+
+
+def _stacked(of_row: Callable[[int], T], wanted: Truth) -> T:
+    chosen, place = _chosen(wanted)
+    return jax.tree.map(lambda *each: np.array(each)[place], *map(of_row, chosen))
+
+
+def _of_row(draws: Any, row: int) -> Draws | None:
+    return None if draws is None else draws[row]
 
 
 def _remembered(draws: Draws, kind: str, theta: Vector, compute: Any) -> Any:

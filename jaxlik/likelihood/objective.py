@@ -23,9 +23,10 @@ from jaxlik.likelihood.directions import (
     unpack,
     value_and_gradient,
 )
+from jaxlik.models.cost import UnitCost
 from jaxlik.models.family import Family, Unit
 from jaxlik.models.parameters import Named, ParameterSpace
-from jaxlik.numerics.linalg import LARGEST_SMALL, symmetric
+from jaxlik.numerics.linalg import symmetric
 
 
 class Data(NamedTuple):
@@ -58,6 +59,10 @@ class Objective:
     family: Family
     space: ParameterSpace
 
+    def cost(self, data: Data) -> UnitCost:
+        """What the family says of one of these units."""
+        return self.family.cost(math.prod(data.y.shape[1:]))
+
     def loglik(self, theta: Theta, data: Data) -> Array:
         """The log-likelihood less `constant`."""
         return self._sum(self.family.loglik, data, theta)
@@ -70,9 +75,23 @@ class Objective:
 
     def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
+        return self.expansion_from(self.unit_sums(theta, data, expected), theta)
+
+    def expansion_from(self, sums: Expansion, theta: Array) -> Expansion:
+        """The expansion, once `unit_sums` has been added up over all blocks of units.
+
+        Every route calls this. So whatever is not itself a sum over the units belongs here: a
+        function of such sums, or an adjustment to the score.
+        """
+        return sums
+
+    def unit_sums(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
+        """All that `expand` needs of the data. It must add up over the units."""
         if expected is None or not self.family.expectations.scoring:
             return across_units(self._observed(theta, data))
-        if is_large(data):  # a branch costs less than the products of matrices that it saves
+        if self.cost(
+            data
+        ).is_large:  # a branch costs less than the products of matrices that it saves
             return across_units(lax.cond(expected, self._expected, self._observed, theta, data))
         loglik, score = jax.value_and_grad(self.loglik)(theta, data)
         hessian = jax.jacfwd(jax.grad(self._working))(theta, theta, data, expected)
@@ -83,7 +102,7 @@ class Objective:
         total = self.loglik(theta, data) + self.constant(theta, data)
         if not self.family.expectations.scoring:
             return total
-        if is_large(data):
+        if self.cost(data).is_large:
             return total + self.expected_loglik(2 * theta, theta, data)
         return total + self._working(theta, 2 * theta, data, total > 0)
 
@@ -131,7 +150,11 @@ class Objective:
         def describe(p: Named) -> Any:
             return self.each_unit(functools.partial(self.family.describe, p), data)
 
-        costly = reaching_matrices(describe, self.space.unpack(theta)) if is_large(data) else []
+        costly = (
+            reaching_matrices(describe, self.space.unpack(theta))
+            if self.cost(data).is_large
+            else []
+        )
         return jacobian(function, theta, self.space, costly)
 
     def sample(self, key: Array, theta: Array, data: Data) -> Array:
@@ -168,15 +191,10 @@ class Objective:
         columns = (data.y, dict(data.x), streams, data.observed)
         if len(data.y) > 1:
             return jax.vmap(one)(*columns)
-        # Without `vmap` a lone unit traces sooner, and a large one may use LAPACK.
+        # Without `vmap` a single unit traces sooner, and a large one may use LAPACK.
         alone = one(*jax.tree.map(lambda column: jnp.asarray(column)[0], columns))
         return jax.tree.map(lambda value: jnp.asarray(value)[None], alone)
 
     def _sum(self, function: Callable[..., Array], data: Data, *thetas: Theta) -> Array:
         terms = self.each_unit(function, data, *jax.tree.map(self.space.bounds.off_cusp, thetas))
         return jnp.sum(terms if data.present is None else jnp.where(data.present, terms, 0.0))
-
-
-def is_large(data: Data) -> bool:
-    """Whether a unit's matrices are for LAPACK."""
-    return math.prod(data.y.shape[1:]) > LARGEST_SMALL

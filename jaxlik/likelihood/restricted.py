@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik.likelihood.compiled_model import on_host
-from jaxlik.likelihood.interest import Constraint
-from jaxlik.likelihood.kernels import Kernels
-from jaxlik.likelihood.newton import Status
+from jaxlik.likelihood.constraints.interest import Constraint
+from jaxlik.likelihood.covariances import Covariances
+from jaxlik.likelihood.drivers.maximiser import Maximiser
 from jaxlik.likelihood.objective import Expansion
-from jaxlik.likelihood.search import Effort, Peak
+from jaxlik.likelihood.optimise.multistart import Maximum, Problem
+from jaxlik.likelihood.optimise.starting_points import Starts
+from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.numerics.shapes import Truth, Vector
 
 # As shares of a coordinate's width: the step of a difference, and how far the penalty's second
 # derivatives stay good enough to steer by.
@@ -32,29 +35,30 @@ class _Curvature(NamedTuple):
 class Restricted:
     """A function of the parameters that are not in `mean`; it ignores those that are."""
 
-    def __init__(self, kernels: Kernels, data: Padded, mean: np.ndarray) -> None:
-        self._kernels, self._model, self._data, self._mean = kernels, kernels.model, data, mean
-        self._bounds = kernels.objective.space.bounds
+    def __init__(
+        self, maximiser: Maximiser, covariances: Covariances, data: Padded, mean: np.ndarray
+    ) -> None:
+        self._maximiser, self._covariances = maximiser, covariances
+        self._model, self._data, self._mean = maximiser.model, data, mean
+        self._bounds = self._model.objective.space.bounds
         self._curvature: _Curvature | None = None
 
-    def maximise(self, start: np.ndarray, scale: np.ndarray, effort: Effort) -> Peak:
+    def maximise(self, start: np.ndarray, scale: np.ndarray, starts: Starts) -> Maximum:
         """Its maximum, with the mean's parameters at their estimates there."""
         self._latest, self._scale = start, scale
         held = Constraint(self._mean, start, scale)
-        peak = self._kernels.search.steer(self.expand, start, held, effort, self._data)
-        profile = self._profile(np.asarray(peak.theta))
-        return peak._replace(theta=profile.theta, at=profile.at)
+        maximum = self._maximiser.of_function(self.expand, Problem(start, held, starts))
+        profile = self._profile(np.asarray(maximum.theta))
+        return maximum._replace(theta=profile.theta, at=profile.at)
 
     def information(self, theta: np.ndarray) -> np.ndarray:
         """The expected one, unless it has Monte Carlo error; Cox and Reid allow either."""
         if self._model.objective.family.expectations.draws:
             return np.asarray(self._model.expand(theta, self._data)[0].information)
-        return np.asarray(
-            self._kernels.covariances.information(theta, self._data, None, is_hat=False)
-        )
+        return np.asarray(self._covariances.information(theta, self._data, None, is_hat=False))
 
     @np.errstate(all="ignore")
-    def expand(self, point: np.ndarray, expected: Any, afresh: bool = False) -> Expansion:
+    def expand(self, point: Vector, expected: Truth | bool, afresh: bool = False) -> Expansion:
         profile, mean, size = self._profile(np.asarray(point)), self._mean, len(point)
         theta = np.asarray(profile.theta)
         at, information = profile.at, self.information(theta)
@@ -90,13 +94,13 @@ class Restricted:
             curvature = paths.T @ at.information @ paths + known.matrix
         return on_host(Expansion(at.loglik - penalty, score, curvature + np.diag(1.0 * mean)))
 
-    def _profile(self, point: np.ndarray) -> Peak:
+    def _profile(self, point: np.ndarray) -> Maximum:
         start = np.where(self._mean, self._latest, point)
-        held, one = Constraint(~self._mean, start, self._scale), np.ones(())
-        peak = self._kernels.maximise(start, held, Effort(one, one), self._data)
-        if peak.status == Status.CONVERGED.value:
-            self._latest = np.asarray(peak.theta)
-        return peak
+        held = Constraint(~self._mean, start, self._scale)
+        maximum = self._maximiser.search(Problem(start, held, Starts.exactly(1)), self._data)
+        if maximum.status == Status.CONVERGED.value:
+            self._latest = np.asarray(maximum.theta)
+        return maximum
 
     def _half_log_determinant(self, information: np.ndarray) -> float:
         sign, log_size = np.linalg.slogdet(information[np.ix_(self._mean, self._mean)])

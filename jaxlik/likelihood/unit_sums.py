@@ -5,7 +5,6 @@ last block may reach into the padding. That is masked, and it repeats the first 
 user's function never sees a row that is not in the data.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -19,8 +18,8 @@ from jaxlik.compiler.fusing import filled_by_one_kernel, is_plain
 from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.products import has_small_products, without_small_products
-from jaxlik.likelihood.objective import Data
-from jaxlik.numerics.linalg import LARGEST_SMALL
+from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.models.cost import UnitCost
 from jaxlik.numerics.shapes import Number, power_of_two
 
 T = TypeVar("T")
@@ -31,10 +30,18 @@ FEW_UNITS = 512
 # Padding is free up to this many numbers, and beyond them it at most doubles the data.
 _FREE_NUMBERS = 2**20
 
+# A unit that holds more numbers than this gains nothing from sharing a block.
+_ALONE_BEYOND = 256
+
 
 class Padded(NamedTuple):
     data: Data
     units: Number  # how many of its rows are real
+
+    @property
+    def unpadded(self) -> Data:
+        """The real units, on the host."""
+        return jax.tree.map(lambda array: np.asarray(array)[: int(self.units)], self.data)
 
     def unit(self, index: Any = 0) -> Data:
         """One unit, as a data set."""
@@ -44,11 +51,10 @@ class Padded(NamedTuple):
         return jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), self.data)
 
 
-def pad(data: Data) -> Padded:
+def pad(objective: Objective, data: Data) -> Padded:
     """`data` in NumPy arrays of the smallest capacity that holds it."""
-    arrays, tree = jax.tree.flatten(data)
-    count, dimension = len(data.y), math.prod(data.y.shape[1:])
-    numbers = dimension**2 + sum(array.size for array in arrays) // count
+    (arrays, tree), count = jax.tree.flatten(data), len(data.y)
+    numbers = objective.cost(data).numbers + sum(array.size for array in arrays) // count
     capacity = min(FEW_UNITS if numbers <= 32 else 64, power_of_two(_FREE_NUMBERS / numbers))
     while capacity < count:
         capacity *= 8 if capacity * numbers <= _FREE_NUMBERS else 2
@@ -58,6 +64,18 @@ def pad(data: Data) -> Padded:
     return Padded(jax.tree.unflatten(tree, padded), np.asarray(count))
 
 
+class PaddedRows:
+    """Many data sets, each padded when its turn comes: all at once they would fill the memory."""
+
+    def __init__(self, objective: Objective, data: Data) -> None:
+        self._objective = objective
+        self._columns, self._tree = jax.tree.flatten(jax.tree.map(np.asarray, data))
+
+    def __getitem__(self, row: int) -> Padded:
+        columns = [each[row] for each in self._columns]
+        return pad(self._objective, jax.tree.unflatten(self._tree, columns))
+
+
 class UnitSum(Generic[T]):
     """`function(given, data)`, which must be a sum over the units, on the data `padded`.
 
@@ -65,10 +83,15 @@ class UnitSum(Generic[T]):
     """
 
     def __init__(
-        self, function: Callable[[Any, Data], T], given: Any, padded: Padded, unroll: bool = False
+        self,
+        function: Callable[[Any, Data], T],
+        given: Any,
+        padded: Padded,
+        cost: UnitCost,
+        unroll: bool = False,
     ) -> None:
         self._function = jax.jit(lambda *arguments: function(*arguments))  # so it is traced once
-        capacity, dimension = len(padded.data.y), math.prod(padded.data.y.shape[1:])
+        capacity = len(padded.data.y)
         traced, self._shapes = jax.make_jaxpr(self._function, return_shape=True)(
             given, padded.unit()
         )
@@ -79,8 +102,8 @@ class UnitSum(Generic[T]):
         # One routine pays nothing for a turn of its loop. Other code wants fewer, wider turns.
         self.is_one_routine = capacity <= FEW_UNITS and is_plain(traced.jaxpr)
         widest = 64 if capacity <= FEW_UNITS else 1024
-        self._width = min(capacity, power_of_two(widest / max(1, dimension**2 / 16)))
-        if self.is_one_routine or dimension > 2 * LARGEST_SMALL:
+        self._width = min(capacity, power_of_two(widest / max(1, cost.numbers / 16)))
+        if self.is_one_routine or cost.numbers > _ALONE_BEYOND:
             self._width = 1
         self._lanes = None
         if unroll and capacity > FEW_UNITS:

@@ -9,7 +9,7 @@ import numpy as np
 class Expectations:
     """K in closed form. Other ways of taking it change these fields."""
 
-    cheap: bool = True  # the log-density is, so scattered climbs can be made at every value
+    cheap: bool = True  # the log-density is, so scattered starts can be made at every value
     scoring: bool = True  # K is cheap enough for every step of Fisher scoring
     draws: int = 0  # outcomes drawn for each unit, which give a Monte Carlo error
     centred: bool = False  # K is measured from the truth, so K(a, a) needs no computing

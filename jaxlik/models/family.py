@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlik.errors import InputError
+from jaxlik.models.cost import UnitCost
 from jaxlik.models.expectations import CLOSED_FORM, Expectations
 from jaxlik.notes import Note
 
@@ -49,6 +50,10 @@ class Family(ABC):
     def expectations(self) -> Expectations:
         """How K is taken."""
         return CLOSED_FORM
+
+    def cost(self, outcomes: int) -> UnitCost:
+        """Of a unit with so many outcomes. The default allows for any dependence among them."""
+        return UnitCost.of_dense_matrix(outcomes)
 
     @property
     def can_sample(self) -> bool:

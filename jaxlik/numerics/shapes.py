@@ -5,13 +5,11 @@ An array is JAX's inside a kernel, and NumPy's outside.
 
 import math
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxlik.numerics import single_numbers
 
 Number: TypeAlias = Array | np.ndarray  # ()
 Truth: TypeAlias = Array | np.ndarray  # (), boolean
@@ -27,12 +25,6 @@ def namespace(*arrays: object) -> ModuleType:
         if not isinstance(array, (np.ndarray, np.generic)) and isinstance(array, Array):
             return jnp
     return np
-
-
-def elementwise(*arrays: Any) -> ModuleType:
-    """`namespace`, for arithmetic in which no array has more axes than these."""
-    xp = namespace(*arrays)
-    return single_numbers if xp is np and not any(array.ndim for array in arrays) else xp
 
 
 def power_of_two(limit: float, largest: float = math.inf) -> int:

@@ -12,10 +12,10 @@ from jax import Array
 from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError, JaxlikWarning, check_count, warn
-from jaxlik.inference.chunk import chunk_size
+from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
-from jaxlik.inference.joint import JointHypothesis, JointInterest, is_joint
+from jaxlik.inference.testing.joint import JointHypothesis, JointInterest, is_joint
 from jaxlik.likelihood.objective import Data
 from jaxlik.notes import issue
 from jaxlik.simulation.joint_bootstrap import JOINT_CHUNK, CountJointTail
@@ -124,7 +124,7 @@ def bootstrap(
     task: Any
     if joint:
         task = CountJointTail(
-            JointHypothesis(engine, interest, null), theta, template, observed, thorough
+            JointHypothesis(engine, interest, null), theta, template, observed, thorough, reps
         )
     else:
         resampler = Resampler(engine, cast(InterestLike, interest), None, thorough, reps)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlik.inference.curve import Curve
-from jaxlik.inference.flags import Flag
+from jaxlik.inference.profile.scan import Curve
+from jaxlik.inference.testing.flags import Flag
 from jaxlik.numerics.normal import critical_value
 from jaxlik.numerics.roots import find_root
 from jaxlik.simulation.resampling import TIE, rejecting_ranks

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
 from jaxlik.errors import RELATIONS, InputError, JaxlikWarning, check_count, check_level
-from jaxlik.inference.chunk import chunk_size
+from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.notes import Note, Noted, issue, worded

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
-from jaxlik.inference.batch_intervals import limits
-from jaxlik.inference.chunk_results import ChunkResults
+from jaxlik.inference.batch.chunk_results import ChunkResults
+from jaxlik.inference.batch.intervals import limits
+from jaxlik.inference.batch.many_fits import ManyFits, VectorisedFits, data_in, fetch_rows, rows_of
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.many_fits import ManyFits, TunedFits, data_in, fetch_rows, rows_of
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.normal import critical_value
@@ -43,7 +43,7 @@ class LaunchCounter:
     def on_device(self, launch: FittedLaunch, place: int) -> list[ChunkCounts]:
         """Only the counts come back, and the few data sets that need a refit."""
         drawer, slots, drawn, fits = launch
-        assert isinstance(fits, TunedFits)
+        assert isinstance(fits, VectorisedFits)
         table, compared = fits.launch(drawn.nulls[place]), drawn.compared[place]
         name = f"tally {drawer.size} {self._methods} {self._engine.model.settings}"
         each_slot = functools.partial(self._tally, drawer.size)

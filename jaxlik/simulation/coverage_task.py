@@ -11,21 +11,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlik.inference.batch_intervals import COST_OF_AN_INTERVAL
-from jaxlik.inference.batch_kernels import model_fingerprint
-from jaxlik.inference.chunk import batch_here, chunks_in_a_launch, tuning_pays
-from jaxlik.inference.chunk_results import ChunkResults
-from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.many_fits import (
+from jaxlik.inference.batch.chunk_results import ChunkResults
+from jaxlik.inference.batch.kernels import model_fingerprint
+from jaxlik.inference.batch.many_fits import (
+    FitsInTurn,
     Hypothesis,
     ManyFits,
-    QuickFits,
-    TunedFits,
+    VectorisedFits,
     data_in,
     fetch_rows,
     rows_of,
 )
-from jaxlik.inference.pilot import disagreements
+from jaxlik.inference.batch.pilot import disagreements
+from jaxlik.inference.batch.sizing import chunks_in_a_launch
+from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.routes import VECTORISED, Job
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.simulation.chunks import Chunk, ChunkCounts, GridCell, digest
@@ -93,8 +93,12 @@ class CoverageTask(GridTask):
         self.shares_launches = design.calibrate is None
         self._hypothesis = Hypothesis(*design.engine.interest(design.interest)[:2], None)
         self._counter = LaunchCounter(design.engine, design.methods, design.level)
+        # Most data sets are settled by a fifth of their replicates.
+        replicates = design.total * (design.calibrate or 0) // 5
         self._resampler = functools.cache(
-            functools.partial(Resampler, design.engine, design.interest, design.source.generate)
+            functools.partial(
+                Resampler, design.engine, design.interest, design.source.generate, total=replicates
+            )
         )
         self._on_host = {n: each for n, each in design.comparators.items() if not is_jitted(each)}
         self._lock = threading.RLock()
@@ -120,27 +124,27 @@ class CoverageTask(GridTask):
         widest = self._widest
         if len(chunks) > widest:
             return self.run(chunks[:widest]) + self.run(chunks[widest:])
-        drawer, count = self._cell(chunks[0].cell).drawer, sum(c.count for c in chunks)
-        work = COST_OF_AN_INTERVAL if self.design.intervals else 1
-        tuned = len(chunks) > 1 or tuning_pays(
-            self._engine, self._hypothesis, drawer.template, work * count, work * self.design.total
-        )
+        drawer = self._cell(chunks[0].cell).drawer
+        vectorised = len(chunks) > 1 or self._engine.route(self._job(drawer)).name == VECTORISED
         width = min(widest, max(self._widths[drawer], 2 ** (len(chunks) - 1).bit_length()))
         self._widths[drawer] = width
         try:
             # Another thread may be running a cell's pilot, which as a rule changes nothing.
             pilots = self._pilots.start(
-                chunks, lambda firsts: self._run_pilots(firsts, width, tuned)
+                chunks, lambda firsts: self._run_pilots(firsts, width, vectorised)
             )
             guess = [pilot.done() and pilot.result() for pilot in pilots]
-            counts = self._count(chunks, guess, width, tuned)
+            counts = self._count(chunks, guess, width, vectorised)
             switched = [pilot.result() for pilot in pilots]
-            return counts if switched == guess else self._count(chunks, switched, width, tuned)
+            return counts if switched == guess else self._count(chunks, switched, width, vectorised)
         except jax.errors.JaxRuntimeError:
             if width == 1:
                 raise
             self._widest = min(self._widest, width // 2)
         return self.run(chunks)
+
+    def _job(self, drawer: Drawer) -> Job:
+        return Job(drawer.template, self.design.total, bool(self.design.intervals))
 
     def _cell(self, cell: GridCell) -> _CellSetup:
         design, name = self.design, digest(cell)
@@ -151,7 +155,7 @@ class CoverageTask(GridTask):
                     parts = (design.source, settings, design.comparators)
                     self._drawers[kind] = Drawer(self._engine, *parts)
                 interest, selected, _ = self._hypothesis
-                true = float(self._engine.kernels(interest).linearise(theta, selected)[0])
+                true = float(self._engine.comparer(interest).linearise(theta, selected)[0])
                 nulls = np.array([true] if design.null is None else [true, design.null], float)
                 self._cells[name] = _CellSetup(theta, nulls, settings, self._drawers[kind])
             return self._cells[name]
@@ -172,17 +176,17 @@ class CoverageTask(GridTask):
         return Slot(chunk.key_words(), theta, nulls, chunk.count, thorough, drawer.size)
 
     def _fit(
-        self, drawer: Drawer, drawn: DrawnChunks, rows: slice, thorough: bool, tuned: bool
+        self, drawer: Drawer, drawn: DrawnChunks, rows: slice, thorough: bool, vectorised: bool
     ) -> ManyFits:
-        """The tuned kernels fit all that was drawn, and the quick ones these `rows` of it."""
+        """The vectorised kernels fit all that was drawn, and the others these `rows` of it."""
         engine, loaded, units = self._engine, drawn.loaded, len(drawer.template.y)
-        if tuned:
-            return TunedFits(engine, batch_here(), loaded, units, self._hypothesis)
+        if vectorised:
+            return VectorisedFits(engine, self._job(drawer), loaded, self._hypothesis)
         loaded = rows_of(on_host(loaded), rows)
-        data, start = data_in(engine, loaded.units, units), loaded.orders.unpack().start
-        return QuickFits(engine, data, start, thorough, self._hypothesis)
+        data, start = data_in(engine, loaded.units, units), loaded.orders.unpack().problem.start
+        return FitsInTurn(engine, self._job(drawer), data, start, thorough, self._hypothesis)
 
-    def _run_pilots(self, firsts: Sequence[Chunk], width: int, tuned: bool) -> list[bool]:
+    def _run_pilots(self, firsts: Sequence[Chunk], width: int, vectorised: bool) -> list[bool]:
         drawer = self._cell(firsts[0].cell).drawer
         if not (count := min(self.design.pilot, drawer.size // 2)):
             # A data set that fills a chunk leaves no room for a pilot.
@@ -190,9 +194,9 @@ class CoverageTask(GridTask):
         twice: dict[str, Any] = {"count": 2 * count, "repeated_from": count}
         slots = [self._slot(chunk, False)._replace(**twice) for chunk in firsts]
         drawn, halves = drawer(slots, width), (slice(count), slice(count, 2 * count))
-        fits = self._fit(drawer, drawn, halves[0], False, tuned)
-        if not isinstance(fits, TunedFits):
-            both = (fits, self._fit(drawer, drawn, halves[0], True, tuned))
+        fits = self._fit(drawer, drawn, halves[0], False, vectorised)
+        if not isinstance(fits, VectorisedFits):
+            both = (fits, self._fit(drawer, drawn, halves[0], True, vectorised))
             return [disagreements(*(each.first_results(slots[0].nulls[0]) for each in both)) > 0]
         rows = np.arange(width)[:, None] * drawer.size + np.arange(2 * count)
         results = fetch_rows(fits.launch(drawn.nulls[0]), rows).unpack()
@@ -202,12 +206,12 @@ class CoverageTask(GridTask):
         ]
 
     def _count(
-        self, chunks: Sequence[Chunk], switched: list[bool], width: int, tuned: bool
+        self, chunks: Sequence[Chunk], switched: list[bool], width: int, vectorised: bool
     ) -> list[ChunkCounts]:
         design, drawer = self.design, self._cell(chunks[0].cell).drawer
         slots = [self._slot(c, design.thorough or s) for c, s in zip(chunks, switched, strict=True)]
         drawn = drawer(slots, width)
-        fits = self._fit(drawer, drawn, slice(chunks[0].count), slots[0].thorough, tuned)
+        fits = self._fit(drawer, drawn, slice(chunks[0].count), slots[0].thorough, vectorised)
         launch = FittedLaunch(drawer, slots, drawn, fits)
 
         def more(slot: int, *given: Any) -> dict[str, np.ndarray]:
@@ -219,7 +223,7 @@ class CoverageTask(GridTask):
         ]
         for place, prefix in enumerate(("", AT_NULL)[: len(drawn.nulls)]):
             intervals = () if place else design.intervals
-            if tuned and not (self._on_host or design.calibrate or intervals):
+            if vectorised and not (self._on_host or design.calibrate or intervals):
                 found = self._counter.on_device(launch, place)
             else:
                 found = self._counter.on_host(launch, place, more, intervals)

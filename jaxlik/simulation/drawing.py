@@ -13,8 +13,8 @@ from jaxlik.compiler.batching import Batch
 from jaxlik.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError
-from jaxlik.inference.batch_kernels import Loaded
-from jaxlik.inference.chunk import ON_CPU, batch_here, chunk_size
+from jaxlik.inference.batch.kernels import Loaded
+from jaxlik.inference.batch.sizing import ON_CPU, batch_here, chunk_size
 from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.objective import Data
 from jaxlik.simulation.chunks import as_key
@@ -140,4 +140,4 @@ class Drawer:
             }
             for null in nulls
         )
-        return self._engine.tuned(run).load_one(data, wanted, thorough), compared
+        return self._engine.vectorised(run).load_one(data, wanted, thorough), compared

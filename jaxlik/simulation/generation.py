@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError, check_count
-from jaxlik.inference import data as checked
+from jaxlik.inference.data import arrays as checked
 from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
@@ -74,12 +74,14 @@ class DataSource:
             engine.intake.check_size(template._replace(observed=None))
             return
         engine.intake.check_size(template)
-        engine.intake.check_indices(template)
+        engine.intake.check_indices(engine.model.pad(template))
         try:
-            engine.intake.check(theta, template, "at the true parameters")
+            engine.intake.check(theta, engine.model.pad(template), "at the true parameters")
         except InputError:  # the template's zeros may be outside the support
             y = engine.compiled["sample"](jax.random.key(0), theta, template)
-            engine.intake.check(theta, template._replace(y=y), "at the true parameters")
+            engine.intake.check(
+                theta, engine.model.pad(template._replace(y=y)), "at the true parameters"
+            )
 
     def draw(self, settings: Mapping[str, Any], key: Array, theta: Array, template: Data) -> Data:
         """One traced data set."""

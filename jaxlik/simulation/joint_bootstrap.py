@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlik.inference.joint import JointHypothesis
-from jaxlik.inference.one_by_one import each_fit
+from jaxlik.inference.batch.one_by_one import each_fit
+from jaxlik.inference.routes import Job
+from jaxlik.inference.testing.joint import JointHypothesis
 from jaxlik.likelihood.objective import Data
 from jaxlik.simulation.resampling import TailCounts
 
@@ -22,13 +23,17 @@ class CountJointTail:
     template: Data
     observed: float
     thorough: bool
+    reps: int
 
     def __call__(self, cell: Any, key: Array, count: int) -> dict[str, int]:
         engine = self.hypothesis.engine
         drawn = engine.sample_chunk(key, self.theta, self.template, JOINT_CHUNK)
         drawn = jax.tree.map(lambda array: np.asarray(array)[:count], drawn)
+        job = Job(self.template, self.reps, in_turn=True)
         replicates = [
-            self.hypothesis.test(fitted, data, self.thorough, adjust=False).statistics["w"].value
-            for fitted, data in each_fit(engine, drawn, self.thorough)
+            self.hypothesis.test(job, fitted, data, self.thorough, adjust=False)
+            .statistics["w"]
+            .value
+            for fitted, data in each_fit(engine, job, drawn, self.thorough)
         ]
         return TailCounts.of(np.array(replicates), self.observed)._asdict()

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlik.inference.chunk import ChunkResults
-from jaxlik.inference.flags import Flag
+from jaxlik.inference.batch.chunk_results import ChunkResults
+from jaxlik.inference.testing.flags import Flag
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.normal import critical_value
 from jaxlik.simulation.calibrated_test import STATISTIC

@@ -12,9 +12,12 @@ from jax import Array
 
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError, check_count
-from jaxlik.inference.chunk import Hypothesis, analyse_chunk, chunk_size, pilot_misses
+from jaxlik.inference.batch.chunk import analyse_chunk, pilot_misses, shape_of_one
+from jaxlik.inference.batch.many_fits import Hypothesis
+from jaxlik.inference.batch.pilot import switched
+from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.pilot import switched
+from jaxlik.inference.routes import Job
 from jaxlik.likelihood.objective import Data
 from jaxlik.models.parameters import Named
 from jaxlik.notes import Note
@@ -55,7 +58,8 @@ class Resampler:
             return []
         data = self._like_one(key, theta, observed)
         count = min(_PILOT, len(data.y))
-        if not (misses := pilot_misses(self.engine, data, count, self._hypothesis(null), False)):
+        job = self._job(data)._replace(in_turn=True)
+        if not (misses := pilot_misses(self.engine, job, data, count, self._hypothesis(null))):
             return []
         self._thorough = True
         return [switched(f"in {misses} of {count} trial replicates", "all were")]
@@ -96,8 +100,11 @@ class Resampler:
         return Hypothesis(*self.engine.interest(self._interest)[:2], null)
 
     def _test(self, data: Data, null: float, count: int) -> dict[str, np.ndarray]:
-        given = (self.engine, data, count, self._hypothesis(null), self._thorough, self._total)
-        return analyse_chunk(*given).statistics
+        job, hypothesis = self._job(data), self._hypothesis(null)
+        return analyse_chunk(self.engine, job, data, count, hypothesis, self._thorough).statistics
+
+    def _job(self, data: Data) -> Job:
+        return Job(shape_of_one(data), self._total)
 
     def _draw(self, settings: str, key: Array, thetas: Array, observed: Data) -> Data:
         def one(key: Array, theta: Array, like: Data) -> Data:

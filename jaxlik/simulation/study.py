@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxlik.calls import user_call
 from jaxlik.errors import InputError, check_level, check_number
-from jaxlik.inference import pilot
-from jaxlik.inference.batch_intervals import interval_methods
-from jaxlik.inference.chunk import chunk_size
+from jaxlik.inference.batch import pilot
+from jaxlik.inference.batch.intervals import interval_methods
+from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.methods import METHOD_NAMES
 from jaxlik.inference.model import Model
+from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.models.parameters import unknown_name
 from jaxlik.notes import Note, issue
 from jaxlik.numerics.machine import share_device_memory

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.inference.chunk_results import ChunkResults
-from jaxlik.inference.flags import Flag
+from jaxlik.inference.batch.chunk_results import ChunkResults
+from jaxlik.inference.testing.flags import Flag
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Truth, namespace
 from jaxlik.simulation.chunks import Histogram

@@ -11,7 +11,7 @@ from jaxlik.errors import (
     check_number,
     warn,
 )
-from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
+from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.models.cumulants import binomial_cumulant, poisson_cumulant
 from jaxlik.notes import Noted, issue
 from jaxlik.numerics.normal import critical_value, normal_pvalue

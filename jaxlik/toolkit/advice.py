@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from jaxlik import Note
-from jaxlik.inference.methods import DEFAULT_METHOD
+from jaxlik.inference.testing.methods import DEFAULT_METHOD
 from jaxlik.numerics.normal import normal_pvalue
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlik import Note
 from jaxlik.display import Table
 from jaxlik.errors import RELATIONS
-from jaxlik.inference.methods import DEFAULT_METHOD
+from jaxlik.inference.testing.methods import DEFAULT_METHOD
 from jaxlik.toolkit import advice
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 from jaxlik.toolkit.resampled import check_resampling, resampled_rows

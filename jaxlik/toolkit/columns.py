@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import InputError
-from jaxlik.inference import data
+from jaxlik.inference.data import arrays as data
 
 __all__ = [
     "as_array",

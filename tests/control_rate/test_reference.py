@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from control_rate_oracle import CASES, draw_counts, highest_loglik
 
-from jaxlik.inference import procedure
-from jaxlik.likelihood.interest import Constraint
+from jaxlik.inference import fitting
+from jaxlik.likelihood.constraints.interest import Constraint
+from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.plugins import control_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
@@ -50,11 +51,12 @@ def test_the_printed_statistics_at_the_authors_stopping_points():
     hat = np.array([-1.607134311, 0.6891654899, -4.873741769, 3.068543590e-8, 0.4062062624])
     tilde = np.array([-0.11949936383, 1, -4.85861816620, 0.02573896279, 0.32732632682])
     fit = control_rate.analyse(studies_of("hoes")).fit
-    kernels = fit._engine.kernels()
-    summary = procedure.summarise(kernels, fit._data, hat)
+    engine, padded = fit._engine, fit._padded
+    at_hat = engine.model.expand(hat, padded)[0]
+    summary = fitting.summarise(engine, padded, Maximum.unsearched(hat)._replace(at=at_hat))
     slope_held = Constraint(np.arange(5) == 1, np.array(1.0), summary.scale)
-    at, _ = kernels.model.expand(tilde, kernels.place(fit._data))
-    comparison = kernels.compare(np.True_, (summary, tilde, at, slope_held), fit._data)
+    at, _ = engine.model.expand(tilde, padded)
+    comparison = engine.comparer().compare(summary, tilde, at, slope_held, padded, np.True_)
     r = -np.sqrt(2 * (summary.loglik - comparison.loglik))
     u = comparison.corrections[0].sign * np.exp(comparison.corrections[0].log_size)
     assert (r, r + np.log(u / r) / r) == pytest.approx((-2.3447177, -1.2709290), abs=1e-6)

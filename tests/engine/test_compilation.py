@@ -16,7 +16,7 @@ import jaxlik as jl
 from jaxlik.compiler.fingerprint import fingerprint, with_derivatives
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel, compiling_ahead
-from jaxlik.inference.flags import flag_names
+from jaxlik.inference.testing.flags import flag_names
 from jaxlik.numerics import precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
@@ -86,16 +86,20 @@ def test_many_units_share_a_capacity(compiled):
 
 
 def test_a_function_of_interest_is_the_same_by_steps_and_as_a_loop():
-    y = np.random.default_rng(0).normal(2, 1, 9)
-    first, second = (
-        normal.fit(y).test(lambda p: p["mu"] - 0.31 * p["var"] ** 0.5, 1.0) for _ in range(2)
-    )
-    assert first.rstar.statistic == pytest.approx(second.rstar.statistic, rel=1e-10)
+    def quantile(p):
+        return p["mu"] - 0.31 * p["var"] ** 0.5
+
+    y = np.random.default_rng(0).normal(2, 1, (200, 9))
+    routes = [normal.route(y[0], interest=quantile, data_sets=count).name for count in (1, 200)]
+    assert routes == ["stepwise", "loop"]
+    by_loop = normal.fit_batch(y, interest=quantile, null=1.0).statistics["rstar"][0]
+    assert normal.fit(y[0]).test(quantile, 1.0).rstar.statistic == pytest.approx(by_loop, rel=1e-10)
 
 
 def test_a_new_function_of_interest_compiles_only_its_own_small_kernel(folder, compiled):
     y = np.random.default_rng(1).normal(2, 1, 9)
     fit = normal.fit(y)
+    fit.test(lambda p: p["mu"] * p["var"], 1.0)  # the first one compiles the step that all share
     compiled.clear()
     shifted = fit.test(lambda p: 3 * p["mu"] - 0.125, 3 * 1.2 - 0.125)
     assert len(compiled) == 1
@@ -103,19 +107,16 @@ def test_a_new_function_of_interest_compiles_only_its_own_small_kernel(folder, c
 
 
 @pytest.mark.parametrize("interest", ["mu", "var", lambda p: p["mu"] / p["var"] ** 0.5])
-def test_values_fitted_together_are_those_fitted_alone(interest):
+def test_the_values_of_a_scan_are_those_of_a_test(interest):
     fit = normal.fit(np.random.default_rng(2).normal(2, 1, 6))
     curve, _ = fit._curve(interest)
-    values = [curve.centre + curve.scale * distance for distance in (-1.5, -0.3, 0.01, 2, 30)]
-    together = curve.profile.visit_together(values, briefly=True)
-    assert list(together) == [*values[:2], *values[3:]]  # the third needs the bridge
-    for value, visit in together.items():
+    for distance in (-1.5, -0.3, 0.01, 2, 30):  # the third needs the bridge
+        value = curve.centre + curve.scale * distance
+        r, scanned = curve.r_alone(value), curve.statistics(value)
         for method, alone in fit.test(interest, value).statistics.items():
-            assert visit.statistics[method].value == pytest.approx(alone.statistic, rel=1e-7)
-            assert flag_names(visit.statistics[method].flags) == alone.flags
-        assert curve.profile.signed_root(value, True, None) == pytest.approx(
-            visit.statistics["r"].value, rel=1e-10
-        )
+            assert scanned[method].value == pytest.approx(alone.statistic, rel=1e-7)
+            assert flag_names(scanned[method].flags) == alone.flags
+        assert r == pytest.approx(scanned["r"].value, rel=1e-10)
 
 
 def test_compiling_ahead_gives_shapes_and_leaves_nothing_to_compile(folder, compiled):

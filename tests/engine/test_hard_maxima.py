@@ -13,9 +13,11 @@ from jax.scipy.stats import norm
 from scipy import optimize, special, stats
 
 import jaxlik as jl
-from jaxlik.likelihood import search
-from jaxlik.likelihood.interest import Constraint, Coordinate, Function
-from jaxlik.likelihood.newton import Status
+from jaxlik.inference.routes import Job
+from jaxlik.likelihood.constraints.interest import Constraint, Function
+from jaxlik.likelihood.optimise.multistart import Problem
+from jaxlik.likelihood.optimise.starting_points import Starts
+from jaxlik.likelihood.optimise.state import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 
@@ -26,16 +28,15 @@ NIST = PROJECT.parent / "shared" / "reference" / "nist"
 def peak_of(model, y, x=None, start=None, held=None, interest=None, value=0.0):
     """The result of a thorough search, with the coordinates in `held` at their values."""
     engine, space = model._engine, model._engine.space
-    kernels, selected = engine.kernels(interest or Coordinate()), np.zeros(space.size, bool)
+    data, selected = model.likelihood(y, x)._data, np.zeros(space.size, bool)
     for index, held_value in (held or {}).items():
         selected[index], value = True, held_value
-    climbs = np.float64(search.systematic_climbs(space.bounds) + search.FURTHER_CLIMBS)
-    peak = kernels.maximise(
+    problem = Problem(
         space.start if start is None else np.array(start, float),
         Constraint(selected, np.array(value, float), np.ones(space.size)),
-        search.Effort(climbs, climbs),
-        model.likelihood(y, x)._data,
+        Starts.usual(space.bounds, np.True_, thorough=True),
     )
+    peak = engine.maximiser(Job(data), interest).search(problem, engine.model.pad(data))
     return jax.tree.map(np.asarray, peak)
 
 

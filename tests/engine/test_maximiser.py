@@ -8,8 +8,10 @@ from common_models import SAMPLE, VARIANCES, random_effects, random_effects_logl
 from scipy import optimize
 
 import jaxlik as jl
-from jaxlik.inference import procedure
-from jaxlik.likelihood.newton import Status
+from jaxlik.inference import fitting
+from jaxlik.inference.routes import Job
+from jaxlik.likelihood.optimise.multistart import Maximum
+from jaxlik.likelihood.optimise.state import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 
@@ -100,18 +102,18 @@ def test_an_estimate_that_runs_away_is_a_failure():
 
 
 def test_lbfgs_takes_over_when_newton_gives_up(monkeypatch):
-    expected = random_effects.fit(SAMPLE, {"v": VARIANCES}).params
-    kernels = random_effects._engine.kernels()
-    maximise, starts = kernels.maximise, []
+    first = random_effects.fit(SAMPLE, {"v": VARIANCES})
+    expected, maximiser = first.params, first._engine.maximiser(Job(first._data))
+    search, starts = maximiser.search, []
 
-    def stalls_once(start, *rest):
-        starts.append(start)
-        peak = maximise(start, *rest)
+    def stalls_once(problem, padded):
+        starts.append(problem.start)
+        peak = search(problem, padded)
         if len(starts) > 1:
             return peak
         return peak._replace(theta=np.array([-3.0, 20.0]), loglik=-99.0, status=Status.STALLED)
 
-    monkeypatch.setattr(kernels, "maximise", stalls_once)
+    monkeypatch.setattr(maximiser, "search", stalls_once)
     fit = random_effects.fit(SAMPLE, {"v": VARIANCES})
     assert starts[1] == pytest.approx(list(expected.values()), rel=1e-5)
     assert fit.converged
@@ -120,7 +122,9 @@ def test_lbfgs_takes_over_when_newton_gives_up(monkeypatch):
 
 def test_a_higher_constrained_maximum_is_never_hidden():
     fit = random_effects.fit(SAMPLE, {"v": VARIANCES})
-    summary = procedure.summarise(fit._engine.kernels(), fit._data, np.array([3.0, 4.0]))
+    theta = np.array([3.0, 4.0])
+    there = Maximum.unsearched(theta)._replace(at=fit._engine.model.expand(theta, fit._padded)[0])
+    summary = fitting.summarise(fit._engine, fit._padded, there)
     fit._fitted = fit._fitted._replace(summary=summary)
     with pytest.warns(jl.JaxlikWarning, match="only a local maximum"):
         assert np.isnan(fit.test("mu", 1.3).r.statistic)

@@ -10,7 +10,7 @@ from common_models import SAMPLE, VARIANCES, random_effects
 from scipy import optimize, special, stats
 
 import jaxlik as jl
-from jaxlik.inference import curve
+from jaxlik.inference.profile import scan as curve
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 
@@ -147,7 +147,7 @@ def test_separation_spares_the_other_parameter():
 
 
 def test_a_budget_that_ends_is_reported(monkeypatch):
-    monkeypatch.setattr(curve, "CLOSE", curve.CLOSE._replace(budget=1))
+    monkeypatch.setattr(curve, "FINE", curve.FINE._replace(budget=1))
     interval = random_effects.fit(SAMPLE, {"v": VARIANCES}).interval("mu")
     assert np.isnan(interval).all()
     assert {"budget_ended", "lower_undefined", "upper_undefined"} <= set(interval.flags)
@@ -157,7 +157,7 @@ def test_following_a_neighbour_gives_the_limits_of_the_whole_search(monkeypatch)
     """Near its limits the constrained fit of these data changes from one mode to another."""
     y, v = np.array([0.0, 0.02, -0.01, 1.1, -0.9, 0.01]), [1e-3, 1e-3, 1e-3, 0.1, 0.1, 1e-3]
     whole = random_effects.fit(y, {"v": v}).interval("mu", 0.999, "r")
-    monkeypatch.setattr("jaxlik.inference.stages._CHEAP", 0)
+    monkeypatch.setattr("jaxlik.inference.routes._CHEAP", 0)
     fit = random_effects.fit(y, {"v": v})
     assert fit.interval("mu", 0.999, "r") == pytest.approx(whole, rel=1e-6)
 

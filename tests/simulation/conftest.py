@@ -3,7 +3,8 @@ import math
 
 import pytest
 
-from jaxlik.inference import chunk
+from jaxlik.inference import routes
+from jaxlik.inference.batch import sizing
 
 
 @pytest.fixture
@@ -11,10 +12,10 @@ def use(monkeypatch):
     """Chooses the kernels: "quick", "tuned", or those of an "accelerator" with a little memory."""
 
     def choose(kind):
-        monkeypatch.setattr(chunk, "_WORTH_TUNING", math.inf if kind == "quick" else 0.0)
+        monkeypatch.setattr(routes, "_WORTH_VECTORISING", math.inf if kind == "quick" else 0.0)
         memory = 10**8 if kind == "accelerator" else 0
         monkeypatch.setattr("jaxlik.numerics.machine.LAUNCH_MEMORY_ON_A_CPU", memory)
 
-    narrow = dataclasses.replace(chunk.ON_ACCELERATOR, lanes=256, block=1024)
-    monkeypatch.setattr(chunk, "ON_ACCELERATOR", narrow)
+    narrow = dataclasses.replace(sizing.ON_ACCELERATOR, lanes=256, block=1024)
+    monkeypatch.setattr(sizing, "ON_ACCELERATOR", narrow)
     return choose

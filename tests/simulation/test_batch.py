@@ -8,8 +8,8 @@ from common_models import VARIANCES, random_effects
 from control_rate_oracle import draw_counts
 
 import jaxlik as jl
-from jaxlik.inference.chunk import ON_CPU
-from jaxlik.inference.methods import METHOD_NAMES as METHODS
+from jaxlik.inference.batch.sizing import ON_CPU
+from jaxlik.inference.testing.methods import METHOD_NAMES as METHODS
 from jaxlik.plugins import control_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
@@ -23,8 +23,8 @@ def alone(model, y, covariates, interest, null):
 
 def assert_unrolled(model, interest):
     """Falling back to vmap gives the same numbers, so only this would show it."""
-    kernels = model._engine.tuned(ON_CPU, model._engine.interest(interest)[0])
-    assert all(each.any_count for each in (kernels.search, kernels.summarise, kernels.judge))
+    kernels = model._engine.vectorised(ON_CPU, model._engine.interest(interest)[0])
+    assert all(each.any_count for each in (kernels.search, kernels.summarise, kernels.compare))
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ from common_models import VARIANCES, normal, random_effects
 from scipy import stats
 
 import jaxlik as jl
-from jaxlik.inference import batch_intervals
-from jaxlik.inference.methods import METHOD_NAMES
+from jaxlik.inference.batch import intervals as batch_intervals
+from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.simulation.tallies import length_histogram, median_length
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")

@@ -6,8 +6,8 @@ import pytest
 from common_models import VARIANCES, normal, random_effects
 
 import jaxlik as jl
-from jaxlik.inference import chunk, many_fits
-from jaxlik.inference.batch_kernels import BatchKernels
+from jaxlik.inference.batch import many_fits, sizing
+from jaxlik.inference.batch.kernels import BatchKernels
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.simulation import generate
 from jaxlik.simulation.chunks import Chunk
@@ -34,7 +34,7 @@ def test_the_quick_and_the_tuned_kernels_count_the_same_on_the_device_or_the_hos
 
 def test_data_sets_that_are_refitted_on_the_cpu_are_counted_once(use, monkeypatch):
     use("tuned")
-    expected, refitted, launch = cells(), [], many_fits.TunedFits.launch
+    expected, refitted, launch = cells(), [], many_fits.VectorisedFits.launch
 
     def doubting(fits, *arguments):
         table = launch(fits, *arguments)
@@ -42,7 +42,7 @@ def test_data_sets_that_are_refitted_on_the_cpu_are_counted_once(use, monkeypatc
         return table.of(results._replace(worth_retrying=results.estimate > 0.8))
 
     refit = many_fits.ManyFits.refit
-    monkeypatch.setattr(many_fits.TunedFits, "launch", doubting)
+    monkeypatch.setattr(many_fits.VectorisedFits, "launch", doubting)
     monkeypatch.setattr(many_fits.ManyFits, "refit", lambda *a: refitted.append(1) or refit(*a))
     assert cells() == expected
     assert len(refitted) > 5
@@ -69,8 +69,8 @@ def test_another_number_of_units_compiles_no_search(use, monkeypatch):
     use("tuned")
     y = np.random.default_rng(0).normal(size=(50, 13))
     normal.fit_batch(y[:, :8], interest="mu")
-    monkeypatch.setattr(chunk.Batch, "iterate", None)
-    monkeypatch.setattr(chunk.Batch, "apply", None)
+    monkeypatch.setattr(sizing.Batch, "iterate", None)
+    monkeypatch.setattr(sizing.Batch, "apply", None)
     monkeypatch.setenv("JAXLIK_CACHE", "off")
     batch = normal.fit_batch(y, interest="mu")
     np.testing.assert_allclose(batch.params["var"], y.var(axis=1))
@@ -81,21 +81,21 @@ def test_another_number_of_units_compiles_no_search(use, monkeypatch):
 @pytest.mark.slow
 def test_a_launch_lowers_for_cuda_with_no_host_callback(use):
     use("accelerator")
-    engine, run = control_rate.model()._engine, chunk.batch_here()
+    engine, run = control_rate.model()._engine, sizing.batch_here()
     source = DataSource(engine, None, None, generate, engine.space.start)
     drawer, (interest, selected, _) = (
         Drawer(engine, source, {"studies": 5}, {}),
         engine.interest("beta1"),
     )
-    kernels: BatchKernels = engine.tuned(run, interest)
+    kernels: BatchKernels = engine.vectorised(run, interest)
 
     def launch(slots):
         drawn = drawer._all(run, slots, drawer.template)
         orders, data = drawn.loaded.orders, (drawn.loaded.units, 5)
-        peaks, _ = kernels.search(orders, *data)
-        fits = kernels.summarise(orders, peaks, selected, [], *data)
-        judged = kernels.judge(
-            fits, kernels.aim(fits, drawn.nulls[0], None, None), peaks, [], *data
+        maxima, _ = kernels.search(orders, *data)
+        fits = kernels.summarise(orders, maxima, selected, [], *data)
+        judged = kernels.compare(
+            fits, kernels.orders_at(fits, drawn.nulls[0], None, None), maxima, [], *data
         )
         return kernels.conclude(fits, judged, judged, judged).rows
 

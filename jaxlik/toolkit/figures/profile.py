@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.inference.fit import Fit
-from jaxlik.inference.methods import DEFAULT_METHOD, METHODS
+from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHODS
 from jaxlik.numerics.normal import critical_value
 from jaxlik.toolkit.figures import style
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import printable
 from jaxlik.errors import InputError
-from jaxlik.inference.methods import DEFAULT_METHOD, METHOD_NAMES
+from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHOD_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,193 @@
+"""The statistics as functions of the interest, explored far enough to bound an interval."""
+
+import math
+from collections.abc import Sequence
+from enum import Enum, auto
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.inference.profile.scan_rules import (
+    COARSE,
+    FINE,
+    FOLLOWED,
+    HALVINGS,
+    MOST_STEPS,
+    Reading,
+    ScanContext,
+    has_settled,
+    is_rough,
+)
+from jaxlik.inference.profile.single import (
+    THOROUGH,
+    Neighbour,
+    ScanPoint,
+    SearchOptions,
+    SingleProfile,
+)
+from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint
+from jaxlik.inference.testing.flags import Flag
+from jaxlik.inference.testing.methods import Flagged
+
+_CONFIRM_EVERY = 5
+
+
+class Stop(Enum):
+    """Why a scan ended where it did."""
+
+    SETTLED = auto()
+    FAILED = auto()
+    LOST_DIGITS = auto()
+    BUDGET = auto()
+    RELABELLED = auto()
+
+
+class End(NamedTuple):
+    """Where a scan ended, and what lies beyond: the end of the range, or NaN if unknown."""
+
+    value: float
+    beyond: float
+    stop: Stop = Stop.SETTLED
+
+
+class Curve:
+    """Remembers every constrained fit, so that the methods and levels share them.
+
+    The fits are brief, and where evaluations are costly each has one start, from its neighbour,
+    until `confirm` finds that this has missed a maximum.
+    """
+
+    def __init__(self, profile: SingleProfile) -> None:
+        self.profile, self.range = profile, profile.range
+        self.centre, self.scale = float(profile.estimate), float(profile.free.scale)
+        self.estimate = self.centre if profile.runs_to is None else profile.runs_to
+        self.settings = FINE if profile.is_cheap else COARSE
+        self._is_brief = True
+        # Each face of a larger matrix's boundary takes a start of its own.
+        blocks = profile.engine.space.bounds.matrices
+        self._follows = not profile.is_cheap or any(block.variables > 2 for block in blocks)
+        self._points: dict[float, ScanPoint] = {}
+        self._confirmed: set[float] = set()
+
+    def at(self, value: float) -> ProfilePoint:
+        return self._point(value).point
+
+    def statistics(self, value: float) -> dict[str, Flagged]:
+        return self._point(value).statistics
+
+    def statistic(self, method: str, value: float) -> float:
+        return float(self.statistics(value)[method].value)
+
+    def r_alone(self, value: float) -> float:
+        """r, at a value where no other statistic is likely to be wanted."""
+        if value not in self._points:
+            r = self.profile.signed_root(value, self._options(value))
+            if not math.isnan(r):
+                return r
+        return self.statistic("r", value)
+
+    def confirm(self, values: Sequence[float]) -> bool:
+        """Whether the thorough search agrees at `values`. If not, it makes the curve afresh."""
+        for value in values if self._is_brief else ():
+            if value not in self._points or value in self._confirmed:
+                continue
+            if self.profile.loglik(value) > self.at(value).loglik + HIGHER:
+                self._is_brief, self._points = False, {}
+                self.settings = FINE._replace(budget=self.settings.budget)
+                return False
+            self._confirmed.add(value)
+        return True
+
+    def scan(self, z: float) -> tuple[list[float], End, End]:
+        """Ascending values that show every crossing of +-z, and the two ends."""
+        (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
+        values = [*reversed(below), self.centre, *above]
+        spread = [] if self._follows else [*values[::_CONFIRM_EVERY], values[-1]]
+        return (values, low, high) if self.confirm(spread) else self.scan(z)
+
+    def refine(self, values: list[float], method: str, z: float) -> list[float]:
+        """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
+        refined, spent, context = (
+            set(values),
+            0,
+            ScanContext(self.centre, self.scale, self.range, z),
+        )
+        spans = list(pairwise(values))
+        for _ in range(HALVINGS):
+            halves = []
+            for a, b in spans:
+                ends = self._reading(a, method), self._reading(b, method)
+                if spent <= self.settings.budget and is_rough(context, *ends):
+                    spent += self._point(middle := (a + b) / 2).evaluations
+                    refined.add(middle)
+                    halves += [(a, middle), (middle, b)]
+            spans = halves
+        return sorted(refined)
+
+    def is_spent(self, scanned: list[float], refined: list[float]) -> bool:
+        """Whether the budget cut `refine` short."""
+        added = set(refined).difference(scanned)
+        return sum(self._point(value).evaluations for value in added) > self.settings.budget
+
+    def _point(self, value: float) -> ScanPoint:
+        if value not in self._points:
+            found = self.profile.at(value, options := self._options(value))
+            if options.neighbour and found.point.failed:
+                again = self.profile.at(value, THOROUGH)
+                found = again._replace(evaluations=found.evaluations + again.evaluations)
+            self._points[value] = found
+        return self._points[value]
+
+    def _options(self, value: float) -> SearchOptions:
+        if not (self._follows and self._is_brief):
+            return SearchOptions(thorough=not self._is_brief)
+        points = list(self._points.items())
+        known = [Neighbour(at, each.point.theta) for at, each in points if not each.point.failed]
+        known.append(Neighbour(self.centre, self.profile.fitted.summary.theta))
+        nearest = min(known, key=lambda each: abs(each.value - value))
+        return SearchOptions(thorough=False, neighbour=nearest)
+
+    def _reading(self, value: float, method: str | None = None) -> Reading:
+        """With one `method`'s statistic, or those of all that a scan follows."""
+        each = [self.statistic(name, value) for name in ([method] if method else FOLLOWED)]
+        return Reading(value, self.statistic("r", value), each[0] if method else np.array(each))
+
+    def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
+        values: list[float] = []
+        last, edge, edge_is_known, spent = self.centre, self.range[side > 0], True, 0
+        distances, context = (
+            self.settings.distances(),
+            ScanContext(self.centre, self.scale, self.range, z),
+        )
+        for _ in range(MOST_STEPS):
+            if edge in (last, self.profile.runs_to):
+                break
+            if spent > self.settings.budget:
+                return values, End(last, math.nan, Stop.BUDGET)
+            value = self.centre + side * self.scale * next(distances)
+            if side * (value - edge) >= 0:
+                if abs(edge - last) <= 1e-13 * min(self.scale, abs(edge - self.centre)):
+                    break
+                value = edge + (last - edge) * (0.25 if edge_is_known else 0.5)
+                if value in (last, edge):
+                    break
+            point, _, evaluations = self._point(value)
+            spent += evaluations
+            if Flag.LOST_DIGITS.among(point.evidence.adjustment.flags):
+                return values, End(last, self.range[side > 0], Stop.LOST_DIGITS)
+            if Flag.UNATTAINABLE.among(point.evidence.r.flags):
+                edge, edge_is_known = value, False
+                continue
+            r, before = (abs(self.statistic("r", at)) for at in (value, last))
+            if z < before > r + 0.1 and self.profile.is_relabelled(point.theta):
+                return values, End(last, edge, Stop.RELABELLED)
+            values.append(value)
+            if has_settled(context, self.settings, self._reading(last), self._reading(value)):
+                return values, End(value, edge)
+            if point.failed and self.at(last).failed:
+                return values, End(value, math.nan, Stop.FAILED)
+            last = value
+        # An edge found by halving is known only to rounding error.
+        is_zero = not edge_is_known and abs(edge) < 1e-12 * self.scale
+        return values, End(last, 0.0 if is_zero else edge)

@@ -1,0 +1,146 @@
+"""The result of a batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlik.display import Result, Table
+from jaxlik.inference.testing.flags import Flag
+from jaxlik.models.parameters import ParameterSpace
+from jaxlik.notes import Note, Noted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False)
+class BatchFit(Result, Noted):
+    """Arrays with one entry for each data set; from `model.fit_batch`.
+
+    `params`, `se`, `on_boundary` and `unidentified` map each parameter's name to its array.
+    `failed` is true where the free or the constrained fit failed; estimates are NaN where the free
+    one did. With an interest, `estimate` is its estimate, `statistics` maps each method to standard
+    normal statistics (NaN where undefined), and `flags[method][flag]` says where a flag was raised.
+    With intervals, `lower` and `upper` map each method to its limits.
+    """
+
+    params: dict[str, np.ndarray]
+    se: dict[str, np.ndarray]
+    loglik: np.ndarray
+    converged: np.ndarray
+    failed: np.ndarray
+    on_boundary: dict[str, np.ndarray]
+    unidentified: dict[str, np.ndarray]
+    estimate: np.ndarray | None
+    statistics: dict[str, np.ndarray]
+    flags: dict[str, dict[str, np.ndarray]]
+    lower: dict[str, np.ndarray] = field(default_factory=dict)
+    upper: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: Sequence[Note] = field(default_factory=list)
+
+    def blocks(self) -> list[Table | str]:
+        counts = [["failed", int(self.failed.sum())]]
+        for state, marks in (
+            ("on its bound", self.on_boundary),
+            ("unidentified", self.unidentified),
+        ):
+            totals = {
+                name: int(m.reshape(len(m), -1).any(axis=1).sum()) for name, m in marks.items()
+            }
+            counts += [[f"{name} {state}", total] for name, total in totals.items() if total]
+        for method, values in self.statistics.items():
+            counts.append([f"{method} undefined", int((np.isnan(values) & ~self.failed).sum())])
+        for method, lower in self.lower.items():
+            lacking = (np.isnan(lower) | np.isnan(self.upper[method])) & ~self.failed
+            counts.append([f"{method} lacks a limit", int(lacking.sum())])
+        title = f"Fits of {len(self.loglik):,} data sets"
+        return [Table(["", "data sets"], counts, title), *self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every array as a list."""
+        arrays = {name: value for name, value in vars(self).items() if name != "notes"}
+        arrays["params"] = dict(self.params)
+        return jax.tree.map(np.ndarray.tolist, arrays) | self._remarks()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each data set: estimates, standard errors, statistics and status."""
+        import pandas as pd
+
+        columns: list[tuple[str, Any]] = []
+        for prefix, arrays in (("", self.params), ("se_", self.se)):
+            for name, values in arrays.items():
+                for place in np.ndindex(values.shape[1:]):
+                    label = f"[{','.join(map(str, place))}]" if place else ""
+                    if list(place) == sorted(place):  # a matrix is symmetric
+                        columns.append((prefix + name + label, values[:, *place]))
+        marks = [mark.reshape(len(mark), -1) for mark in self.on_boundary.values()]
+        columns += [
+            *self.statistics.items(),
+            *((f"lower_{method}", each) for method, each in self.lower.items()),
+            *((f"upper_{method}", each) for method, each in self.upper.items()),
+            ("loglik", self.loglik),
+            ("on_boundary", np.hstack(marks).any(axis=1)),
+            ("failed", self.failed),
+        ]
+        return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+
+
+class FittedRows(NamedTuple):
+    """Each data set's fit, in a row of each array."""
+
+    theta: np.ndarray
+    se: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    unidentified: np.ndarray
+
+
+class TestedRows(NamedTuple):
+    """Each data set's test. The mappings are by method."""
+
+    estimate: np.ndarray
+    statistics: Mapping[str, np.ndarray]
+    flags: Mapping[str, np.ndarray]
+    failed: np.ndarray
+
+
+def batch_fit(
+    space: ParameterSpace,
+    fits: FittedRows,
+    tests: TestedRows | None,
+    limits: Mapping[str, np.ndarray],
+    notes: Sequence[Note],
+) -> BatchFit:
+    """The rows by name, with NaN for a fit that did not converge."""
+    failed = ~fits.converged | (tests.failed if tests else False)
+    if failed.any():
+        text = f"{failed.sum():,} of {len(failed):,} data sets could not be fitted; see `failed`."
+        notes = [*notes, Note("failed", (), text)]
+
+    def by_name(table: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: np.asarray(table[:, place]) for name, place in space.places.items()}
+
+    def where_converged(table: np.ndarray) -> np.ndarray:
+        return np.where(fits.converged, table.T, np.nan).T
+
+    return BatchFit(
+        params=space.with_factors(by_name(where_converged(fits.theta))),
+        se=by_name(where_converged(fits.se)),
+        loglik=where_converged(fits.loglik),
+        converged=fits.converged,
+        failed=failed,
+        on_boundary=by_name(space.on_bound(fits.theta) & fits.converged[:, None]),
+        unidentified=by_name(fits.unidentified),
+        estimate=where_converged(tests.estimate) if tests else None,
+        statistics=dict(tests.statistics) if tests else {},
+        flags={
+            method: {str(flag.name).lower(): np.asarray(flag.among(raised)) for flag in Flag}
+            for method, raised in (tests.flags.items() if tests else ())
+        },
+        lower={method: pairs[:, 0] for method, pairs in limits.items()},
+        upper={method: pairs[:, 1] for method, pairs in limits.items()},
+        notes=list(notes),
+    )

@@ -1,0 +1,194 @@
+"""Puts the methods' evidence together from the kernels' results, and flags what went wrong.
+
+Arrays may have leading batch axes, and may be traced.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.inference.testing.flags import FAILED, Flag
+from jaxlik.inference.testing.methods import METHODS, Evidence, Flagged
+from jaxlik.likelihood.optimise.multistart import Maximum
+from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.rstar import Comparison, Correction
+from jaxlik.numerics.shapes import Number, Truth, Vector, namespace
+
+# Log-likelihoods closer than the first are equal to rounding error; the second allows for a fit's.
+_ROUNDING = 1e-9
+HIGHER = 1e-6
+
+# Within this many standard errors of the estimate, r* - r is interpolated: it is 0/0 at r = 0.
+BRIDGE = 0.02
+
+# An adjustment to r beyond this, and beyond half of r, is no longer a refinement.
+_LARGE = 2.0
+
+_ANOTHER_CAUSE = Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO
+
+
+class InterestEstimate(NamedTuple):
+    """What the statistics need from the free fit."""
+
+    converged: Truth
+    estimate: Number
+    se: Number
+    scale: Number  # the standard error, or a rough stand-in where there is none
+    follow: Vector  # how the unbounded parameters follow the interest, to first order
+    loglik: Number
+    unidentified: Truth
+    on_bound: Truth
+    curved: Truth = np.asarray(False)  # as in `Evidence`
+
+
+class ConstrainedFit(NamedTuple):
+    """What they need from the fit with the interest held at `value`."""
+
+    value: Number
+    maximum: Maximum
+    newly_on_bound: Truth
+    comparison: Comparison
+
+
+class ProfilePoint(NamedTuple):
+    """All that is known at one value of the interest."""
+
+    evidence: Evidence
+    theta: Vector
+    loglik: Number  # less the family's constant
+    modification: Number
+    nuisance: Number  # the part of the published r* - r that nuisance parameters cause
+
+    @property
+    def failed(self) -> Truth:
+        return FAILED.among(self.evidence.r.flags)
+
+    @np.errstate(all="ignore")
+    def statistics(self) -> dict[str, Flagged]:
+        return {method.name: method.compute(self.evidence) for method in METHODS}
+
+
+@np.errstate(all="ignore")
+def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
+    """The evidence by its plain formulas."""
+    xp, comparison = namespace(free.loglik, held.value), held.comparison
+    common = Flag.FIT_FAILED.where(~free.converged) | Flag.UNIDENTIFIED.where(free.unidentified)
+    common |= Flag.ESTIMATE_ON_BOUND.where(free.on_bound)
+    wald = xp.where(free.converged, (free.estimate - held.value) / free.se, np.nan)
+    no_error = free.converged & ~free.unidentified & xp.isnan(wald)
+
+    reached = held.maximum.status == Status.CONVERGED.value
+    unattainable = free.converged & (held.maximum.status == Status.INVALID.value)
+    drop, higher = (
+        free.loglik - comparison.loglik,
+        _is_higher(free, held.maximum, comparison.loglik),
+    )
+    r = Flagged(
+        signed_root(free, held.value, held.maximum, comparison.loglik),
+        common
+        | Flag.UNATTAINABLE.where(unattainable)
+        | Flag.CONSTRAINED_FIT_FAILED.where(free.converged & ~reached & ~unattainable)
+        | Flag.HIGHER_MAXIMUM.where(higher)
+        | Flag.UNBOUNDED_LIKELIHOOD.where(reached & held.maximum.unbounded)
+        | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound),
+    )
+    apart, (full, reduced) = drop > _rounding(free), comparison.corrections
+    published, boundary = _adjustment(full, r, apart), _adjustment(reduced, r, apart)
+    # With the interest on its bound, r* has a pole at the estimate, so nothing can fill the gap.
+    zero_over_zero = (
+        reduced.lacks_interest & ~apart & Flag.RATIO_NOT_POSITIVE.among(published.flags)
+    )
+    swap = _ANOTHER_CAUSE.where(zero_over_zero)
+    published = published._replace(flags=published.flags ^ swap)
+    modification, log_nuisance = comparison.diagnostics or (np.nan, np.nan)
+    return ProfilePoint(
+        Evidence(
+            Flagged(wald, common | Flag.SINGULAR_INFORMATION.where(no_error)),
+            r,
+            published,
+            boundary,
+            free.curved,
+        ),
+        theta=held.maximum.theta,
+        loglik=xp.where(reached, comparison.loglik, np.nan),
+        modification=xp.where(reached, modification, np.nan),
+        nuisance=xp.where(xp.isnan(published.value), np.nan, log_nuisance / r.value),
+    )
+
+
+def signed_root(free: InterestEstimate, value: Number, maximum: Maximum, loglik: Number) -> Number:
+    """r, from the constrained fit `peak` and the log-likelihood there."""
+    xp, drop = namespace(free.loglik, value), free.loglik - loglik
+    root = xp.sign(free.estimate - value) * xp.sqrt(2 * xp.maximum(drop, 0.0))
+    # An interest that is not identified has no side for r's sign to tell.
+    root = xp.where(free.unidentified, xp.where(drop < HIGHER, 0.0, np.nan), root)
+    is_sound = (maximum.status == Status.CONVERGED.value) & ~_is_higher(free, maximum, loglik)
+    return xp.where(is_sound, root, np.nan)
+
+
+def _is_higher(free: InterestEstimate, maximum: Maximum, loglik: Number) -> Truth:
+    reached = maximum.status == Status.CONVERGED.value
+    return reached & (free.loglik - loglik < -HIGHER - _rounding(free))
+
+
+def _rounding(free: InterestEstimate) -> Number:
+    return _ROUNDING + 1e-14 * namespace(free.loglik).abs(free.loglik)
+
+
+def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
+    xp = namespace(r.value)
+    possible = xp.isfinite(r.value) & ~Flag.UNIDENTIFIED.among(r.flags)
+    unavailable, possible = possible & u.lacks_expectations, possible & ~u.lacks_expectations
+    on_bound = possible & u.lacks_interest
+    singular = possible & ~on_bound & apart & ~xp.isfinite(u.log_size)
+    usable = possible & ~on_bound & ~singular
+    positive = apart & (u.sign * r.value > 0)
+    adjustment = xp.where(usable & positive, (u.log_size - xp.log(abs(r.value))) / r.value, np.nan)
+    return Flagged(
+        adjustment,
+        r.flags
+        | Flag.NO_EXPECTATIONS.where(unavailable)
+        | Flag.INTEREST_ON_BOUND.where(on_bound)
+        | Flag.SINGULAR_INFORMATION.where(singular)
+        | Flag.RATIO_NOT_POSITIVE.where(usable & ~positive)
+        | Flag.EXPECTED_INFORMATION.where(usable & u.substituted)
+        | Flag.LARGE_ADJUSTMENT.where(is_large(adjustment, r.value)),
+    )
+
+
+def is_large(adjustment: Number, r: Number) -> Truth:
+    xp = namespace(r)
+    return xp.abs(adjustment) > xp.maximum(_LARGE, xp.abs(r) / 2)
+
+
+def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
+    """Whether `value` is so near the estimate that the adjustments have lost their digits."""
+    near = namespace(value).abs(value - free.estimate) < BRIDGE * free.scale
+    has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
+    return near & ~free.unidentified & ~point.failed & ~has_pole
+
+
+@np.errstate(all="ignore")
+def bridge(
+    point: ProfilePoint, near: Truth, below: ProfilePoint, above: ProfilePoint, share: Number
+) -> ProfilePoint:
+    """Where `near`, interpolate the adjustments at `share` of the way from `below` to `above`."""
+    xp = namespace(point.loglik)
+
+    def between(own: Number, low: Number, high: Number) -> Number:
+        # A bound may leave only one end to go by.
+        low, high = xp.where(below.failed, high, low), xp.where(above.failed, low, high)
+        return xp.where(near, low + share * (high - low), own)
+
+    def bridged(name: str) -> Flagged:
+        own, low, high = (getattr(each.evidence, name) for each in (point, below, above))
+        raised = xp.where(below.failed & ~above.failed, 0, low.flags) | int(Flag.BRIDGED)
+        raised |= xp.where(above.failed, 0, high.flags)
+        return Flagged(between(own.value, low.value, high.value), xp.where(near, raised, own.flags))
+
+    return point._replace(
+        evidence=point.evidence._replace(
+            adjustment=bridged("adjustment"), boundary_adjustment=bridged("boundary_adjustment")
+        ),
+        nuisance=between(point.nuisance, below.nuisance, above.nuisance),
+    )

@@ -1,0 +1,118 @@
+"""Status codes and flags in plain words."""
+
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+
+from jaxlik.inference.testing.flags import Flag, flag_names
+from jaxlik.likelihood.optimise.state import Status
+from jaxlik.notes import Note, worded
+from jaxlik.numerics.shapes import Number
+
+_FIT_FAILURES = {
+    Status.INVALID: "the log-likelihood or its derivatives are not finite at any starting point",
+    Status.STALLED: "no step improves the log-likelihood, yet the point reached is no maximum",
+    Status.EXHAUSTED: "the log-likelihood was still rising after the largest number of steps",
+    Status.DIVERGED: "the log-likelihood keeps rising as an estimate runs off to infinity or "
+    "to an open bound",
+    Status.ASYMPTOTE: "the log-likelihood keeps rising, ever more slowly, as an estimate runs off "
+    "to infinity or to an open bound. Try other starting values; a variance that may be 0 is best "
+    "written with `nonnegative`",
+    Status.ABANDONED: "no start led to a maximum",
+}
+
+# A flag with no sentence here is either harmless or was reported with the fit.
+_SENTENCES = {
+    Flag.FIT_FAILED: "{methods}: undefined, because the fit did not converge.",
+    Flag.CONSTRAINED_FIT_FAILED: "{methods}: undefined {where}, because the fit with {name} held "
+    "did not converge.",
+    Flag.UNATTAINABLE: "{methods}: undefined {where}, because no parameters were found that give "
+    "{name} that value and the data a finite log-likelihood.",
+    Flag.HIGHER_MAXIMUM: "{methods}: undefined {where}, because holding {name} there gave a higher "
+    "likelihood than the fit's. The fit is only a local maximum: refit with other starting values.",
+    Flag.UNIDENTIFIED: "The data do not identify {name}: it has no standard error and no r*.",
+    Flag.SINGULAR_INFORMATION: "{methods}: undefined {where}, because an information matrix is "
+    "singular or infinite.",
+    Flag.NO_EXPECTATIONS: "{methods}: there is no correction to r {where}, because the model's "
+    "expectations could not be taken. rstar_guarded is then r itself.",
+    Flag.INTEREST_ON_BOUND: "{methods}: undefined, because {name} itself is estimated on its bound "
+    "and cannot be left out. Use rstar_guarded.",
+    Flag.ZERO_OVER_ZERO: "{methods}: undefined {where}, because that is the estimate and a bound, "
+    "where the adjustment to r is 0/0.",
+    Flag.INFINITE_ESTIMATE: "{methods}: undefined {where}, because the likelihood is highest where "
+    "an estimate is infinite. r is defined, and rstar_guarded is r.",
+    Flag.LOST_DIGITS: "{methods}: undefined {where}, because the log-likelihood has lost too many "
+    "digits to rounding there.",
+    Flag.UNBOUNDED_LIKELIHOOD: "{methods}: the likelihood with {name} held is unbounded {where}, "
+    "so its highest local maximum was used.",
+    Flag.EXPECTED_INFORMATION: "{methods}: the determinant of an observed information is not "
+    "positive {where}, so the expected information took its place.",
+    Flag.RATIO_NOT_POSITIVE: "{methods}: undefined {where}, because u/r is not positive.",
+    Flag.LARGE_ADJUSTMENT: "{methods}: the adjustment to r is more than 2 {where}, too large for "
+    "the approximation to be trusted. Look at the profile, and compare with r or a bootstrap.",
+    Flag.GUARDED: "{methods}: the correction to r is irregular or undefined {where}, so it was "
+    "not allowed to add to the evidence. `calibrate` gives a second opinion.",
+}
+
+
+def explain(
+    flags: Mapping[str, Number | int],
+    name: str,
+    where: str,
+    reworded: Mapping[Flag, str] | None = None,
+) -> list[Note]:
+    """One note for each flag that needs one, from each method's `flags`.
+
+    `where` may have "{name}" for the interest.
+    """
+    anywhere = functools.reduce(operator.or_, map(int, flags.values()), 0)
+    return [
+        worded(
+            flag_names(flag)[0],
+            concerned,
+            sentence.format(methods=", ".join(concerned), name="{name}", where=where),
+            name,
+        )
+        for flag, sentence in {**_SENTENCES, **(reworded or {})}.items()
+        if anywhere & int(flag)
+        and (concerned := [method for method, raised in flags.items() if int(raised) & flag])
+    ]
+
+
+def of_fit(
+    status: Status,
+    on_bound: Mapping[str, str],
+    unidentified: Sequence[str],
+    runs_to: Mapping[str, float] | None = None,
+    unbounded: bool = False,
+) -> list[Note]:
+    texts = {}
+    if runs_to is not None:
+        limits = " and ".join(f"{name} runs off to {at:g}" for name, at in runs_to.items())
+        texts["infinite_estimate"] = (
+            f"The fit did not converge: the log-likelihood keeps rising as "
+            f"{limits or 'an estimate runs off'}, as when a covariate separates the outcomes. It "
+            "levels off at the value shown, so r still gives tests and limits."
+        )
+    elif status != Status.CONVERGED:
+        texts["not_converged"] = f"The fit did not converge: {_FIT_FAILURES[status]}."
+    elif unbounded:
+        texts["unbounded_likelihood"] = (
+            "The likelihood is unbounded: it rises without limit where a distribution collapses, "
+            "as when a mixture's component shrinks onto one observation. The estimate is the "
+            "highest local maximum that was found."
+        )
+    if on_bound:
+        estimates = " and ".join(f"{name} is estimated {how}" for name, how in on_bound.items())
+        texts["estimate_on_bound"] = (
+            f"{estimates}, on {'its' if len(on_bound) == 1 else 'their'} bound. The published r* "
+            "(rstar) is unreliable there; rstar_boundary and rstar_guarded leave such parameters "
+            "out of the correction."
+        )
+    if unidentified:
+        texts["parameters_unidentified"] = (
+            f"The data do not identify {', '.join(unidentified)}: the information is singular, so "
+            "other values fit as well as those shown. If a covariate varies little about a large "
+            "mean, centre it."
+        )
+    return [Note(code, (), text) for code, text in texts.items()]

@@ -1,0 +1,1 @@
+"""The interest, and the geometry of holding it at a value."""

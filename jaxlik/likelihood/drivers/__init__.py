@@ -1,0 +1,1 @@
+"""The ways of running the search on one data set."""

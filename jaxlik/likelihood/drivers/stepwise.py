@@ -1,0 +1,78 @@
+"""The search of one data set, run a step at a time from Python.
+
+That is slower than a compiled loop, but its costly kernel sees no model and no interest, and is
+compiled once for all that have as many parameters.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxlik.compiler.fusing import through_rows
+from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.packing import Packed
+from jaxlik.likelihood.constraints.interest import Coordinate, Interest
+from jaxlik.likelihood.constraints.reduction import Reduction
+from jaxlik.likelihood.objective import Expansion
+from jaxlik.likelihood.optimise.multistart import (
+    Maximum,
+    Problem,
+    advance,
+    begin_search,
+    result,
+    running,
+)
+from jaxlik.models.bounds import Bounds
+from jaxlik.numerics.shapes import Truth, Vector
+
+# The expansion at a point, with the expected information if the second argument says so.
+Expand = Callable[[Vector, Truth], Expansion]
+
+
+class Stepwise:
+    """What Python only hands from one kernel to the next stays packed, which halves its time."""
+
+    def __init__(self, interest: Interest, bounds: Bounds) -> None:
+        self._interest, self._bounds = interest, bounds
+        self._locate_kernel = Kernel(functools.partial(through_rows, self._locate))
+
+    def prepare(self, problem: Problem) -> None:
+        """Start compiling, beside whatever else is."""
+        state = Packed.row(problem), Packed.row(begin_search(problem.start, problem.starts))
+        with jax.enable_x64(True):
+            trial = jax.eval_shape(lambda state: self._locate(state)[2], state)
+        trial = Packed(np.zeros(trial.rows.shape), trial.layout)
+        at, bounds = Expansion.blank(len(problem.start)), Packed.row(self._bounds)
+        _advance_kernel.prepare(Packed.row((*state, trial, at, bounds)))
+
+    def search(self, problem: Problem, expand: Expand) -> Maximum:
+        """The maximum of the function that `expand` expands."""
+        fixed, bounds = Packed.row(problem), Packed.row(self._bounds)
+        search = Packed.row(begin_search(problem.start, problem.starts))
+        goes_on = problem.starts.least > 0
+        while goes_on:
+            if isinstance(self._interest, Coordinate):  # NumPy will do
+                theta, expected, trial = self._locate((fixed, search))
+            else:
+                theta, expected, trial = self._locate_kernel(Packed.row((fixed, search))).fetch()
+            step = Packed.row((fixed, search, trial, expand(theta, expected), bounds))
+            goes_on, search = _advance_kernel(step).fetch()
+        return result(search.unpack())
+
+    def _locate(self, state: tuple[Packed, Packed]) -> tuple[Vector, Truth, Packed]:
+        """Where to expand and how, and that point with its reduction."""
+        problem, search = (each.unpack() for each in state)
+        trial: tuple[Vector, Reduction] = self._interest.locate(search.proposal, problem.constraint)
+        return trial[0], search.proposal.expected, Packed.of(trial, 0)
+
+
+def _advance(step: tuple[Packed, Packed, Packed, Expansion, Packed]) -> tuple[Truth, Packed]:
+    problem, search, trial, at, bounds = step
+    theta, reduction = trial.unpack()
+    following = advance(search.unpack(), theta, reduction, at, problem.unpack(), bounds.unpack())
+    return running(following), Packed.of(following, 0)
+
+
+_advance_kernel = Kernel(functools.partial(through_rows, _advance), lambda *_: ("advance", None))

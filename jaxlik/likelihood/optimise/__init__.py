@@ -1,0 +1,1 @@
+"""The search for a maximum, as pure functions that see no model."""
