@@ -72,7 +72,7 @@ def _spellings(columns: Columns, index: int, levels: list[str], value: str) -> l
     if not cells.is_number(wanted):
         warn(
             f"{place}: --where took {cells.some(list(map(cells.quoted, alike)))} as one value. "
-            f"For one spelling alone, put it in quotes: {columns.grid.heading(index)}='{alike[0]}'"
+            f"For one spelling, quote it: --where \"{columns.grid.heading(index)}='{alike[0]}'\""
         )
         return alike
     if wanted not in alike:

@@ -109,6 +109,7 @@ def _on_the_test(answer: Recommendation) -> Iterator[tuple[str, str]]:
 
 def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
     row, alpha = answer.row, _alpha(answer)
+    pvalue = math.nan if math.isnan(answer.null) else row.pvalue  # no advice on a test not shown
     if answer.method == "calibrated":
         if row.failed > _MANY_FAILED * row.reps:
             text = (
@@ -116,7 +117,7 @@ def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
                 f"the calibration. Compare it with {DEFAULT_METHOD}, and report the weaker."
             )
             yield "many_failed", text
-        if abs(row.pvalue - alpha) < 2 * row.mc_se:
+        if abs(pvalue - alpha) < 2 * row.mc_se:
             text = (
                 f"The p-value is within two Monte Carlo errors of {alpha:.3g}. If the side "
                 f"matters, use --calibrate {10 * row.reps + 9}."
@@ -129,7 +130,7 @@ def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
     plain = answer.tests["r"].pvalue if "r" in answer.tests else math.nan
     unguarded = answer.tests.get("rstar_boundary")
     corrections = [answer.tests[m].pvalue for m in ("rstar", "rstar_boundary") if m in answer.tests]
-    if row.pvalue == plain <= alpha and any(map(math.isnan, corrections)):
+    if pvalue == plain <= alpha and any(map(math.isnan, corrections)):
         text = (
             "The correction to r is undefined here, so the p-value is r's own, which is too small "
             f"with few data. Do not call it significant before you resample with {_CALIBRATE}."
@@ -141,7 +142,7 @@ def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
             "does not let it add to the evidence. Do not report rstar or rstar_boundary."
         )
         yield "guarded", text
-    if plain <= alpha < row.pvalue or row.pvalue <= alpha < plain:
+    if plain <= alpha < pvalue or pvalue <= alpha < plain:
         text = (
             f"r (p = {plain:.3g}) and {DEFAULT_METHOD} (p = {row.pvalue:.3g}) fall on different "
             f"sides of {alpha:.3g}. Before you conclude either way, resample with {_CALIBRATE}."

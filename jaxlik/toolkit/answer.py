@@ -91,12 +91,15 @@ class Answer:
         columns = ["", "estimate", "lower", "upper", "p-value", "method", "median-unbiased"]
         return self._block(columns, rows, title)
 
-    def comparison(self) -> Table:
-        """Every method, each with a mark in its own row if its numbers are not to be trusted."""
+    def comparison(self, remark: str = "the answer") -> Table:
+        """Every method, each with a mark in its own row if its numbers are not to be trusted.
+
+        The recommended method's row ends in `remark`.
+        """
         plain = self.tests.table(self.interest, self.null, self.alternative, self.level)
         marks = {method: f"! {words}" for method, words in self.marks().items()}
         legend = " (! marks numbers not to be trusted)" if marks else ""
-        marks.setdefault(self.recommended, "the answer")
+        marks.setdefault(self.recommended, remark)
         rows = [[*row, marks.get(row[0], "")] for row in plain.rows]
         return self._block([*plain.columns, ""], rows, f"{self.interest} by every method{legend}")
 
@@ -167,4 +170,5 @@ class Answer:
     def _wald_misleads(self) -> bool:
         wald, r = self.tests["wald"], self.tests["r"]
         unbounded = math.isinf(r.upper - r.lower) and math.isfinite(wald.upper - wald.lower)
-        return unbounded or abs(wald.statistic - r.statistic) > _FAR_FROM_R
+        far = abs(wald.statistic - r.statistic) > _FAR_FROM_R
+        return unbounded or (far and not math.isnan(self.null))

@@ -50,8 +50,9 @@ def test_equal_clusters_have_the_closed_form_on_a_bound():
     u = np.sqrt(17) * t / (1 + t**2)
     assert result.tests["rstar_boundary"].statistic == pytest.approx(r + np.log(u / r) / r)
     assert result.fit.loglik == pytest.approx(result.loglik)
-    with pytest.raises(jl.InputError, match="1 to 300 rows"):
-        meta_forest_plot(result)
+    ax = meta_forest_plot(result)
+    assert ax.figure.get_figheight() < 11
+    assert "340 rows are too many to label" in ax.texts[-1].get_text()
 
 
 def test_repeated_labels_draw_a_warning(bcg):

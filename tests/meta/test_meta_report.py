@@ -50,7 +50,6 @@ def test_an_interval_narrower_than_fixed_effects_is_marked_in_its_row(bcg):
     ]
     (line,) = (line for line in str(result).splitlines() if line.startswith("  hksj"))
     assert line.endswith("! narrower than fixed effects")
-    assert meta_forest_plot(result).get_yticklabels()[-1].get_text().endswith("(too narrow)")
 
 
 def test_a_proportion_is_shown_as_one():

@@ -10,6 +10,7 @@ from jaxlik.plugins.meta.design import Regression, regression
 from jaxlik.plugins.meta.fitting import find_maximum
 from jaxlik.plugins.meta.heterogeneity import cochran, describe_between, restricted
 from jaxlik.plugins.meta.interests import NamedInterest, interests
+from jaxlik.plugins.meta.levels import describe_factors
 from jaxlik.plugins.meta.moments import flag_narrow_rows, moment_rows
 from jaxlik.plugins.meta.result import Analysis, answer_for
 from jaxlik.plugins.meta.studies import Studies
@@ -22,7 +23,7 @@ from jaxlik.toolkit import (
     check_number,
     issue,
 )
-from jaxlik.toolkit.answer import check_resampling, resampled_rows
+from jaxlik.toolkit.answer import Answer, check_resampling, resampled_rows
 from jaxlik.toolkit.comparison import MethodTable
 
 Findings = tuple[MethodTable, list[jl.Note]]
@@ -33,7 +34,7 @@ def analyse(
     formula: str = "~ 1",
     *,
     interest: str | None = None,
-    null: float = 0.0,
+    null: float | None = None,
     alternative: str = "two-sided",
     level: float = 0.95,
     between: str | None = None,
@@ -50,8 +51,10 @@ def analyse(
         studies: The data, from `from_effects` or one of its kin.
         formula: As in "~ dose + C(site)".
         interest: The parameter of the main answer: a coefficient, by default the last, or a
-            variance such as "tau2".
-        null: The value of the interest to test.
+            variance such as "tau2". If nothing is asked of the last coefficient, and it is one of
+            several in its term, the print-out leads with that term's joint test.
+        null: The value of the interest to test; by default 0. A pooled proportion or rate is
+            printed with a test only if one is asked for.
         alternative: "two-sided", "less" or "greater", for that test.
         level: The level of the intervals, which are two-sided.
         between: The covariance of several outcomes between studies: "unstructured" (the default)
@@ -72,7 +75,10 @@ def analyse(
     """
     check_alternative(alternative)
     check_level(level)
-    null, level = check_number("null", null), float(level)
+    has_hypothesis = null is not None or alternative != "two-sided"
+    asked_for_test = has_hypothesis or bootstrap is not None
+    asked_for_parameter = has_hypothesis or interest is not None or param is not None
+    null, level = check_number("null", 0.0 if null is None else null), float(level)
     check_resampling(calibrate, bootstrap, seed, level)
     problem = regression(studies, formula, between=between)
     interest = _check_interest(problem, interest, param, null)
@@ -93,28 +99,40 @@ def analyse(
         spread = describe_between(problem, maximum)
         by_reml, prediction, on_reml = restricted(problem, maximum, level)
         terms, on_terms, term_details = joint_tests(problem, maximum)
+        factors, of_levels = describe_factors(problem, maximum, level)
     if maximum.converged:
         options = {"calibrate": calibrate, "bootstrap": bootstrap, "seed": seed}
         rows, notes = _resampled(problem, named[interest], null, alternative, level, options)
         main[0].update(rows)
         main[1].extend(notes)
 
-    answer = answer_for(
-        problem, interest, named[interest].estimate, main[0], null, alternative, level
-    )
-    others = [
-        (
-            answer_for(problem, name, named[name].estimate, rows, usual[name], "two-sided", level),
-            notes,
+    # One coefficient of several is an arbitrary contrast: it changes with the reference level.
+    last_term, its_columns = max(problem.terms.items(), key=lambda term: term[1])
+    leads = maximum.converged and len(its_columns) > 1 and not asked_for_parameter
+    leading_term = last_term if leads else None
+
+    def answer(name: str, estimate: float, rows: MethodTable) -> Answer:
+        if name == interest:
+            return answer_for(
+                problem, name, estimate, rows, null, alternative, level, asked_for_test
+            )
+        return answer_for(
+            problem, name, estimate, rows, usual.get(name, math.nan), "two-sided", level
         )
-        for name, (rows, notes) in found.items()
-        if name != interest
-    ]
-    notes, details = remarks.sort_notes(answer, main[1], others)
+
+    answers = {
+        name: (answer(name, named[name].estimate, rows), notes)
+        for name, (rows, notes) in (found | {interest: main}).items()
+    }
+    is_compared = leading_term is None or calibrate is not None or bootstrap is not None
+    leading = answers.pop(interest) if is_compared else None
+    of_others = [*answers.values(), *((answer(*each[:3]), each.notes) for each in of_levels)]
+    notes, details = remarks.sort_notes(leading, of_others)
     if not maximum.converged:
         text = "The fit did not converge, so it has no likelihood tests or intervals."
         notes.insert(0, jl.Note("not_converged", (), text))
     notes = [
+        *remarks.identical_effects(studies),
         *remarks.repeated_labels(studies),
         *studies.notes,
         *spread.notes,
@@ -146,6 +164,9 @@ def analyse(
         joint_tests=terms,
         notes=notes,
         details=details + term_details,
+        factors=factors,
+        leading_term=leading_term,
+        asked_for_test=asked_for_test,
     )
 
 

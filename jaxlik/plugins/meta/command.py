@@ -58,9 +58,11 @@ def meta(
     ] = None,
     interest: Annotated[
         str | None,
-        typer.Option("--interest", "--param", help="What to test. Default: the last coefficient."),
+        typer.Option("--interest", "--param", help="What to test. Default: the last term."),
     ] = None,
-    null: Annotated[float, typer.Option(help="The value of --interest to test.")] = 0.0,
+    null: Annotated[
+        float | None, typer.Option(help="The value of --interest to test. Default: 0.")
+    ] = None,
     alternative: shared.AlternativeOption = "two-sided",
     level: shared.LevelOption = 0.95,
     contrast: Annotated[

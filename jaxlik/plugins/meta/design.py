@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.meta import models
-from jaxlik.plugins.meta.formula import ModelFormula
+from jaxlik.plugins.meta.formula import FactorTerm, ModelFormula
 from jaxlik.plugins.meta.studies import Studies
 from jaxlik.toolkit import check_choice
 
@@ -27,8 +27,9 @@ class Regression:
 
     `model.fit(y, covariates)` fits it. `coefficients` names the elements of the model's "beta".
     `design` has a row for each study and the named `columns`, and `terms` has the positions of the
-    columns of each term in the formula. If the studies have clusters, a unit of the model is one
-    of those, and the covariate "observed" says which of its places hold a row.
+    columns of each term in the formula. `factors` has the levels of the terms that are factors.
+    If the studies have clusters, a unit of the model is one of those, and the covariate "observed"
+    says which of its places hold a row.
     """
 
     studies: Studies
@@ -37,6 +38,7 @@ class Regression:
     design: np.ndarray
     columns: tuple[str, ...]
     terms: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    factors: Mapping[str, FactorTerm] = field(default_factory=dict)
 
     @property
     def model(self) -> jl.Model:
@@ -122,7 +124,9 @@ def regression(studies: Studies, formula: str = "~ 1", *, between: str | None = 
     for name in columns:
         if name in ("tau2", "rho", *["omega2"] * bool(studies.clusters)) or columns.count(name) > 1:
             raise jl.InputError(f"two parameters would be named {name!r}; rename the covariate")
-    made = Regression(studies, parsed.text, between or "unstructured", design, columns, terms)
+    factors = parsed.factor_terms(studies.covariates, studies.labels)
+    structure = between or "unstructured"
+    made = Regression(studies, parsed.text, structure, design, columns, terms, factors)
     _check_size(made)
     if studies.clusters:
         _check_clusters(made, studies.clusters)

@@ -64,6 +64,11 @@ def fit_keeping(
     return regression.model.fit(*as_units(studies, y, design), start=start)
 
 
+def same_maximum(fit: jl.Fit, maximum: Maximum) -> bool:
+    """Whether a fit in other coordinates has found this maximum again."""
+    return fit.converged and abs(fit.loglik - maximum.fits[0].loglik) < _COLLINEAR_LOSS
+
+
 def _agree(fits: list[jl.Fit], best: jl.Fit, tolerance: float) -> bool:
     return all(fit.converged and fit.loglik > best.loglik - tolerance for fit in fits)
 

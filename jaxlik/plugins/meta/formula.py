@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,14 @@ _STAND_IN = re.compile(r"_quoted(\d+)_")
 # Crossing terms multiplies their number, so a short formula could take hours to expand.
 _LONGEST = 2000
 _MOST_TERMS = 100_000
+
+
+class FactorTerm(NamedTuple):
+    """A factor that is a term of its own: its levels in order, and each row's level."""
+
+    levels: tuple[str, ...]
+    of_rows: tuple[str, ...]
+    interacts: bool
 
 
 class ModelFormula:
@@ -89,6 +97,24 @@ class ModelFormula:
         for name, column in zip(names, design.T, strict=True):
             finite_array(name, column, labels)
         return design, names, places
+
+    def factor_terms(
+        self, covariates: Mapping[str, Any], labels: Sequence[str]
+    ) -> dict[str, FactorTerm]:
+        """The terms that are factors, under the names that `design` gives them."""
+        columns = {name: _column(name, covariates, labels) for name in self.variables}
+        terms = [[each.expr for each in term.factors] for term in self._terms if str(term) != "1"]
+        found = {}
+        for source, *crossed in terms:
+            part = self._expressions[source]
+            values = _evaluate(part, columns, labels)
+            if crossed or not hasattr(values, "cat"):
+                continue
+            others = (self._expressions[e] for term in terms if term != [source] for e in term)
+            interacts = any({*other.variables} & {*part.variables} for other in others)
+            levels = tuple(values.cat.categories)
+            found[part.text.replace("`", "")] = FactorTerm(levels, tuple(values), interacts)
+        return found
 
     def _plain(self, piece: str) -> str:
         """Quoted names give way to plain ones, and R's power sign to Python's."""

@@ -47,6 +47,11 @@ def own_scale(measure: str | None) -> tuple[str, Any] | None:
     return None
 
 
+def is_of_one_arm(measure: str | None) -> bool:
+    """Whether the effect is a proportion or a rate, for which no value means "no effect"."""
+    return measure in _OF_ONE_ARM.values()
+
+
 def option_for(measure: str | None) -> str | None:
     """The value of --measure that computes this effect from binomial counts or from means."""
     of_counts = {name: option for (kind, option), name in _OF_COUNTS.items() if kind == "binomial"}

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxlik import Note
 from jaxlik.plugins.meta.studies import Studies
 from jaxlik.toolkit import DEFAULT_METHOD, labels
@@ -21,11 +23,14 @@ _MARKED_IN_THE_ROW = ("guarded", "uncorrected")
 
 
 def sort_notes(
-    answer: Answer, notes: Sequence[Note], others: Sequence[tuple[Answer, Sequence[Note]]]
+    main: tuple[Answer, Sequence[Note]] | None, others: Sequence[tuple[Answer, Sequence[Note]]]
 ) -> tuple[list[Note], list[Note]]:
-    """The few notes on the main `answer` and on the `others`, and the details."""
-    shown, details = answer.sort_notes(note for note in notes if note.code not in _ARTEFACTS)
-    shown += [note for note in notes if note.code in _ARTEFACTS]
+    """The few notes on the `main` answer, if any, and on the `others`; and the details."""
+    shown, details = list[Note](), list[Note]()
+    if main is not None:
+        answer, notes = main
+        shown, details = answer.sort_notes(note for note in notes if note.code not in _ARTEFACTS)
+        shown += [note for note in notes if note.code in _ARTEFACTS]
     concerned: dict[str, list[str]] = {code: [] for code in _ONCE}
     for other, its_notes in others:
         few, rest = other.sort_notes(its_notes)
@@ -40,6 +45,21 @@ def sort_notes(
         shown += [Note(code, (), _ONCE[code].format(names=", ".join(names)))] * bool(names)
     shown = list(dict.fromkeys(shown))
     return shown, [note for note in dict.fromkeys(details) if note not in shown]
+
+
+def identical_effects(studies: Studies) -> list[Note]:
+    """Real studies do not agree to every digit, so such a column is probably not the effects."""
+    notes = []
+    for outcome, y, reported in zip(studies.outcomes, studies.y.T, studies.observed.T, strict=True):
+        effects = y[reported]
+        if np.allclose(effects, effects[0], rtol=1e-12, atol=0):
+            whose = f" on {outcome}" * (len(studies.outcomes) > 1)
+            text = (
+                f"All {len(effects)} effects{whose} are {effects[0]:.4g}, so the pooled effect is "
+                "too. Check that the right columns were read before you report it."
+            )
+            notes.append(Note("identical_effects", (), text))
+    return notes
 
 
 def repeated_labels(studies: Studies) -> list[Note]:

@@ -2,16 +2,18 @@
 
 import copy
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.plugins.meta.design import Regression
-from jaxlik.plugins.meta.measures import own_scale
+from jaxlik.plugins.meta.design import Regression, qualified
+from jaxlik.plugins.meta.measures import is_of_one_arm, own_scale
 from jaxlik.plugins.meta.models import variance_parameters
 from jaxlik.plugins.meta.moments import CAUTIONS
+from jaxlik.plugins.meta.term_blocks import hypothesis, joint_table, level_blocks
 from jaxlik.toolkit import DEFAULT_METHOD, Noted, Result, Table
 from jaxlik.toolkit.answer import Answer
 from jaxlik.toolkit.comparison import MethodTable
@@ -30,6 +32,7 @@ def answer_for(
     null: float,
     alternative: str,
     level: float,
+    asked_for_test: bool = False,
 ) -> Answer:
     """One parameter's rows as an answer, with its own scale and the artefacts among them."""
     cautions = {
@@ -38,6 +41,8 @@ def answer_for(
         for flag in row.get("flags", ())
         if flag in CAUTIONS
     }
+    if has_no_natural_null(problem, name) and not asked_for_test:
+        null = math.nan
     scale, back = own_scale(problem.studies.measure) or (None, np.exp)
     if scale and name != "Intercept":
         # The coefficient of a logarithm is a factor, but that of another transformation is not.
@@ -46,6 +51,11 @@ def answer_for(
     return Answer(
         name, estimate, tests, null, alternative, level, ratio=scale, back=back, cautions=cautions
     )
+
+
+def has_no_natural_null(problem: Regression, name: str) -> bool:
+    """A log odds of 0 is a proportion of one half, and a log rate of 0 depends on the unit."""
+    return name == "Intercept" and is_of_one_arm(problem.studies.measure)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,6 +74,10 @@ class Analysis(Result, Noted):
         joint_tests: For each term with several coefficients, the "tests" that all of them are 0.
         notes: The few remarks on the numbers to report; `warnings` has their texts.
         details: The remarks on the other methods.
+        factors: For each factor, its "reference" level, and its "levels" with the pooled
+            "estimate", "lower" and "upper" of each. One in an interaction has no "levels".
+        leading_term: The term whose joint test is the answer, or None if the `interest` is.
+        asked_for_test: Whether a null, a side or a bootstrap was given for the `interest`.
     """
 
     regression: Regression
@@ -85,6 +99,9 @@ class Analysis(Result, Noted):
     joint_tests: dict[str, dict[str, Any]]
     notes: list[jl.Note]
     details: list[jl.Note]
+    factors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    leading_term: str | None = None
+    asked_for_test: bool = False
 
     @property
     def recommended(self) -> str:
@@ -93,13 +110,18 @@ class Analysis(Result, Noted):
 
     @property
     def _answer(self) -> Answer:
-        test = (self.tests, self.null, self.alternative, self.level)
+        test = (self.tests, self.null, self.alternative, self.level, self.asked_for_test)
         return answer_for(self.regression, self.interest, self.estimates[self.interest], *test)
 
     @property
     def param(self) -> str:
         """Another name for `interest`."""
         return self.interest
+
+    @property
+    def leading_tests(self) -> dict[str, dict[str, Any]]:
+        """The `joint_tests` of the `leading_term`: one for each outcome, or none."""
+        return {name: self.joint_tests[name] for name in self._by_outcome(self.leading_term)}
 
     @functools.cached_property
     def fit(self) -> jl.Fit:
@@ -118,8 +140,9 @@ class Analysis(Result, Noted):
             if name.endswith(("_reml", "_dl"))
         )
         return [
-            answer.headline(),
-            answer.comparison(),
+            self._headline(answer),
+            *self._levels(leading=True),
+            *self._comparison(answer),
             Table(
                 [
                     "parameter",
@@ -134,7 +157,8 @@ class Analysis(Result, Noted):
                 [self._row(name) for name in self.estimates],
                 self._title(),
             ),
-            *self._joint_table(),
+            *self._other_joint_tests(),
+            *self._levels(leading=False),
             *self._prediction_sentence(),
             f"Log-likelihood {self.loglik:.4f}. Q = {q['Q']:.2f} on {q['df']} df "
             f"(p = {q['pvalue']:.3g}); I2 = {q['I2']:.1f}%{'; ' * bool(others)}{others}.",
@@ -181,15 +205,39 @@ class Analysis(Result, Noted):
         frame = pd.DataFrame.from_dict(rows, orient="index")[_FRAME_COLUMNS]
         return frame.rename_axis(["coefficient", "method"])
 
-    def _joint_table(self) -> list[Table]:
-        rows = []
-        for term, each in self.joint_tests.items():
-            wald, w, wstar = (each["tests"][method] for method in ("wald", "w", "wstar"))
-            numbers = (wstar["statistic"], wstar["pvalue"], w["pvalue"], wald["pvalue"])
-            rows.append([term, each["df"], *numbers, "guarded" * ("guarded" in wstar["flags"])])
-        columns = ["term", "df", "wstar", "p-value", "p by w", "p by wald", ""]
+    def _by_outcome(self, term: str | None) -> list[str]:
+        outcomes = range(len(self.regression.studies.outcomes)) if term else ()
+        return [qualified(self.regression, str(term), outcome) for outcome in outcomes]
+
+    def _headline(self, answer: Answer) -> Table:
+        if self.leading_term is None:
+            return answer.headline()
+        tested = hypothesis(self.leading_term, self.factors.get(next(iter(self.leading_tests))))
+        title = f"The answer: the joint test that {tested}, by wstar"
+        return joint_table(self.leading_tests, title)
+
+    def _comparison(self, answer: Answer) -> list[Table]:
+        """Under a joint test, one coefficient's methods are shown only if it was resampled."""
+        if self.leading_term is None:
+            return [answer.comparison()]
+        resampled = self.tests.keys() & {"calibrated", "bootstrap"}
+        return [answer.comparison(remark="for this coefficient")] if resampled else []
+
+    def _other_joint_tests(self) -> list[Table]:
+        leading = self.leading_tests
+        others = {name: test for name, test in self.joint_tests.items() if name not in leading}
         title = "Joint tests that all coefficients of a term are 0; report wstar"
-        return [Table(columns, rows, title)] if rows else []
+        return [joint_table(others, title)] if others else []
+
+    def _levels(self, leading: bool) -> list[Table | str]:
+        """The blocks on the factor that the interest belongs to, or those on the other factors."""
+        problem, blocks = self.regression, []
+        for term in problem.factors:
+            for outcome, name in enumerate(self._by_outcome(term)):
+                own = (qualified(problem, problem.columns[k], outcome) for k in problem.terms[term])
+                if leading == (term == self.leading_term or self.interest in own):
+                    blocks += level_blocks(problem, name, self.factors[name], self.level)
+        return blocks
 
     def _prediction_sentence(self) -> list[str]:
         if self.prediction is None:
@@ -230,6 +278,8 @@ class Analysis(Result, Noted):
         remarks += ["on its bound"] * bound + ["guarded"] * (
             "guarded" in inference.get("flags", ())
         )
+        if has_no_natural_null(self.regression, name):
+            inference = {**inference, "pvalue": None}
         limits = map(inference.get, ("lower", "upper", "pvalue", "median_unbiased"))
         se = None if bound else self.se[name]
         return [name, self.estimates[name], se, *limits, ", ".join(remarks)]

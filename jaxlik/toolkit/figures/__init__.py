@@ -1,7 +1,8 @@
 """The style of all figures, and the figures that any plugin can draw."""
 
 from jaxlik.toolkit.figures.coverage import coverage_plot
-from jaxlik.toolkit.figures.forest import forest_plot
+from jaxlik.toolkit.figures.forest import forest_plot, forest_table
+from jaxlik.toolkit.figures.forest_rows import ForestRow
 from jaxlik.toolkit.figures.profile import profile_plot
 from jaxlik.toolkit.figures.style import (
     BLUE,
@@ -28,9 +29,11 @@ __all__ = [
     "ORANGE",
     "PALETTE",
     "REFERENCE_LINE",
+    "ForestRow",
     "check_figure_path",
     "coverage_plot",
     "forest_plot",
+    "forest_table",
     "paper_style",
     "plain_label",
     "profile_plot",

@@ -1,20 +1,28 @@
-"""Forest plots: one interval a row, with pooled results below."""
+"""Forest plots: a table with one interval a row, and the intervals drawn beside it."""
 
+import math
+import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlik.errors import InputError
-from jaxlik.toolkit.figures.style import BLUE, INK, REFERENCE_LINE, plain_label, styled_axes
+from jaxlik.errors import InputError, check_choice
+from jaxlik.toolkit.figures.forest_marks import draw_marks
+from jaxlik.toolkit.figures.forest_rows import KINDS, ForestRow
+from jaxlik.toolkit.figures.forest_text import GAP, PANEL, Page, table_columns, weight_of_type
+from jaxlik.toolkit.figures.style import styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_ROWS = 300
-_PANEL_INCHES, _LABEL_INCHES = 3.8, 2.5
-_MARKER = "#B8B8B8"  # pale, so that an interval shorter than its marker shows on top of it
+# Lengths are in points, of which an inch has 72.
+_TYPE, _SMALLEST_TYPE, _LINE_TO_TYPE = 9.0, 6.0, 1.65
+_PAGE = 790  # the most that the rows take together
+_UNLABELLED = 400  # what the studies take together, if the page is too short for their labels
 
 
 def forest_plot(
@@ -30,7 +38,7 @@ def forest_plot(
     xlabel: str = "",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw estimates with their limits, and return the axes.
+    """Draw estimates with their limits, and return the axes. `forest_table` has more choices.
 
     A limit that is infinite, or 0 on a log scale, ends in an arrow.
 
@@ -39,7 +47,7 @@ def forest_plot(
         estimates: The rows' estimates.
         lower: Their lower limits.
         upper: Their upper limits.
-        weights: These set the markers' areas.
+        weights: These set the markers' areas, and are listed as percentages.
         pooled: Rows of (label, estimate, lower, upper), each drawn as a diamond, or as a bar if
             its estimate is None, as for a prediction interval.
         null: Where to draw a line of no effect.
@@ -54,100 +62,116 @@ def forest_plot(
     """
     columns = [np.ravel(np.asarray(values, float)) for values in (estimates, lower, upper)]
     shares = np.ones(len(labels)) if weights is None else np.ravel(np.asarray(weights, float))
-    if {len(values) for values in (*columns, shares)} != {len(labels)}:
+    if {len(values) for values in (*columns, shares)} != {len(labels)} or not len(labels):
         raise InputError("a forest plot needs one label, estimate and pair of limits for each row")
-    if not 0 < len(labels) <= _MAX_ROWS:
-        raise InputError(f"a forest plot holds 1 to {_MAX_ROWS} rows; got {len(labels)}")
-    rows = [*zip(labels, *columns, strict=True), *pooled]
-    heights = [-(i + 0.6 * (i >= len(labels))) for i in range(len(rows))]
-    edges = _edges([null, *(value for row in rows for value in row[1:])], log_scale)
+    shares = np.nan_to_num(shares / (np.nansum(shares) or 1))
+    rows = [
+        ForestRow(str(label), estimate, low, high, weight=None if weights is None else share)
+        for label, estimate, low, high, share in zip(labels, *columns, shares, strict=True)
+    ]
+    for label, estimate, low, high in pooled:
+        middle, kind = (math.nan, "prediction") if estimate is None else (estimate, "pooled")
+        rows.append(ForestRow(str(label), middle, low, high, kind))
+    return forest_table(rows, null=null, log_scale=log_scale, xlabel=xlabel, ax=ax)
 
-    room = _LABEL_INCHES
+
+def forest_table(
+    rows: Sequence[ForestRow],
+    *,
+    headings: Sequence[str] = ("", "Estimate (interval)"),
+    caption: Sequence[str] = (),
+    null: float | None = None,
+    log_scale: bool = False,
+    xlabel: str = "",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a forest plot row by row, with columns of text and a caption, and return the axes.
+
+    The figure is never taller than a page. The type shrinks to fit about 80 rows. Beyond that the
+    studies lose their text, and are drawn close together in the order of their estimates.
+
+    Args:
+        rows: The rows, from the top.
+        headings: Those of the labels, of each of the rows' `cells`, and of the intervals.
+        caption: Sentences to set below the plot, each on a new line.
+        null: Where to draw a line of no effect.
+        log_scale: Whether the axis is logarithmic, as suits ratios.
+        xlabel: The axis's title.
+        ax: Axes to draw on, instead of a new figure. If they are narrow, the cells are left out.
+
+    Example:
+        >>> rows = [ForestRow("A", 0.2, 0.0, 0.4), ForestRow("All", 0.2, 0.1, 0.3, "pooled")]
+        >>> forest_table(rows, caption=["I² = 0%"]).texts[-1].get_text()
+        'I² = 0%'
+    """
+    if not rows or any(len(row.cells) not in (0, len(headings) - 2) for row in rows):
+        raise InputError("a forest plot needs rows, and a heading for each of their cells")
+    for row in rows:
+        check_choice("a row's kind", row.kind, KINDS)
+    size = min(_TYPE, _PAGE / _LINE_TO_TYPE / _spacing(rows, 1.0).sum())
+    labelled, study_lines = size >= _SMALLEST_TYPE, 1.0
+    if not labelled:
+        count = sum(row.kind == "study" for row in rows)
+        others = _spacing(rows, 0.0).sum()
+        size = min(_TYPE, (_PAGE - _UNLABELLED) / _LINE_TO_TYPE / max(others, 1))
+        study_lines = _UNLABELLED / max(count, 1) / (size * _LINE_TO_TYPE)
+        rows = _by_estimate(rows)
+        caption = [
+            *caption,
+            f"The {count:,} rows are too many to label, and are sorted by estimate.",
+        ]
+    line, spacing = size * _LINE_TO_TYPE, _spacing(rows, study_lines)
+    own = np.array([study_lines if row.kind == "study" else 1.0 for row in rows])
+    heights = -(np.cumsum(spacing) - own / 2)
+
+    has_text = np.array([labelled or row.kind != "study" for row in rows])
+    written = [row for row, shown in zip(rows, has_text, strict=True) if shown]
+    room = math.inf
     if ax is not None:
-        whole = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
-        room = min(max(0.3 * whole, 1.0), room)
-    names = [_cut_to(str(row[0]), room) for row in rows]
-    results = [_in_words(*row[1:]) for row in rows]
-    width = max(map(_inches, names)) + _PANEL_INCHES + max(map(_inches, results)) + 0.4
+        room = 72 * ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+    left, right = table_columns(written, headings, size, log_scale, room)
+    left_width, right_width = (sum(column.width + GAP for column in side) for side in (left, right))
+    width = min(left_width + PANEL + right_width, room)
+    lines = [part for each in caption for part in textwrap.wrap(each, int(width / (0.56 * size)))]
+    height = line * (spacing.sum() + 2) + 48 + 1.4 * size * len(lines)
 
-    with styled_axes(ax, size=(width, 1.0 + 0.26 * len(rows))) as ax:
-        if log_scale:
-            _use_log_scale(ax, edges)
-        if null is not None:
-            ax.axvline(null, **REFERENCE_LINE)
-        sizes = 4 + (2 if weights is None else 7) * np.sqrt(shares / (shares.max() or 1))
-        for index, ((_, estimate, *limits), y) in enumerate(zip(rows, heights, strict=True)):
-            low, high = np.clip(np.array(limits, float), *edges)
-            color = INK if index < len(labels) else BLUE
-            if index < len(labels):
-                ax.plot(estimate, y, "s", color=_MARKER, markersize=sizes[index])
-                ax.plot(estimate, y, "|", color=color, markersize=3.5, markeredgewidth=0.7)
-                ax.plot([low, high], [y, y], color=color, linewidth=1, solid_capstyle="butt")
-            elif estimate is None:
-                ax.plot([low, high], [y, y], color=color, linewidth=3, solid_capstyle="butt")
-            else:
-                middle = np.clip(estimate, *edges)
-                ax.fill([low, middle, high, middle], [y, y + 0.33, y, y - 0.33], color=color)
-                ax.plot([low, high], [y, y], color=color, linewidth=1)
-            for limit, edge, arrow in zip((low, high), edges, "<>", strict=True):
-                if limit == edge:
-                    ax.plot(edge, y, arrow, color=color, markersize=4, clip_on=False)
-
-        ax.set(xlim=edges, ylim=(heights[-1] - 0.8, 0.8), xlabel=xlabel)
-        ax.set_yticks(heights, names)
-        numbers = ax.secondary_yaxis("right")
-        numbers.set_ticks(heights, results)
-        for axes, side in ((ax, "left"), (numbers, "right")):
-            axes.spines[side].set_visible(False)
-            axes.tick_params(axis="y", length=0, pad=8)
+    with styled_axes(ax, size=((width + 8) / 72, height / 72)) as ax:
+        draw_marks(ax, rows, heights, study_lines * line, null, log_scale)
+        ax.set(ylim=(-spacing.sum() - 0.3, 0.2))
+        ax.set_xlabel(xlabel, fontsize=size)
+        ax.spines["left"].set_visible(False)
+        ax.set_yticks(heights[has_text], left[0].texts, ha="left", fontsize=size)
+        ax.tick_params(axis="y", length=0, pad=left_width)
+        ax.tick_params(axis="x", labelsize=size)
+        for label, row in zip(ax.get_yticklabels(), written, strict=True):
+            label.set_fontweight(weight_of_type(row))
+        page = Page(ax, size, left_width, right_width)
+        page.write_table(left, right, written, heights[has_text])
+        page.shade(rows, heights, own)
+        page.write_caption(lines)
     return ax
 
 
-def _inches(text: str) -> float:
-    """The width of a tick's label."""
-    from matplotlib.font_manager import FontProperties
-    from matplotlib.textpath import text_to_path
-
-    return text_to_path.get_text_width_height_descent(text, FontProperties(size=9), False)[0] / 72
-
-
-def _cut_to(text: str, inches: float) -> str:
-    """The cut is in the middle, since a label's end often has the year that tells it apart."""
-    head, tail, shown = text[:-5][:50], text[-5:], plain_label(text)
-    while head and (shown.endswith("…") != text.endswith("…") or _inches(shown) > inches):
-        head = head[:-1]
-        shown = plain_label(f"{head}…{tail}")
-    return shown
+def _spacing(rows: Sequence[ForestRow], study_lines: float) -> np.ndarray:
+    """The lines that each row takes, with the space above it."""
+    lines = {"study": study_lines, "heading": 1.5, "pooled": 1.3, "prediction": 1.0}
+    spacing = np.array([lines[row.kind] for row in rows])
+    spacing[0] = min(spacing[0], 1.0)
+    return spacing
 
 
-def _edges(values: Sequence[float | None], log_scale: bool) -> tuple[float, float]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        positions = np.log(np.array(values, float)) if log_scale else np.array(values, float)
-    finite = positions[np.isfinite(positions)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-    margin = 0.07 * (high - low) or 1.0
-    edges = np.array([low - margin, high + margin])
-    left, right = np.exp(edges) if log_scale else edges
-    return left, right
-
-
-def _use_log_scale(ax: "Axes", edges: tuple[float, float]) -> None:
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-
-    ax.set_xscale("log")
-    span = edges[1] / edges[0]
-    steps = (1, 2, 5) if span < 500 else (1,)
-    ax.xaxis.set_major_locator(MaxNLocator(6) if span < 8 else LogLocator(subs=steps))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter("{x:g}")
-
-
-def _in_words(estimate: float | None, lower: float, upper: float) -> str:
-    def number(value: float) -> str:
-        text = (
-            f"{value + 0.0:.0f}" if value == 0 or 999 < abs(value) < 1e6 else f"{value + 0.0:#.3g}"
-        )
-        return text.rstrip(".").replace("nan", "undefined").replace("inf", "∞").replace("-", "−")
-
-    limits = f"({number(lower)}, {number(upper)})"
-    return limits if estimate is None else f"{number(estimate)} {limits}"
+def _by_estimate(rows: Sequence[ForestRow]) -> list[ForestRow]:
+    """Each run of studies in rising order. Those in one band of shading stay together."""
+    ordered: list[ForestRow] = []
+    for is_study, run in groupby(rows, lambda row: row.kind == "study"):
+        if not is_study:
+            ordered += run
+            continue
+        bands = [
+            sorted(band, key=lambda row: row.estimate)
+            for _, band in groupby(run, lambda row: row.shaded)
+        ]
+        bands.sort(key=lambda band: band[len(band) // 2].estimate)
+        for number, band in enumerate(bands):
+            ordered += (replace(row, shaded=number % 2 == 1) for row in band)
+    return ordered
