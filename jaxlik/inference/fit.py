@@ -221,7 +221,7 @@ class Fit(Estimates):
             raise InputError("values is empty")
         values = [self._check_value(curve, "the value", value) for value in values]
         points = [curve.profile.at(value, diagnose=True).point for value in values]
-        rows = [point.statistics() for point in points]
+        rows, space = [point.statistics() for point in points], self._engine.space
         flags = {m: np.array([row[m].flags for row in rows]) for m in METHOD_NAMES}
         raised = {method: np.bitwise_or.reduce(each) for method, each in flags.items()}
         notes = messages.explain(raised, name, "at some values")
@@ -236,6 +236,10 @@ class Fit(Estimates):
             flags=[flag_names(each) for each in np.bitwise_or.reduce(list(flags.values()))],
             notes=[*self.notes, *notes],
             range=curve.range,
+            on_boundary=[
+                () if point.failed else tuple(self._labels(space.on_bound(point.theta)))
+                for point in points
+            ],
         )
 
     @user_call("Testing")

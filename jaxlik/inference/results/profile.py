@@ -1,6 +1,6 @@
 """The profile log-likelihood and the statistics along it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Profile(Result, Noted, ByMethod[np.ndarray]):
     log-likelihood, up to a constant. `statistics` has each method's array, which is also an
     attribute: `profile.rstar`. `flags` are those of any method at each value.
     `range` is the parameter's own, or the whole line for a function of interest.
+    `on_boundary` names, at each value, the parameters that the constrained fit puts on a bound.
     """
 
     interest: str
@@ -33,6 +34,7 @@ class Profile(Result, Noted, ByMethod[np.ndarray]):
     flags: list[tuple[str, ...]]
     notes: list[Note]
     range: tuple[float, float]
+    on_boundary: list[tuple[str, ...]] = field(default_factory=list)
 
     def blocks(self) -> list[Table | str]:
         columns, count = self._columns(), len(self.values)

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxlik import Study
 from jaxlik.toolkit.figures import (
-    BLUE,
     GREY,
     INK,
     METHOD_STYLES,
@@ -66,7 +65,8 @@ def control_rate_plot(analysis: "Analysis", *, ax: "Axes | None" = None) -> "Axe
                 for name, column in studies.covariates.items()
             )
             fitted = params["beta0"] + shift + params["beta1"] * ends
-            ax.plot(ends, fitted, color=BLUE, label=f"MLE, slope {params['beta1']:.3g}")
+            # Every likelihood method shares this line, so it has no method's colour.
+            ax.plot(ends, fitted, color="black", label=f"MLE, slope {params['beta1']:.3g}")
         ax.set_xlabel(f"Control arm, {scale}")
         ax.set_ylabel(f"Treated less control, {scale}" if is_ratio else f"Treated arm, {scale}")
         ax.legend()
@@ -111,7 +111,8 @@ def study_figure(study: Study) -> "Figure":
             ax.set(xlabel=_SYMBOLS[x], ylabel="" if j else f"{row_name}\ncoverage")
             ax.set_title(f"n = {count}, {_SYMBOLS[held]} = {value:g}")
             entries = ax.get_legend_handles_labels()
-        figure.legend(*entries, loc="outside upper center", ncols=5, columnspacing=1.0)
+        across = len(entries[0]) if len(columns) > 3 else 4
+        figure.legend(*entries, loc="outside upper center", ncols=across, columnspacing=1.0)
     return figure
 
 

@@ -1,5 +1,6 @@
 """Coverage against one setting of a simulation study."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TICKS = (0.01, 0.05, 0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.999)
+
+# The three forms of r* often cover alike. Hollow markers of different shapes stay visible where
+# their curves coincide, around the default's dot.
+_HOLLOW: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.8}
+_THIN_AND_HOLLOW: dict[str, Any] = {**_HOLLOW, "linewidth": 1.0, "zorder": 1.4}
+_MARKERS: dict[str, dict[str, Any]] = {
+    "rstar": {"marker": "s", "markersize": 7.0, **_THIN_AND_HOLLOW},
+    "rstar_boundary": {"marker": "o", "markersize": 5.5, **_THIN_AND_HOLLOW},
+}
+_COMPARATOR_MARKERS = "^vDP<>"
 
 
 def coverage_plot(
@@ -45,10 +56,14 @@ def coverage_plot(
         raise InputError(f"`where` must leave one cell for each value of {x}; it leaves {values}")
     with style.styled_axes(ax, size=(7.5, 4.0)) as ax:
         ax.axhline(study.level, **style.REFERENCE_LINE)
+        spare_markers = itertools.cycle(_COMPARATOR_MARKERS)
         for method in cells[0]["coverage"]:
             coverage = np.clip([cell["coverage"][method] for cell in cells], 1e-3, 1 - 1e-3)
-            line = style.METHOD_STYLES.get(method, {"color": "black", "linewidth": 0.8})
-            ax.plot(values, coverage, marker=".", label=style.plain_label(method), **line)
+            if method in style.METHOD_STYLES:
+                line = style.METHOD_STYLES[method] | _MARKERS.get(method, {"marker": "."})
+            else:
+                line = style.OTHER_METHOD_STYLE | {"marker": next(spare_markers), **_HOLLOW}
+            ax.plot(values, coverage, label=style.plain_label(method), **line)
         ax.set(xlabel=style.plain_label(x), ylabel="Coverage", yscale="logit")
         ax.yaxis.set_major_locator(FixedLocator(_TICKS))
         ax.minorticks_off()

@@ -1,6 +1,5 @@
 """The one style of all figures, and how they get their axes and reach a file."""
 
-import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,22 +20,19 @@ ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 INK, GREY = "#222222", "#888888"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 
-# Each method differs in both colour and dashes, so a figure survives printing in grey.
-_LINES = [
-    (ORANGE, (1, 1.3)),
-    (GREEN, (4.5, 2)),
-    (VERMILION, (6, 1.5, 1.2, 1.5)),
-    (SKY, (2.5, 1.2)),
-    (GREY, (8, 3)),
-]
-METHOD_STYLES: dict[str, dict[str, Any]] = {
-    name: {"color": color, "dashes": dashes}
-    for name, (color, dashes) in zip(METHOD_NAMES, itertools.cycle(_LINES))
-} | {
+# A method keeps its colour in every figure, so the styles go by name and not by place in the list.
+# Each differs in its dashes too, so that a figure survives printing in grey.
+_NAMED_STYLES: dict[str, dict[str, Any]] = {
+    "wald": {"color": ORANGE, "dashes": (1, 1.3)},
+    "r": {"color": GREEN, "dashes": (4.5, 2)},
+    "rstar": {"color": VERMILION, "dashes": (6, 1.5, 1.2, 1.5)},
+    "rstar_boundary": {"color": SKY, "dashes": (2.5, 1.2)},
+    DEFAULT_METHOD: {"color": BLUE, "linewidth": 2.2, "zorder": 1.5},
     "wls": {"color": PURPLE, "dashes": (6, 1.5, 1, 1.5, 1, 1.5)},
     "calibrated": {"color": INK, "linewidth": 1.0, "zorder": 3},
-    DEFAULT_METHOD: {"color": BLUE, "linewidth": 2.2, "zorder": 1.5},
 }
+OTHER_METHOD_STYLE: dict[str, Any] = {"color": GREY, "dashes": (8, 3)}
+METHOD_STYLES = {name: dict(OTHER_METHOD_STYLE) for name in METHOD_NAMES} | _NAMED_STYLES
 # Beside the axes, where no curve can cross it.
 LEGEND_BESIDE: dict[str, Any] = {
     "loc": "upper left",
