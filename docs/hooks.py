@@ -1,11 +1,13 @@
-"""MkDocs hooks: the README becomes the home page, and each public module gets a reference page."""
+"""MkDocs hooks: the README, the notebooks and each public module become pages of the manual."""
 
 import importlib
 import inspect
+import json
 import pkgutil
 import re
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import griffe
 from mkdocs.config.defaults import MkDocsConfig
@@ -14,6 +16,7 @@ from mkdocs.structure.files import File, Files
 from jaxlik import plugins, toolkit
 
 DOCS = Path(__file__).resolve().parent
+NOTEBOOKS = sorted(DOCS.parent.glob("notebooks/*.ipynb"))
 
 
 class DoctestSections(griffe.Extension):
@@ -33,11 +36,26 @@ def public_modules() -> list[ModuleType]:
     return [module for module in modules if hasattr(module, "__all__")]
 
 
+def on_config(config: MkDocsConfig) -> None:
+    """Fill the sections that `nav` leaves empty."""
+    generated = {
+        "Notebooks": [f"notebooks/{notebook.stem}.md" for notebook in NOTEBOOKS],
+        "Python API": [f"reference/{module.__name__}.md" for module in public_modules()],
+    }
+
+    def filled(entry: Any) -> Any:
+        if isinstance(entry, str):
+            return entry
+        ((title, pages),) = entry.items()
+        return {title: [filled(page) for page in pages] or generated[title]}
+
+    config.nav = [filled(entry) for entry in config.nav or []]
+
+
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
-    # The README's links start from the folder above.
-    home = re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")
-    pages = {"index.md": home}
+    pages = {"index.md": _from_root("README.md"), "contributing.md": _from_root("CONTRIBUTING.md")}
+    for notebook in NOTEBOOKS:
+        pages[f"notebooks/{notebook.stem}.md"] = _notebook(notebook)
     described: set[str] = set()
     for module in public_modules():
         pages[f"reference/{module.__name__}.md"] = _reference(module, described)
@@ -47,8 +65,32 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """A link to a file outside docs/ works in the repository, and is plain text on the site."""
-    return re.sub(r"\[([^\]]+)\]\(\.\./[^)]*\)", r"\1", markdown)
+    """A link out of docs/ works in the repository; here it leads to the page made of its target."""
+    markdown = markdown.replace("](../CONTRIBUTING.md", "](contributing.md")
+    markdown = markdown.replace("](../notebooks)", f"](../notebooks/{NOTEBOOKS[0].name})")
+    markdown = re.sub(r"\]\(\.\./(notebooks/[^)]*)\.ipynb\)", r"](\1.md)", markdown)
+    return re.sub(r"\[([^\]]+)\]\(\.\./[^)]*\)", r"\1", markdown)  # no page: plain text
+
+
+def _from_root(name: str) -> str:
+    """A file of the folder above, with its links as they would be from docs/."""
+    text = (DOCS.parent / name).read_text(encoding="utf-8")
+    return re.sub(r"\]\((?!https?:|#)", "](../", text).replace("](../docs/", "](")
+
+
+def _notebook(path: Path) -> str:
+    """The notebook's text, code and stored outputs."""
+    parts = []
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        parts.append(f"```python\n{source}\n```" if cell["cell_type"] == "code" else source)
+        for output in cell.get("outputs", []):
+            data = output.get("data") or {"text/plain": output["text"]}
+            if picture := "".join(data.get("image/png", "")).strip():
+                parts.append(f"![The cell's figure](data:image/png;base64,{picture})")
+            else:
+                parts.append(f"```text\n{''.join(data['text/plain'])}\n```")
+    return "\n\n".join([*parts, f"To run this yourself, open `notebooks/{path.name}` in a clone."])
 
 
 def _reference(module: ModuleType, described: set[str]) -> str:
