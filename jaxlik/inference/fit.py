@@ -1,7 +1,9 @@
 """A fitted model, and the tests, intervals and profiles that follow from it."""
 
+import copy
 import math
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -74,7 +76,8 @@ class Fit(Estimates):
         super().__init__(
             space, summary.theta, np.asarray(summary.covariance), loglik, converged, runaway
         )
-        self.unidentified: list[str] = self._labels(summary.unidentified & converged)
+        lost = np.asarray(summary.unidentified & converged)
+        self.unidentified: list[str] = self._marked(lost, methodcaller("unidentified", lost))
         bound = space.boundary(np.asarray(summary.theta))
         ends = dict(zip(self._labels(runaway), self._shown[runaway != 0], strict=True))
         unbounded = bool(fitted.maximum.unbounded)
@@ -153,7 +156,7 @@ class Fit(Estimates):
             null=null,
             alternative=alternative,
             estimate=curve.estimate,
-            se=float(curve.profile.free.se) if self.converged else math.nan,
+            se=float(curve.profile.free.se) if curve.profile.free.converged else math.nan,
             statistics={
                 m: Statistic(
                     z, normal_pvalue(z, alternative), flag_names(flags[m]), errors.get(m, 0.0)
@@ -307,7 +310,7 @@ class Fit(Estimates):
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values, with a vector's elements under names such as "beta[0]"."""
-        return super().to_dict() | {"unidentified": list(self.unidentified)}
+        return super().to_dict() | {"unidentified": copy.copy(self.unidentified)}
 
     def _marks(self) -> dict[str, str]:
         return {**super()._marks(), **dict.fromkeys(self.unidentified, "not identified")}

@@ -1,11 +1,12 @@
 """Parameters: starting values, bounds, and the map between names and one flat vector."""
 
 import difflib
+import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,10 @@ from jax import Array
 from jaxlik.errors import InputError
 from jaxlik.models.bounds import Bounds
 from jaxlik.models.matrices import Block, fault_of, rank
-from jaxlik.models.named_factors import NamedFactors
+from jaxlik.models.named_factors import NamedFactors, by_label
+
+# Something for each of the two named factors of a matrix, such as their standard errors.
+OfFactors = Callable[[NamedFactors], Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,22 +153,36 @@ class Named(dict[str, Any]):
 
 
 class _WithFactors(Named):
-    """The factors are found on request. With `errors`, the values are standard errors."""
+    """Values in which the named factors of a matrix can be looked up, though they are not listed.
+
+    `find(factors)` gives those of one matrix, on request.
+    """
 
     def __init__(
-        self,
-        values: Mapping[str, Any],
-        factors: list[NamedFactors],
-        errors: Mapping[str, Any] | None = None,
+        self, values: Mapping[str, Any], factors: list[NamedFactors], find: OfFactors
     ) -> None:
         super().__init__("parameter", values)
-        self._factors, self._errors = factors, errors
+        self._factors, self._find = {name: each for each in factors for name in each.names}, find
 
     def __missing__(self, name: str) -> Any:
-        for factors in self._factors:
-            if name in (factors.diagonal, factors.below):
-                return (self._errors or factors.of(self[factors.matrix]))[name]
+        if name in self._factors:
+            return self._find(self._factors[name])[name]
         return super().__missing__(name)
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._factors
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+def _own_factors(values: Mapping[str, Any], factors: NamedFactors) -> dict[str, Any]:
+    return factors.of(values[factors.matrix])
+
+
+def listed(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A plain mapping, which also lists any named factors that can be looked up in `values`."""
+    return {name: values[name] for name in [*values, *getattr(values, "_factors", ())]}
 
 
 def unknown_name(kind: str, name: object, known: list[str]) -> str:
@@ -209,11 +227,12 @@ class ParameterSpace:
             place = self.places[name]
             self.start[place], self.closed[place] = each.start, each.closed
             self.lower[place], self.upper[place] = each.lower, each.upper
-        self._factors = [
-            NamedFactors(name, len(each.start), *each.ldl)
+        self.factors = [
+            NamedFactors(name, self.matrices[name], *each.ldl)
             for name, each in params.items()
             if each.ldl
         ]
+        self.names = [*self.places, *(name for each in self.factors for name in each.names)]
         self.bounds = Bounds(self.lower, self.upper, self.closed, tuple(self.matrices.values()))
         self.has_bound, self.on_bound = self.bounds.has_bound, self.bounds.on_bound
 
@@ -223,7 +242,7 @@ class ParameterSpace:
             name: self.matrices[name].matrix(theta) if name in self.matrices else theta[place]
             for name, place in self.places.items()
         }
-        return _WithFactors(values, self._factors) if self._factors else Named("parameter", values)
+        return cast(Named, self.with_factors(Named("parameter", values)))
 
     def pack(self, theta: Any, defaults: np.ndarray | None = None, xp: Any = jnp) -> Array:
         """A mapping by name, or a vector, as theta. `defaults` fills in missing names."""
@@ -235,8 +254,8 @@ class ParameterSpace:
                     f"got shape {vector.shape}"
                 )
             return vector
-        for factors in self._factors:
-            theta = factors.multiplied_out(theta, xp)
+        for factors in self.factors:
+            theta = factors.multiplied_out(theta, defaults, xp)
         for name in theta:
             if name not in self.places:
                 raise InputError(unknown_name("parameter", name, list(self.places)))
@@ -255,23 +274,20 @@ class ParameterSpace:
             parts.append(part.reshape(-1))
         return xp.concatenate(parts)
 
-    def with_factors(self, values: dict[str, Any]) -> dict[str, Any]:
-        """`values`, in which the factors of a matrix can be looked up too, if they have names."""
-        return _WithFactors(values, self._factors) if self._factors else values
+    def with_factors(self, values: dict[str, Any], find: OfFactors | None = None) -> dict[str, Any]:
+        """`values`, in which named factors can be looked up too: by default, the matrices' own."""
+        if not self.factors:
+            return values
+        return _WithFactors(values, self.factors, find or functools.partial(_own_factors, values))
 
-    def with_factor_errors(
-        self, errors: dict[str, Any], theta: np.ndarray, covariance: np.ndarray
-    ) -> dict[str, Any]:
-        """The same for standard errors."""
-        found: dict[str, Any] = {}
-        for factors in self._factors if np.isfinite(theta).all() else ():
-            found |= factors.errors(theta, covariance, self.matrices[factors.matrix])
-        return _WithFactors(errors, self._factors, found) if found else errors
+    def factors_by_label(self, find: OfFactors) -> dict[str, Any]:
+        """What `find` gives for each element of the named factors, as in "loading[0]"."""
+        return {k: v for factors in self.factors for k, v in by_label(find(factors)).items()}
 
     def factor_element(self, label: str) -> tuple[str, int] | None:
         """Where `label` lies among the named factors, unless it is an element of theta too."""
-        places = [factors.element(label) for factors in self._factors]
-        firsts = [(factors.diagonal, 0) for factors in self._factors]
+        places = [factors.element(label) for factors in self.factors]
+        firsts = [(factors.diagonal, 0) for factors in self.factors]
         return next((place for place in places if place and place not in firsts), None)
 
     def boundary(self, theta: np.ndarray) -> dict[str, str]:
@@ -293,7 +309,7 @@ class ParameterSpace:
         """The position in theta of a scalar parameter, or of an element such as "beta[1]"."""
         if label in self.labels:
             return self.labels.index(label)
-        for factors in self._factors:
+        for factors in self.factors:
             if label == f"{factors.diagonal}[0]":
                 return self.matrices[factors.matrix].first
         pair = re.fullmatch(r"(.*)\[ *(\d+) *(?:,|\]\[) *(\d+) *\]", str(label))

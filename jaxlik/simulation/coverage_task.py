@@ -72,9 +72,9 @@ def split(
     engine: Engine, truth: Mapping[str, Any], cell: GridCell
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """A cell's true parameters, and its other settings."""
-    places = engine.space.places
-    overrides = {name: value for name, value in cell.items() if name in places}
-    settings = {name: value for name, value in cell.items() if name not in places}
+    parameters = engine.space.names
+    overrides = {name: value for name, value in cell.items() if name in parameters}
+    settings = {name: value for name, value in cell.items() if name not in parameters}
     return np.asarray(engine.space.pack({**truth, **overrides}, xp=np)), settings
 
 

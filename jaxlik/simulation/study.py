@@ -174,7 +174,7 @@ def _check_cells(
     for cell in cells:
         theta, settings = split(engine, truth, cell)
         for setting in () if source.reads_settings else settings.keys() - {"units"}:
-            raise InputError(unknown_name("setting", setting, [*engine.space.places, "units"]))
+            raise InputError(unknown_name("setting", setting, [*engine.space.names, "units"]))
         engine.space.check_inside(theta, "the true value")
         source.check(settings, theta)
         template = source.template(settings)

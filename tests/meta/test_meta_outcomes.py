@@ -192,3 +192,37 @@ def test_the_factors_of_sigma_keep_their_names_and_standard_errors():
     batch = problem.model.fit_batch(problem.y[None], shared=problem.covariates)
     assert batch.params["conditional"][0] == pytest.approx(conditional)
     assert set(batch.to_dict()["params"]) == {"beta", "Sigma"}
+
+
+@pytest.mark.slow
+def test_the_factors_stand_beside_the_matrix():
+    """With equal sampling errors, Sigma is the outcomes' own covariance less those errors."""
+    y = np.random.default_rng(3).multivariate_normal([0.3, -0.3], [[0.3, 0.1], [0.1, 0.2]], 12)
+    problem = meta.regression(meta.from_effects(y, np.tile(0.02 * np.eye(2), (12, 1, 1))))
+    model, x = problem.model, problem.covariates
+    (first, shared), (_, second) = np.cov(y.T, ddof=0) - 0.02 * np.eye(2)
+    fit = model.fit(y, x, start={"loading": [0.2]})
+    assert "loading" in fit.params
+    assert fit.params.get("loading") == pytest.approx([shared / first])
+    plain = fit.to_dict()
+    assert plain["estimates"]["conditional[1]"] == pytest.approx(second - shared**2 / first)
+    assert plain["se"]["conditional[0]"] == pytest.approx((first + 0.02) * np.sqrt(2 / 12))
+    assert fit.test("loading[0]").to_dict()["constrained"]["loading"] == pytest.approx([0])
+
+    collinear = np.c_[y[:, 0], 2 * y[:, 0]]
+    singular = model.fit(collinear, x)
+    assert singular.on_boundary == ["Sigma[0,1]"]
+    assert "conditional[1]" in singular.on_boundary
+    assert "conditional[0]" not in singular.on_boundary
+    batch = model.fit_batch([y, collinear], shared=x)
+    assert batch.se["loading"][0] == pytest.approx(fit.se["loading"])
+    assert batch.to_dict()["on_boundary"]["conditional"] == [[False, False], [False, True]]
+
+    lik, truth = model.likelihood(y, x), {"beta": [0, 0], "conditional": [0.3, 0.2], "loading": [9]}
+    changed = lik.loglik({"beta": [0, 0], "Sigma": np.diag([0.3, 0.2]), "loading": [9]})
+    assert changed == pytest.approx(lik.loglik(truth))
+    with pytest.raises(jl.InputError, match="give either"):
+        lik.loglik(truth | {"Sigma": np.eye(2)})
+    grid = {"loading": [[0.0], [0.5]]}
+    study = jl.simulate(model, "Sigma[0,1]", truth, grid=grid, covariates=x, reps=2)
+    assert [cell["loading"] for cell in study.cells] == grid["loading"]

@@ -64,7 +64,9 @@ def fit_batch(
     if missed:
         notes.append(pilot.switched(f"in {missed} of {tried} data sets of a pilot", "all were"))
     rows, ends = launches.run(bool(thorough or missed), measured, level)
-    fits = FittedRows(rows.theta, rows.se, rows.loglik, rows.converged, rows.unidentified)
+    fits = FittedRows(
+        rows.theta, rows.se, rows.loglik, rows.converged, rows.unidentified, rows.covariance
+    )
     tests = TestedRows(
         rows.estimate,
         {method: rows.statistics[method] for method in METHOD_NAMES},

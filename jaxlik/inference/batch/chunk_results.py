@@ -10,8 +10,9 @@ from jaxlik.inference.testing.flags import FAILED, Flag
 from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.rstar import FitSummary
+from jaxlik.models.parameters import ParameterSpace
 from jaxlik.numerics.linalg import diagonal
-from jaxlik.numerics.shapes import Vector, namespace
+from jaxlik.numerics.shapes import Matrix, Vector, namespace
 
 
 class ChunkResults(NamedTuple):
@@ -19,6 +20,7 @@ class ChunkResults(NamedTuple):
 
     theta: np.ndarray
     se: np.ndarray
+    covariance: np.ndarray | None  # only if a matrix has named factors, whose errors need it
     loglik: np.ndarray
     converged: np.ndarray
     unidentified: np.ndarray
@@ -35,13 +37,21 @@ class ChunkResults(NamedTuple):
         return ~self.converged | FAILED.among(self.flags["r"])  # type: ignore[return-value]
 
 
+class Errors(NamedTuple):
+    """What a batch keeps of each fit's covariance matrix."""
+
+    se: Vector
+    covariance: Matrix | None
+
+
 @np.errstate(all="ignore")
-def standard_errors(summary: FitSummary) -> Vector:
-    return namespace(summary.theta).sqrt(diagonal(summary.covariance))
+def standard_errors(space: ParameterSpace, summary: FitSummary) -> Errors:
+    se = namespace(summary.theta).sqrt(diagonal(summary.covariance))
+    return Errors(se, summary.covariance if space.factors else None)
 
 
 def collect(
-    fitted: FreeFit, se: Vector, free: InterestEstimate | None, point: ProfilePoint | None
+    fitted: FreeFit, errors: Errors, free: InterestEstimate | None, point: ProfilePoint | None
 ) -> ChunkResults:
     summary, converged = fitted.summary, fitted.converged
     unknown = np.full(converged.shape, np.nan)
@@ -55,7 +65,7 @@ def collect(
     return ChunkResults._make(
         (
             summary.theta,
-            se,
+            *errors,
             summary.loglik + summary.constant,
             converged,
             summary.unidentified & converged[..., None],

@@ -21,7 +21,7 @@ from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Layout, Packed
 from jaxlik.compiler.unrolling import CannotUnrollError
 from jaxlik.inference import stages
-from jaxlik.inference.batch.chunk_results import collect, standard_errors
+from jaxlik.inference.batch.chunk_results import Errors, collect, standard_errors
 from jaxlik.inference.batch.draws import drawn_covariances
 from jaxlik.inference.stages import FreeFit
 from jaxlik.inference.testing.evidence import (
@@ -49,7 +49,7 @@ from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.numerics.machine import current_device
 from jaxlik.numerics.precision import OWN_RULES
-from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
+from jaxlik.numerics.shapes import Mask, Number, Truth
 
 _SMALLEST_CAPACITY = 16
 
@@ -75,7 +75,7 @@ class _KeptFit(NamedTuple):
     wanted: Truth
     fitted: FreeFit
     free: InterestEstimate
-    se: Vector
+    errors: Errors
     selected: Mask
 
 
@@ -179,7 +179,9 @@ class BatchKernels:
             slim = fitted._replace(
                 summary=summary._replace(**matrices), maximum=cast(Maximum, None)
             )
-            return _KeptFit(order.wanted, slim, free, standard_errors(summary), selected)
+            return _KeptFit(
+                order.wanted, slim, free, standard_errors(objective.space, summary), selected
+            )
 
         chosen = Packed.of(jnp.broadcast_to(selected, (len(orders.rows), len(selected))))
         return self.run.apply(one, orders.unpack().wanted, (orders, maxima, chosen, *drawn), units)
@@ -256,7 +258,9 @@ class BatchKernels:
             (point, value, near), below, above = (each.unpack() for each in points)
             share = stages.bridge_ends(fit.free, value)[2]
             point = bridge(point, near, below.point, above.point, share)
-        return Packed.of(jax.tree.map(jnp.asarray, collect(fit.fitted, fit.se, fit.free, point)), 0)
+        return Packed.of(
+            jax.tree.map(jnp.asarray, collect(fit.fitted, fit.errors, fit.free, point)), 0
+        )
 
     def _starts(self, wanted: Any, thorough: Any) -> Starts:
         every, quick = (Starts.usual(self._bounds, wanted, each) for each in (True, False))

@@ -89,9 +89,9 @@ class ManyFits(ABC):
         self, fitted: FreeFit, data: Padded | PaddedRows, null: Any, thorough: bool
     ) -> ChunkResults:
         """The results of data sets that are fitted in turn, or of one."""
-        engine, se = self.engine, standard_errors(fitted.summary)
+        engine, errors = self.engine, standard_errors(self.engine.space, fitted.summary)
         if self.hypothesis is None:
-            return jax.tree.map(np.array, collect(fitted, se, None, None))
+            return jax.tree.map(np.array, collect(fitted, errors, None, None))
         interest, selected, _ = self.hypothesis
         maximiser, comparer = engine.maximiser(self.job, interest), engine.comparer(interest)
         profile = ProfileLikelihood.of(comparer, engine.space.bounds, data, fitted, selected)
@@ -102,7 +102,9 @@ class ManyFits(ABC):
                 return maximiser.maximise(problem, data)
             return maximiser.search_each(problem, data)
 
-        return jax.tree.map(np.array, collect(fitted, se, profile.free, profile.at(null, maximise)))
+        return jax.tree.map(
+            np.array, collect(fitted, errors, profile.free, profile.at(null, maximise))
+        )
 
 
 class FitsInTurn(ManyFits):

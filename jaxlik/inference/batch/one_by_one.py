@@ -70,4 +70,4 @@ def _row(
 ) -> tuple[Any, ...]:
     """One row of `FittedRows`."""
     unidentified = fitted.summary.unidentified & fitted.converged
-    return theta, np.sqrt(np.diagonal(covariance)), loglik, converged, unidentified
+    return theta, np.sqrt(np.diagonal(covariance)), loglik, converged, unidentified, covariance

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference.testing.flags import Flag
-from jaxlik.models.parameters import ParameterSpace
+from jaxlik.models.parameters import OfFactors, ParameterSpace, listed
 from jaxlik.notes import Note, Noted
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ class BatchFit(Result, Noted):
     def to_dict(self) -> dict[str, Any]:
         """Every array as a list."""
         arrays = {name: value for name, value in vars(self).items() if name != "notes"}
-        arrays["params"] = dict(self.params)
+        for name in ("params", "se", "on_boundary", "unidentified"):
+            arrays[name] = listed(arrays[name])
         return jax.tree.map(np.ndarray.tolist, arrays) | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
@@ -96,6 +98,7 @@ class FittedRows(NamedTuple):
     loglik: np.ndarray
     converged: np.ndarray
     unidentified: np.ndarray
+    covariance: np.ndarray | None  # needed only for the standard errors of named factors
 
 
 class TestedRows(NamedTuple):
@@ -120,20 +123,24 @@ def batch_fit(
         text = f"{failed.sum():,} of {len(failed):,} data sets could not be fitted; see `failed`."
         notes = [*notes, Note("failed", (), text)]
 
-    def by_name(table: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.asarray(table[:, place]) for name, place in space.places.items()}
+    def by_name(table: np.ndarray, of_factors: OfFactors | None = None) -> dict[str, np.ndarray]:
+        columns = {name: np.asarray(table[:, place]) for name, place in space.places.items()}
+        return space.with_factors(columns, of_factors)
 
     def where_converged(table: np.ndarray) -> np.ndarray:
         return np.where(fits.converged, table.T, np.nan).T
 
+    theta = where_converged(fits.theta)
     return BatchFit(
-        params=space.with_factors(by_name(where_converged(fits.theta))),
-        se=by_name(where_converged(fits.se)),
+        params=by_name(theta),
+        se=by_name(where_converged(fits.se), methodcaller("errors", theta, fits.covariance)),
         loglik=where_converged(fits.loglik),
         converged=fits.converged,
         failed=failed,
-        on_boundary=by_name(space.on_bound(fits.theta) & fits.converged[:, None]),
-        unidentified=by_name(fits.unidentified),
+        on_boundary=by_name(
+            space.on_bound(fits.theta) & fits.converged[:, None], methodcaller("on_bound", theta)
+        ),
+        unidentified=by_name(fits.unidentified, methodcaller("unidentified", fits.unidentified)),
         estimate=where_converged(tests.estimate) if tests else None,
         statistics=dict(tests.statistics) if tests else {},
         flags={

@@ -1,13 +1,16 @@
 """Theta by name, and the table of estimates that every kind of fit shows."""
 
+import copy
 import itertools
 from collections.abc import Mapping
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlik.display import Result, Table
-from jaxlik.models.parameters import ParameterSpace
+from jaxlik.models.named_factors import Labels
+from jaxlik.models.parameters import OfFactors, ParameterSpace
 from jaxlik.notes import Noted
 from jaxlik.numerics.linalg import factor, inverse
 from jaxlik.numerics.shapes import Vector
@@ -46,19 +49,24 @@ class Estimates(Result, Noted):
         self._shown = np.where(runaway > 0, space.upper, np.where(runaway < 0, space.lower, theta))
         self.converged, self.loglik = converged, loglik
         self.params: dict[str, Any] = space.with_factors(by_name(space, self._shown))
-        self.covariance: np.ndarray = np.where(converged, covariance, np.nan)
+        self.covariance: np.ndarray = np.where(converged or np.any(runaway), covariance, np.nan)
         errors = by_name(space, self._errors())
-        self.se: dict[str, Any] = space.with_factor_errors(errors, self._theta, self.covariance)
-        self.on_boundary: list[str] = self._labels(space.on_bound(self._theta))
+        self._factor_errors = methodcaller("errors", self._theta, self.covariance)
+        self.se: dict[str, Any] = space.with_factors(errors, self._factor_errors)
+        on_bound = space.on_bound(self._theta)
+        self.on_boundary: list[str] = self._marked(on_bound, methodcaller("on_bound", self._theta))
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values, with a vector's elements under names such as "beta[0]"."""
+        space = self._space
+        factors = space.factors_by_label(lambda each: each.of(self.params[each.matrix]))
         return {
-            "estimates": {row[0]: row[1] for row in self._rows()},
-            "se": {row[0]: row[2] for row in self._rows()},
+            "estimates": {row[0]: row[1] for row in self._rows()} | factors,
+            "se": {row[0]: row[2] for row in self._rows()}
+            | space.factors_by_label(self._factor_errors),
             "loglik": self.loglik,
             "converged": self.converged,
-            "on_boundary": list(self.on_boundary),
+            "on_boundary": copy.copy(self.on_boundary),
             **self._remarks(),
         }
 
@@ -88,6 +96,13 @@ class Estimates(Result, Noted):
     def _errors(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return np.sqrt(np.diag(self.covariance))
+
+    def _marked(self, marks: Any, of_factors: OfFactors) -> list[str]:
+        """The labels with a mark. `in` finds the marked elements of named factors too."""
+        factors = [
+            label for label, mark in self._space.factors_by_label(of_factors).items() if mark
+        ]
+        return Labels(self._labels(marks), factors) if factors else self._labels(marks)
 
     def _labels(self, marks: Any) -> list[str]:
         return list(itertools.compress(self._space.labels, marks))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlik.display import Result, Table
 from jaxlik.errors import RELATIONS
 from jaxlik.inference.testing.methods import ByMethod
+from jaxlik.models.parameters import listed
 from jaxlik.notes import Note, Noted
 
 if TYPE_CHECKING:
@@ -71,7 +72,9 @@ class Test(Result, Noted, ByMethod[Statistic]):
     def to_dict(self) -> dict[str, Any]:
         """The test as plain values, with the methods under "tests"."""
         fields = {name: value for name, value in vars(self).items() if name != "statistics"}
-        constrained = {name: np.asarray(value).tolist() for name, value in self.constrained.items()}
+        constrained = {
+            name: np.asarray(value).tolist() for name, value in listed(self.constrained).items()
+        }
         return fields | {"constrained": constrained, "tests": self._methods()} | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
