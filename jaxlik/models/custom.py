@@ -1,5 +1,6 @@
 """Any family, from a log-density and whatever else is known of it."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlik.compiler.absorbing import with_absorption
 from jaxlik.errors import InputError
 from jaxlik.models.expectations import (
     BY_QUADRATURE,
@@ -51,6 +53,10 @@ class Custom(Family):
         return UNAVAILABLE if self.sampler is None else by_draws(self.draws)
 
     @property
+    def allows_infinite_outcomes(self) -> bool:
+        return self.support is None
+
+    @property
     def can_sample(self) -> bool:
         return self.sampler is not None or self.support is not None
 
@@ -59,7 +65,11 @@ class Custom(Family):
         return self.sampler is not None
 
     def loglik(self, p: Values, unit: Unit) -> Array:
-        return _if_observed(unit, _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, unit.y))
+        logpdf = functools.partial(_scalar, "logpdf(p, x, y)", self.logpdf, p, unit.x)
+        if unit.y.size == 1:
+            return _if_observed(unit, logpdf(unit.y))
+        # The outcome may be an interval that begins at 0 or ends at infinity.
+        return _if_observed(unit, with_absorption(logpdf, unit.y))
 
     def expected_loglik(self, truth: Values, p: Values, unit: Unit) -> Array:
         if self.expected_logpdf is not None:

@@ -56,6 +56,11 @@ class Family(ABC):
         return UnitCost.of_dense_matrix(outcomes)
 
     @property
+    def allows_infinite_outcomes(self) -> bool:
+        """As for the end of an interval that holds a censored outcome."""
+        return False
+
+    @property
     def can_sample(self) -> bool:
         return True
 

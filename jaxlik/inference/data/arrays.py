@@ -18,8 +18,11 @@ class Outcomes(NamedTuple):
     present: np.ndarray | None  # where vectors of different lengths have entries
 
 
-def outcomes(y: Any, observed: Any, batch_axes: int = 0) -> Outcomes:
-    """`y` as floats that are finite where `observed`, with the units first after the batch."""
+def outcomes(y: Any, observed: Any, batch_axes: int = 0, infinite: bool = False) -> Outcomes:
+    """`y` as floats that are finite where `observed`, with the units first after the batch.
+
+    `infinite` lets them be anything but NaN.
+    """
     values, present = ragged.pad("y", y) or (numbers("y", y), None)
     if values.ndim - batch_axes not in (1, 2):
         shapes = "(data sets, n) or (data sets, n, d)" if batch_axes else "(n,) or (n, d)"
@@ -32,7 +35,8 @@ def outcomes(y: Any, observed: Any, batch_axes: int = 0) -> Outcomes:
             observed = ragged.padded_like("observed", observed, present)
         seen = _mask(numbers("observed", observed), values.shape, batch_axes, present)
     hint = ", or marked as not observed by `observed=`" if observed is None else " where observed"
-    _check_finite("y", values, False if seen is None else ~seen, hint)
+    excused = (np.isinf(values) & infinite) | (False if seen is None else ~seen)
+    _check_finite("y", values, excused, hint)
     return Outcomes(values, seen, present)
 
 

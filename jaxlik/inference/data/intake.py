@@ -57,7 +57,11 @@ class Intake:
         checked.check_same_rows(
             {"y": y, "observed": observed} | {f"the covariate {n!r}": c for n, c in given.items()}
         )
-        y, observed, present = checked.outcomes(y, self._mask(given | common, observed), batch_axes)
+        mask, infinite = (
+            self._mask(given | common, observed),
+            self.objective.family.allows_infinite_outcomes,
+        )
+        y, observed, present = checked.outcomes(y, mask, batch_axes, infinite)
         if observed is not None:
             self.objective.family.check_observed(observed.reshape(-1, *y.shape[batch_axes + 1 :]))
         leading = y.shape[: batch_axes + 1]
