@@ -1,5 +1,8 @@
 """The free fit, of one data set or of several in turn."""
 
+import bisect
+
+import jax
 import numpy as np
 
 from jaxlik.inference import stages
@@ -7,12 +10,18 @@ from jaxlik.inference.engine import Engine
 from jaxlik.inference.routes import Job
 from jaxlik.inference.stages import FreeFit
 from jaxlik.likelihood import rstar
+from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.constraints.interest import Constraint
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
+from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded, PaddedRows
+from jaxlik.models.family import plain
+from jaxlik.notes import Note
 from jaxlik.numerics.shapes import Vector
+
+_SAME_VARIANCE = 1e-3
 
 
 def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool = True) -> FreeFit:
@@ -21,7 +30,15 @@ def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool 
     maximiser.prepare(problem, padded)
     engine.covariances.prepare(problem.start, padded)
     maximum = maximiser.reconsider(maximiser.maximise(problem, padded), problem.start, padded)
-    return stages.free_fit(maximum, summarise(engine, padded, maximum), problem.start)
+    summary = summarise(engine, padded, maximum)
+    if maximum.status == Status.ASYMPTOTE.value:
+        further = maximiser.search(
+            Problem(maximum.theta, problem.constraint, Starts.exactly(1)), padded
+        )
+        summary = _with_limiting_errors(
+            summary, summarise(engine, padded, further), maximum.runaway
+        )
+    return stages.free_fit(maximum, summary, problem.start)
 
 
 def fit_each(engine: Engine, job: Job, rows: PaddedRows, start: Vector, thorough: bool) -> FreeFit:
@@ -40,6 +57,39 @@ def summarise(engine: Engine, padded: Padded, maximum: Maximum) -> FitSummary:
     bounds = engine.space.bounds
     summary = rstar.summarise(bounds, maximum.theta, maximum.at, expected, maximum.constant)
     return summary._replace(draws=draws)
+
+
+def blame_a_unit(engine: Engine, padded: Padded, start: Vector) -> list[Note]:
+    """A note on the first unit whose derivatives are not finite at the `start`, if there is one."""
+    count, rows = int(padded.units), np.arange(len(padded.data.y))
+
+    def fails_by(last: int) -> bool:
+        data = jax.tree.map(
+            lambda array: array[np.where(rows <= last, rows, 0)], on_host(padded.data)
+        )
+        at = engine.model.expand(start, Padded(data, np.asarray(last + 1)))[0]
+        return not all(np.isfinite(each).all() for each in at)
+
+    if (unit := bisect.bisect(range(count), False, key=fails_by)) == count:
+        return []
+    text = (
+        f"At the starting values the log-density has no finite derivatives for unit {unit} "
+        f"(counting from 0), where y is {plain(np.asarray(padded.data.y[unit]))}. If a function "
+        "meets 0 or infinity there, as a power or a logarithm can, give it a harmless value in its "
+        "place with jnp.where, and choose the right result with a second jnp.where."
+    )
+    return [Note("derivatives_not_finite", (), text)]
+
+
+def _with_limiting_errors(summary: FitSummary, further: FitSummary, runaway: Vector) -> FitSummary:
+    """On the way to a supremum at infinity, keeps the standard errors that have reached a limit.
+
+    Those are the ones that stay as they are `further` out. The others grow without bound.
+    """
+    here, there = (np.diagonal(each.covariance) for each in (summary, further))
+    has_limit = (runaway == 0) & np.isclose(here, there, rtol=_SAME_VARIANCE, atol=0)
+    covariance = np.where(np.outer(has_limit, has_limit), summary.covariance, np.nan)
+    return summary._replace(covariance=covariance)
 
 
 def _free_problem(engine: Engine, start: Vector, thorough: bool) -> Problem:

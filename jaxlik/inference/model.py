@@ -19,6 +19,7 @@ from jaxlik.inference.routes import Job, Route
 from jaxlik.inference.sampler_check import check_sampler
 from jaxlik.inference.testing.joint import JointInterest, held_together, is_joint
 from jaxlik.likelihood.objective import Objective
+from jaxlik.likelihood.optimise.state import Status
 from jaxlik.models.counts import Binomial, Poisson
 from jaxlik.models.custom import Custom
 from jaxlik.models.family import Family, UnitFunction
@@ -88,6 +89,8 @@ class Model:
             cautions = engine.intake.check(fitted.summary.theta, padded, "at the estimate")
             if engine.objective.family.has_own_sampler:
                 cautions += check_sampler(engine, padded, fitted.summary)
+        elif fitted.status == Status.INVALID.value:
+            cautions = fitting.blame_a_unit(engine, padded, theta)
         fit = Fit(engine, data, padded, fitted, cautions)
         issue(fit.notes)
         return fit

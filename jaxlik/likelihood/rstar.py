@@ -138,12 +138,23 @@ def summarise(
         unidentified=unidentified,
         vanished=precision == 0,
         left_out=left_out,
-        scale=xp.where(known, xp.sqrt(diagonal(covariance)), xp.abs(theta) + 1.0),
+        scale=xp.where(known, xp.sqrt(diagonal(covariance)), _rough_scale(theta, at, precision)),
         log_factor=0.5 * xp.where(substituted, log_expected, log_observed) - log_expected,
         substituted=substituted,
         log_ratio=(log_observed - log_expected)[..., 1],
         tangents=tangents,
     )
+
+
+def _rough_scale(theta: Vector, at: Expansion, precision: Vector) -> Vector:
+    """A stand-in for a standard error.
+
+    A rate estimated at 0 has an infinite information, but its score says how fast the
+    log-likelihood falls.
+    """
+    xp, steepness = namespace(theta), abs(at.score)
+    has_slope = (precision == np.inf) & (steepness > 0) & (steepness < _DEGENERATE**0.5)
+    return xp.where(has_slope, 1 / steepness, xp.abs(theta) + 1.0)
 
 
 def reduced_sums(reduction: Reduction, at: Expansion, S: Array, q: Array) -> ReducedSums:

@@ -123,6 +123,12 @@ class _Inversion:
                     f"which the log-likelihood has lost its digits. The true {which} limit may be "
                     "nearer."
                 )
+            if end.stop == Stop.NO_PARAMETERS:
+                self.notes[f"{which}_not_followed"] = (
+                    f"{self.method} was followed as far as {{name}} = {end.value:.6g}, beyond "
+                    "which no parameters with a finite log-likelihood were found. The true "
+                    f"{which} limit may be nearer than the one given."
+                )
             return end.beyond
         for outer, inner in pairwise(inwards):
             outside, inside = self._side(outer), self._side(inner)
@@ -231,7 +237,7 @@ class _Inversion:
     def _note_no_crossing(self, which: str, limit: float) -> None:
         reach = "infinite" if math.isinf(limit) else f"the end of its range, {limit:g}"
         if limit not in self.curve.range:
-            reach = f"{limit:g}, the last value for which parameters could be found"
+            reach = f"{limit:g}, beyond which it has no values in this model"
         self.notes[f"{which}_unbounded" if math.isinf(limit) else f"{which}_on_bound"] = (
             f"{self.method} does not cross its critical value, so the {which} limit for "
             f"{{name}} is {reach}."

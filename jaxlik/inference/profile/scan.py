@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlik.inference.profile.continuation import Neighbour
 from jaxlik.inference.profile.scan_rules import (
     COARSE,
     FINE,
@@ -20,8 +21,6 @@ from jaxlik.inference.profile.scan_rules import (
     is_rough,
 )
 from jaxlik.inference.profile.single import (
-    THOROUGH,
-    Neighbour,
     ScanPoint,
     SearchOptions,
     SingleProfile,
@@ -29,6 +28,7 @@ from jaxlik.inference.profile.single import (
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.inference.testing.methods import Flagged
+from jaxlik.likelihood.optimise.state import Status
 
 _CONFIRM_EVERY = 5
 
@@ -41,6 +41,7 @@ class Stop(Enum):
     LOST_DIGITS = auto()
     BUDGET = auto()
     RELABELLED = auto()
+    NO_PARAMETERS = auto()
 
 
 class End(NamedTuple):
@@ -68,6 +69,7 @@ class Curve:
         blocks = profile.engine.space.bounds.matrices
         self._follows = not profile.is_cheap or any(block.variables > 2 for block in blocks)
         self._points: dict[float, ScanPoint] = {}
+        self._neighbours: list[Neighbour] = []
         self._confirmed: set[float] = set()
 
     def at(self, value: float) -> ProfilePoint:
@@ -93,7 +95,7 @@ class Curve:
             if value not in self._points or value in self._confirmed:
                 continue
             if self.profile.loglik(value) > self.at(value).loglik + HIGHER:
-                self._is_brief, self._points = False, {}
+                self._is_brief, self._points, self._neighbours = False, {}, []
                 self.settings = FINE._replace(budget=self.settings.budget)
                 return False
             self._confirmed.add(value)
@@ -108,11 +110,8 @@ class Curve:
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
         """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
-        refined, spent, context = (
-            set(values),
-            0,
-            ScanContext(self.centre, self.scale, self.range, z),
-        )
+        refined, spent = set(values), 0
+        context = ScanContext(self.centre, self.scale, self.range, z)
         spans = list(pairwise(values))
         for _ in range(HALVINGS):
             halves = []
@@ -133,20 +132,21 @@ class Curve:
     def _point(self, value: float) -> ScanPoint:
         if value not in self._points:
             found = self.profile.at(value, options := self._options(value))
-            if options.neighbour and found.point.failed:
-                again = self.profile.at(value, THOROUGH)
+            if options.follows and found.point.failed:
+                again = self.profile.at(value, SearchOptions(True, options.neighbour))
                 found = again._replace(evaluations=found.evaluations + again.evaluations)
             self._points[value] = found
+            if not found.point.failed:
+                self._neighbours.append(Neighbour(value, found.point.theta))
         return self._points[value]
 
     def _options(self, value: float) -> SearchOptions:
-        if not (self._follows and self._is_brief):
-            return SearchOptions(thorough=not self._is_brief)
-        points = list(self._points.items())
-        known = [Neighbour(at, each.point.theta) for at, each in points if not each.point.failed]
-        known.append(Neighbour(self.centre, self.profile.fitted.summary.theta))
-        nearest = min(known, key=lambda each: abs(each.value - value))
-        return SearchOptions(thorough=False, neighbour=nearest)
+        follows = self._follows and self._is_brief
+        return SearchOptions(not self._is_brief, self._nearest(value), follows)
+
+    def _nearest(self, value: float) -> Neighbour:
+        estimate = Neighbour(self.centre, self.profile.fitted.summary.theta)
+        return min([*self._neighbours, estimate], key=lambda each: abs(each.value - value))
 
     def _reading(self, value: float, method: str | None = None) -> Reading:
         """With one `method`'s statistic, or those of all that a scan follows."""
@@ -155,11 +155,14 @@ class Curve:
 
     def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
         values: list[float] = []
-        last, edge, edge_is_known, spent = self.centre, self.range[side > 0], True, 0
-        distances, context = (
-            self.settings.distances(),
+        last, spent, distances = self.centre, 0, self.settings.distances()
+        context, end_of_range = (
             ScanContext(self.centre, self.scale, self.range, z),
+            self.range[side > 0],
         )
+        if self.profile.is_asymptote:  # a bound that is near on this scale may still be far off
+            context = context._replace(range=(-math.inf, math.inf))
+        edge = end_of_range  # or the nearest value for which no parameters were found
         for _ in range(MOST_STEPS):
             if edge in (last, self.profile.runs_to):
                 break
@@ -167,27 +170,51 @@ class Curve:
                 return values, End(last, math.nan, Stop.BUDGET)
             value = self.centre + side * self.scale * next(distances)
             if side * (value - edge) >= 0:
-                if abs(edge - last) <= 1e-13 * min(self.scale, abs(edge - self.centre)):
+                if abs(edge - last) <= 1e-13 * min(
+                    self.profile.resolution, abs(edge - self.centre)
+                ):
                     break
-                value = edge + (last - edge) * (0.25 if edge_is_known else 0.5)
+                value = edge + (last - edge) * (0.25 if edge == end_of_range else 0.5)
                 if value in (last, edge):
                     break
             point, _, evaluations = self._point(value)
             spent += evaluations
             if Flag.LOST_DIGITS.among(point.evidence.adjustment.flags):
-                return values, End(last, self.range[side > 0], Stop.LOST_DIGITS)
+                return values, End(last, end_of_range, Stop.LOST_DIGITS)
             if Flag.UNATTAINABLE.among(point.evidence.r.flags):
-                edge, edge_is_known = value, False
+                edge = value
                 continue
             r, before = (abs(self.statistic("r", at)) for at in (value, last))
             if z < before > r + 0.1 and self.profile.is_relabelled(point.theta):
-                return values, End(last, edge, Stop.RELABELLED)
+                return values, End(last, end_of_range, Stop.RELABELLED)
             values.append(value)
-            if has_settled(context, self.settings, self._reading(last), self._reading(value)):
-                return values, End(value, edge)
+            # An edge that may become the limit must be found to the last digit.
+            may_stop = edge == end_of_range or r > z + self.settings.far_beyond
+            if may_stop and has_settled(
+                context, self.settings, self._reading(last), self._reading(value)
+            ):
+                return values, End(value, end_of_range)
             if point.failed and self.at(last).failed:
                 return values, End(value, math.nan, Stop.FAILED)
             last = value
-        # An edge found by halving is known only to rounding error.
-        is_zero = not edge_is_known and abs(edge) < 1e-12 * self.scale
-        return values, End(last, 0.0 if is_zero else edge)
+        if edge == end_of_range:
+            return values, End(last, end_of_range)
+        if not self._is_true_edge(edge):
+            return values, End(last, end_of_range, Stop.NO_PARAMETERS)
+        # Halving finds an edge only to the tolerance of the constraint, which may lie beyond it.
+        edge = self.profile.interest_at(self._nearest(edge).theta)
+        return values, End(last, 0.0 if abs(edge) < 1e-12 * self.scale else edge)
+
+    def _is_true_edge(self, edge: float) -> bool:
+        """Whether the interest's values, or the model, end where no parameters were found.
+
+        A failure to find them does not show that. It must recur from a fit just beside the edge.
+        And a log-likelihood that is not finite far out may only have overflowed.
+        """
+        beside = self._nearest(edge)
+        if not self.profile.can_take(edge, beside):
+            return True
+        if self.profile.is_asymptote or self.profile.is_far(edge):
+            return False
+        again = self.profile.maximise(edge, SearchOptions(False, beside, follows=True))
+        return bool(again.status == Status.INVALID.value)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlik.inference import stages
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.profile.constrained import ProfileLikelihood
+from jaxlik.inference.profile.continuation import Neighbour, continue_to
 from jaxlik.inference.profile.digits import NOISY, Digits
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
@@ -35,18 +36,12 @@ _NEAR_A_BOUND = 0.01
 _HOPELESS = 1e-6
 
 
-class Neighbour(NamedTuple):
-    """A constrained fit that has been made at another value of the interest."""
-
-    value: float
-    theta: Vector
-
-
 class SearchOptions(NamedTuple):
     """How widely a constrained fit searches. Signs of several modes always bring every start."""
 
     thorough: bool = True  # make the scattered starts, if they are affordable
-    neighbour: Neighbour | None = None  # one start from it stands for all the systematic ones
+    neighbour: Neighbour | None = None  # to set out from, if the usual starts cannot be used
+    follows: bool = False  # one start from the neighbour stands for all the systematic ones
 
 
 THOROUGH = SearchOptions()
@@ -99,6 +94,7 @@ class SingleProfile:
 
         self.is_asymptote = has_supremum(engine.objective, fitted)
         self.runs_to: float | None = None
+        self.resolution = float(self.free.scale)  # a distance in which the profile can change much
         if self.is_asymptote:
             self._start_from_an_asymptote()
 
@@ -128,12 +124,27 @@ class SingleProfile:
         """The constrained fit."""
         thorough = options.thorough and self.is_cheap
         problem = self._profile.problem(np.asarray(value), self.free.converged, thorough)
-        if self.is_asymptote:
-            maximum = self._maximise_below_an_asymptote(value, problem)
-        else:
-            maximum = self._maximise_from(options.neighbour, value, problem)
-        self.evaluations += int(maximum.evaluations)
+        maximum = self._search(value, self._with_better_start(problem, value, options))
+        is_lost = maximum.status == Status.INVALID.value or (
+            self.is_asymptote and not _has_reached(maximum)
+        )
+        if is_lost and problem.starts.least > 0:
+            known = options.neighbour or Neighbour(float(self.estimate), self.fitted.summary.theta)
+            if (start := self._continue(known, value)) is not None:
+                return self._search(value, problem._replace(start=start))
         return maximum
+
+    def interest_at(self, theta: Vector) -> float:
+        return float(self._profile.comparer.linearise(theta, self.selected)[0])
+
+    def can_take(self, value: float, near: Neighbour) -> bool:
+        """Whether any parameters `near` that fit give the interest this value, likely or not."""
+        problem = self._profile.problem(np.asarray(value), np.asarray(True), thorough=False)
+        return self._maximiser.can_meet(problem._replace(start=near.theta))
+
+    def is_far(self, value: float) -> bool:
+        """Whether `value` lies so far out that the arithmetic may give out there."""
+        return abs(value - float(self.estimate)) > _FAR * float(self.free.scale)
 
     def is_relabelled(self, theta: Vector) -> bool:
         """Whether a free search from `theta` ends at the estimate with its parameters exchanged."""
@@ -185,7 +196,8 @@ class SingleProfile:
             at_end = functools.partial(self._maximise_at_bridge_end, options)
             point = profile.bridged(point, held, at_end, diagnose)
         elif not point.failed:
-            return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=self.is_asymptote)
+            lacks_error = self.is_asymptote and bool(np.isnan(self.free.se))
+            return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=lacks_error)
         if self._has_lost_digits(value, point.theta):
             return _without_adjustments(point, Flag.LOST_DIGITS, wald=False)
         return point
@@ -195,30 +207,45 @@ class SingleProfile:
             self._bridge_ends[key] = self.maximise(float(end), options)
         return self._bridge_ends[key]
 
-    def _maximise_from(
-        self, neighbour: Neighbour | None, value: float, problem: Problem
-    ) -> Maximum:
-        start, constraint, (least, most) = problem
-        if neighbour:
-            start = neighbour.theta + self.free.follow * (value - neighbour.value)
-            least = np.minimum(least, 1.0)
-        if self._has_lost_digits(value, np.where(self.selected, value, start), _HOPELESS):
-            one = Starts.exactly(np.minimum(least, 1.0))
-            return self._maximiser.search(Problem(start, constraint, one), self._padded)
-        return self._maximiser.maximise(
-            Problem(start, constraint, Starts(least, most)), self._padded
-        )
+    def _with_better_start(self, problem: Problem, value: float, options: SearchOptions) -> Problem:
+        if self.is_asymptote:
+            # On the way that the free search took: at its end, any change may underflow.
+            origin, end = self.engine.space.start, self.fitted.maximum.theta
+            share = np.clip(1 + (value - self.estimate) / self._drift, 0, 1) if self._drift else 0.0
+            return problem._replace(start=origin + share * (end - origin))
+        if not (options.follows and options.neighbour):
+            return problem
+        start = options.neighbour.theta + self.free.follow * (value - options.neighbour.value)
+        starts = problem.starts._replace(least=np.minimum(problem.starts.least, 1.0))
+        return problem._replace(start=start, starts=starts)
 
-    def _maximise_below_an_asymptote(self, value: float, problem: Problem) -> Maximum:
-        """Start on the way that the free search took: at its end, any change may underflow."""
-        free, origin = self.fitted.maximum, self.engine.space.start
-        share = np.clip(1 + (value - self.estimate) / self._drift, 0, 1) if self._drift else 0.0
-        constraint = problem.constraint._replace(scale=free.initial_width)
-        problem = Problem(origin + share * (free.theta - origin), constraint, problem.starts)
-        maximum = self._maximiser.maximise(problem, self._padded)
-        # However a search ends, it can do no better than the supremum.
-        is_level = np.abs(maximum.loglik - free.loglik) < HIGHER
-        return maximum._replace(status=np.where(is_level, float(Status.ASYMPTOTE), maximum.status))
+    def _search(self, value: float, problem: Problem) -> Maximum:
+        free = self.fitted.maximum
+        if self.is_asymptote:
+            constraint = problem.constraint._replace(scale=free.initial_width)
+            maximum = self._maximiser.maximise(
+                problem._replace(constraint=constraint), self._padded
+            )
+            # However a search ends, it can do no better than the supremum.
+            if np.abs(maximum.loglik - free.loglik) < HIGHER:
+                maximum = maximum._replace(status=np.asarray(float(Status.ASYMPTOTE)))
+        elif self._has_lost_digits(value, np.where(self.selected, value, problem.start), _HOPELESS):
+            one = Starts.exactly(np.minimum(problem.starts.least, 1.0))
+            maximum = self._maximiser.search(problem._replace(starts=one), self._padded)
+        else:
+            maximum = self._maximiser.maximise(problem, self._padded)
+        self.evaluations += int(maximum.evaluations)
+        return maximum
+
+    def _continue(self, known: Neighbour, value: float) -> Vector | None:
+        def fit(stage: float, start: Vector) -> Vector | None:
+            problem = self._profile.problem(np.asarray(stage), np.asarray(True), thorough=False)
+            found = self._search(stage, Problem(start, problem.constraint, Starts.exactly(1)))
+            return found.theta if _has_reached(found) else None
+
+        if not self.can_take(value, known):
+            return None
+        return continue_to(value, known, fit, ~self.engine.space.has_bound)
 
     def _start_from_an_asymptote(self) -> None:
         maximum, start = self.fitted.maximum, self.engine.space.start
@@ -228,23 +255,24 @@ class SingleProfile:
         if drift and self.selected.any():
             self.runs_to = self.range[bool(np.sum(maximum.runaway * self.selected) > 0)]
         width = np.sqrt(np.sum((gradient * maximum.initial_width) ** 2))
+        self.resolution = float(width)
         free = self.free._replace(
             converged=np.asarray(True),
-            se=np.asarray(np.nan),
             scale=np.asarray(max(width, np.abs(drift) / 20) if drift else self.free.scale),
             unidentified=np.asarray(False),
         )
         self._profile = dataclasses.replace(self._profile, free=free)
 
-    def _is_far(self, value: float) -> bool:
+    def _has_lost_digits(self, value: float, theta: Vector, least: float = NOISY) -> bool:
         estimate = float(self.estimate)
         gaps = [(abs(edge - value), abs(edge - estimate)) for edge in self.range]
         by_a_bound = any(0 < gap < _NEAR_A_BOUND * whole for gap, whole in gaps)
-        return by_a_bound or abs(value - estimate) > _FAR * float(self.free.scale)
-
-    def _has_lost_digits(self, value: float, theta: Vector, least: float = NOISY) -> bool:
-        may_have = self._is_far(value) and bool(self.free.converged)
+        may_have = (by_a_bound or self.is_far(value)) and bool(self.free.converged)
         return may_have and self._digits.are_lost(theta, least)
+
+
+def _has_reached(maximum: Maximum) -> bool:
+    return int(maximum.status) in (Status.CONVERGED, Status.ASYMPTOTE)
 
 
 def _as_converged(maximum: Maximum) -> Maximum:

@@ -93,6 +93,10 @@ class Maximiser:
             maxima.rows[row] = Packed.row(maximum).rows
         return maxima.unpack()
 
+    def can_meet(self, problem: Problem) -> bool:
+        """Whether the start can be moved onto the constraint."""
+        return bool(np.isfinite(self._stepwise.first_trial(self._in_kernel_shape(problem))).all())
+
     def of_function(self, expand: Expand, problem: Problem) -> Maximum:
         """The maximum of any function that Python can `expand`, in place of the log-likelihood."""
         return self._stepwise.search(self._in_kernel_shape(problem), expand)

@@ -53,13 +53,20 @@ class Stepwise:
         search = Packed.row(begin_search(problem.start, problem.starts))
         goes_on = problem.starts.least > 0
         while goes_on:
-            if isinstance(self._interest, Coordinate):  # NumPy will do
-                theta, expected, trial = self._locate((fixed, search))
-            else:
-                theta, expected, trial = self._locate_kernel(Packed.row((fixed, search))).fetch()
+            theta, expected, trial = self._next_trial(fixed, search)
             step = Packed.row((fixed, search, trial, expand(theta, expected), bounds))
             goes_on, search = _advance_kernel(step).fetch()
         return result(search.unpack())
+
+    def first_trial(self, problem: Problem) -> Vector:
+        """The start, moved onto the constraint; NaN if that fails."""
+        search = begin_search(problem.start, problem.starts)
+        return self._next_trial(Packed.row(problem), Packed.row(search))[0]
+
+    def _next_trial(self, problem: Packed, search: Packed) -> tuple[Vector, Truth, Packed]:
+        if isinstance(self._interest, Coordinate):  # NumPy will do
+            return self._locate((problem, search))
+        return self._locate_kernel(Packed.row((problem, search))).fetch()
 
     def _locate(self, state: tuple[Packed, Packed]) -> tuple[Vector, Truth, Packed]:
         """Where to expand and how, and that point with its reduction."""

@@ -143,8 +143,12 @@ def advance(
 
 
 def _without_cusps(at: Expansion, at_edge: Mask) -> Expansion:
-    """On a bound there may be no second derivative, as for sqrt(v) at 0; no step needs one."""
-    cusp = at_edge & ~jnp.isfinite(diagonal(at.information))
+    """On a bound there may be no curvature to go by, and no step needs one.
+
+    The square root of a variance has no second derivative at 0, and a rate of 0 has an infinite
+    expected information. Neither shows a collapse, since the log-likelihood itself is finite.
+    """
+    cusp = at_edge & ~(jnp.abs(diagonal(at.information)) < SETTINGS.overflow_information)
     return at._replace(information=jnp.where(cusp[:, None] | cusp, 0.0, at.information))
 
 

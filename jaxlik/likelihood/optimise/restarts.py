@@ -20,13 +20,18 @@ _JITTERS = (0.1, 0.1, 0.3, 0.3, 1.0, 1.0)
 _FAR = 1e2
 _ASTRAY = 1e6
 
+# An estimate that changes by this share of itself, as the farthest one doubles, runs off with it.
+_FOLLOWS = 0.1
+
 _LEAST_EIGENVALUE = 1e-11
 
 
 def converged_nearby(maximum: Maximum, start: Vector, bounds: Bounds) -> bool:
     """Whether a maximum is so plainly ordinary that `reconsider` would leave it alone."""
-    converged = bool(maximum.status == Status.CONVERGED.value)
-    return converged and _distances(maximum, start, maximum.initial_width, bounds).max() < _FAR
+    if maximum.status != Status.CONVERGED.value:
+        return False
+    sizes = _sizes(maximum, start, maximum.initial_width)
+    return bool(np.all(sizes < np.where(_unbounded(bounds), _FAR, _ASTRAY)))
 
 
 def reconsider(
@@ -60,8 +65,10 @@ def reconsider(
         again = search(np.where(unbounded, start * factors, start), np.zeros(size, bool))
         if again.loglik > maximum.loglik + SETTINGS.negligible_gain:
             maximum = again
-    if maximum.status != Status.CONVERGED.value or is_ordinary(maximum):
+    if maximum.status != Status.CONVERGED.value:
         return maximum
+    if is_ordinary(maximum):
+        return _or_asymptote(search, maximum, start, bounds)
 
     distances = _distances(maximum, start, width, bounds)
     farthest = np.arange(size) == np.argmax(distances)
@@ -75,13 +82,41 @@ def reconsider(
     return maximum._replace(status=np.array(float(Status.DIVERGED)))
 
 
+def _or_asymptote(
+    search: Callable[[Vector, Mask], Maximum], maximum: Maximum, start: Vector, bounds: Bounds
+) -> Maximum:
+    """Recognises a supremum at the end of a curved ridge, where Newton's method seems to converge.
+
+    With no events in the control arm, its rate goes to 0 as the rate ratio goes to infinity.
+    """
+    has_one_bound = (bounds.has_lower != bounds.has_upper) & ~bounds.marks()
+    sizes = np.where(has_one_bound, _sizes(maximum, start, maximum.initial_width), 0.0)
+    if not sizes.max() > _ASTRAY:
+        return maximum
+    farthest, lower = (
+        np.arange(len(start)) == np.argmax(sizes),
+        maximum.loglik - SETTINGS.negligible_gain,
+    )
+    further = search(np.where(farthest, 2, 1) * maximum.theta, farthest)
+    if not (further.loglik >= lower and search(start, farthest).loglik < lower):
+        return maximum
+    change = further.theta - maximum.theta
+    runaway = np.sign(change) * (np.abs(change) > _FOLLOWS * np.abs(maximum.theta))
+    return maximum._replace(status=np.array(float(Status.ASYMPTOTE)), runaway=runaway)
+
+
 def _unbounded(bounds: Bounds) -> np.ndarray:
     return ~bounds.has_bound & ~bounds.marks()
 
 
 def _distances(maximum: Maximum, start: Vector, width: Vector, bounds: Bounds) -> np.ndarray:
-    """Each unbounded estimate, in multiples of its start's size."""
-    return np.where(_unbounded(bounds), np.abs(maximum.theta) / (np.abs(start) + width), 0.0)
+    """The `_sizes` of the unbounded estimates."""
+    return np.where(_unbounded(bounds), _sizes(maximum, start, width), 0.0)
+
+
+def _sizes(maximum: Maximum, start: Vector, width: Vector) -> np.ndarray:
+    """Each estimate, in multiples of its start's size."""
+    return np.abs(maximum.theta) / (np.abs(start) + width)
 
 
 @np.errstate(all="ignore")
