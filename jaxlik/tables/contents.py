@@ -134,7 +134,7 @@ def offering_columns(columns: Columns, *accepted: str) -> Iterator[None]:
             f"{CONTENTS[guess.contents][1]}; if so, give {guess.option(columns)}"
         )
         if guess.contents in ("counts", "means"):
-            message += ", where arm 2 is the control"
+            message += ", where the second arm is the control"
         if is_wanted:
             raise InputError(message) from None
         raise OtherContentsError(message, guess.contents) from None

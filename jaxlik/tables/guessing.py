@@ -17,22 +17,25 @@ from jaxlik.tables.names import ratio_named
 
 # The words that tell what a column holds. A heading is taken for the first that it has a word of.
 _WORDS = {
-    "other": "year|yr|date|id|age|pct|percent|weight|dose|p|pval|pvalue",
+    "other": "year|yr|date|id|age|pct|percent|weight|dose|value|pval|pvalue",
     "lower": "lower|low|lo|lcl|lci|lb|ll|lwr",
     "upper": "upper|high|hi|ucl|uci|ub|ul|upr",
     "se": "se|sem|sei|stderr|error|err|selog\\w*|seln\\w*",
     "v": "v|vi|var|variance",
     "sd": "s|sd|sds|std|stdev|stddev|dev|deviation|sigma",
     "m": "m|mean|means|avg|average|mu|xbar",
+    "non": "neg|negative|nonevents?|alive|survived|survivors",
     "x": "x|events?|ev|cases?|deaths?|died|dead|responders?|success(es)?|failures?|infected|pos",
     "t": "time|py|pyrs?|pys|years|days|months|exposure|persontime|personyears",
     "n": "n|total|totals|tot|size|sample|patients|participants|subjects|randomi[sz]ed|trials",
     "r": "r|cor|corr|correlation|rho",
     "y": "y|yi|effect|es|est|estimate|log\\w*|ln\\w*|smd|md|d|g|diff|difference|beta|coef",
 }
-_CONTROL = re.compile(r"0|2|b|c|con|cont|ctl|ctrl|controls?|placebo|pbo|comparator|usual|sham")
+_CONTROL = re.compile(r"0|2|b|c|p|con|cont|ctl|ctrl|controls?|placebo|pbo|comparator|usual|sham")
 # A quantity and an arm in one word, as in nt, sdc or meanctrl.
-_JOINED = re.compile(r"(mean|sd|se|events?|total|[emnsx])(e|t|i|c|exp|trt|treat|con|ctrl|control)")
+_JOINED = re.compile(
+    r"(mean|sd|se|events?|total|[emnsx])(e|t|i|c|exp|trt|treat|con|ctrl|control)i?"
+)
 
 
 class Guess(NamedTuple):
@@ -74,7 +77,11 @@ def _are_rates(x: np.ndarray, time: np.ndarray) -> bool:
 
 
 def _are_means(m: np.ndarray, sd: np.ndarray, n: np.ndarray) -> bool:
-    return _whole(n) and not (sd < 0).any()
+    return _whole(n) and not ((sd < 0) | (n < 1)).any()
+
+
+def _are_cells(x: np.ndarray, non_events: np.ndarray) -> bool:
+    return _whole(x) and _whole(non_events)
 
 
 def _are_ratios(ratio: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
@@ -105,6 +112,7 @@ _FORMS = (
     _Form("means", ("m", "sd", "n"), 2, _are_means, by_values=True),
     _Form("counts", ("x", "t"), 2, _are_rates),
     _Form("counts", ("x", "n"), 2, _are_counts, by_values=True),
+    _Form("counts", ("x", "non"), 2, _are_cells),
     _Form("effects", ("y", "v"), 1, _has_spread),
     _Form("effects", ("y", "se"), 1, _has_spread),
     _Form("ratios_with_limits", ("ratio", "lower", "upper"), 1, _are_ratios, by_values=True),
@@ -116,6 +124,8 @@ _FORMS = (
 
 def guess_columns(columns: Columns) -> Guess | None:
     """What the file seems to hold, by the words in its headings or else by its numbers."""
+    if {*"abcd"} <= {*columns.keys}:  # the cells of a fourfold table, as textbooks name them
+        return Guess("counts", {f"{cell}i": columns.keys.index(cell) for cell in "abcd"})
     found = list(_numeric_columns(columns))
     for arrange in (_by_headings, _by_values):
         for form in _FORMS:
@@ -166,6 +176,11 @@ def _by_headings(form: _Form, found: list[_Column]) -> Iterator[list[list[_Colum
     if form.quantities[0] == "ratio":
         unnamed += [column for column in found if column.quantity == "y"]
     named[0] = named[0] or unnamed
+    if len(named[0]) > form.arms == len(named[-1]) == 2:
+        # Of several outcomes, offer the first: each arm's size tells the word that marks that arm.
+        marked = ([c for c in named[0] if {*size.arm} <= {*c.arm}] for size in named[-1])
+        firsts = zip(marked, named[-1], strict=True)
+        named[0] = [each[0]._replace(arm=size.arm) for each, size in firsts if each and size.arm]
     if all(len(each) == form.arms for each in named):
         order = [column.arm for column in named[-1]]
 
@@ -185,10 +200,12 @@ def _by_values(form: _Form, found: list[_Column]) -> Iterator[list[list[_Column]
     for arms in (one_arm_after_the_other, side_by_side):
         arms.sort(key=lambda arm: any(map(_is_control, arm)))
         for order in permutations(range(size)):
-            # A mean stands before its standard deviation.
-            if form.contents == "means" and order[1] != order[0] + 1:
-                continue
             arranged = [[arm[place] for place in order] for arm in arms]
+            # A standard deviation follows its mean, and whole numbers are more likely counts.
+            if form.contents == "means" and (
+                order[1] != order[0] + 1 or any(_whole(arm[1].values) for arm in arranged)
+            ):
+                continue
             named = (zip(arm, form.quantities, strict=True) for arm in arranged)
             if all(column.quantity in (None, role) for arm in named for column, role in arm):
                 yield arranged
@@ -199,6 +216,10 @@ def _is_control(column: _Column) -> bool:
 
 
 def _roles(form: _Form, arms: list[list[_Column]]) -> Iterator[tuple[str, int]]:
+    if "non" in form.quantities:
+        cells_in_order = (column.position for arm in arms for column in arm)
+        yield from zip(("ai", "bi", "ci", "di"), cells_in_order, strict=True)
+        return
     for number, arm in enumerate(arms, 1):
         for quantity, column in zip(form.quantities, arm, strict=True):
             single = "time" if quantity == "t" else quantity

@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 _SIX = SIX_COLUMNS.replace(",", ", ")
 # For each layout: the test for it, its description, and the mapping that would supply it.
 _READERS = {
-    "counts": (has_counts, "counts (x1, n1, x2, n2)", "x1=COLUMN,n1=COLUMN,..."),
+    "counts": (has_counts, "counts (x1, n1, x2, n2)", "x1=COLUMN,n1=COLUMN,x2=COLUMN,n2=COLUMN"),
     "effects": (
         estimates.has_effects,
         "effects (y with v or se)",
-        "y=COLUMN,v=COLUMN, or ratio=COLUMN,lower=COLUMN,upper=COLUMN",
+        "y=COLUMN,v=COLUMN or ratio=COLUMN,lower=COLUMN,upper=COLUMN",
     ),
     "arm_estimates": (estimates.has_arm_estimates, f"estimates ({_SIX})", "eta.obs=COLUMN,..."),
 }
@@ -287,7 +287,7 @@ class DataTable:
         for name in accepted:
             if len(columns.matches(LAYOUTS[name])) >= 2:
                 return name
-        fix = _READERS[accepted[0]][2]
+        fix = " or ".join(_READERS[name][2] for name in accepted)
         if "arm_estimates" in accepted and 6 in (len(self.names), sum(map(bool, columns.names))):
             fix += f" or, if they are the six estimates in that order, --columns {SIX_COLUMNS}"
         columns.lacks(wanted, fix)

@@ -171,3 +171,18 @@ def test_the_forest_plot_keeps_a_clusters_rows_together(bcg):
     assert {*clusters} <= {*words(ax)}
     bands = {round(each.get_height()) for each in ax.patches if isinstance(each, Rectangle)}
     assert 3 in bands
+
+
+@pytest.mark.slow
+def test_independent_outcomes_have_the_levels_of_separate_analyses(bcg):
+    y, v, columns = (
+        np.hstack([bcg.y, 1 - 2 * bcg.y[::-1]]),
+        np.hstack([bcg.v, bcg.v]),
+        bcg.covariates,
+    )
+    studies = meta.from_effects(y, v, correlation=0, covariates=columns)
+    both = meta.analyse(studies, "~ alloc", between="diagonal")
+    second = meta.analyse(meta.from_effects(y[:, 1], v[:, 1], covariates=columns), "~ alloc")
+    assert levels_of(both, "alloc[y2]") == pytest.approx(levels_of(second, "alloc"), abs=1e-3)
+    assert [row[0] for row in both.blocks()[0].rows] == ["alloc[y1]", "alloc[y2]"]
+    assert diamonds(meta_forest_plot(both))[3:] == pytest.approx(levels_of(both, "alloc[y2]"))

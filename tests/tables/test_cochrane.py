@@ -160,6 +160,12 @@ def test_a_row_that_disagrees_stops_the_reading(load, measure, column, value, me
     assert len(load(frame, where="Study!=C")) == 4
 
 
+def test_a_column_of_text_is_reported_as_that(load):
+    frame = export({"GIV SE": SE}, Y, SE, ratio=True).assign(**{"GIV Mean": "(0.45)"})
+    with pytest.raises(InputError, match=r"'GIV Mean': '\(0.45\)' is not a number"):
+        load(frame).effects()
+
+
 def test_standard_errors_that_are_all_wrong_stop_the_reading(load):
     with pytest.raises(InputError, match="no reading of the data agrees"):
         load(export({"GIV Mean": Y, "GIV SE": SE**2}, Y, SE, ratio=True))
@@ -183,6 +189,13 @@ def test_a_row_that_is_not_estimable_is_left_out_and_named(load, frame, emptied,
         assert load(frame).labels == tuple("ABDE")
     with pytest.raises(InputError, match="no study of this analysis is estimable"):
         load(frame, where="Study=C")
+
+
+def test_left_over_numbers_do_not_make_a_row_estimable(load):
+    frame = export({"GIV Mean": Y, "GIV SE": SE}, Y, SE, ratio=True)
+    frame.loc[1, ["Mean", "CI start", "CI end"]] = np.nan
+    with pytest.warns(JaxlikWarning, match=r"not estimable: row 3 \(B\)"):
+        assert load(frame).labels == tuple("ACDE")
 
 
 def test_two_arms_without_events_are_left_out_only_when_asked(load):

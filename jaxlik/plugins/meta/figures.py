@@ -106,6 +106,8 @@ class _Forest:
         if self._has_fitted and self._factor and not self._problem.factors[self._factor].interacts:
             sentences.append("Diamonds hold the other terms at their averages.")
         sentences += ["Clusters are shaded in turn."] * bool(self._studies.clusters)
+        if self._studies.corrected:
+            sentences.append("Studies with a zero cell have a continuity correction.")
         return [" ".join(sentences)] if sentences else []
 
     def _study_rows(self, members: np.ndarray, outcome: int) -> Iterator[ForestRow]:

@@ -52,11 +52,11 @@ def _tests(analysis: Analysis) -> list[str]:
     ):
         return [f"Test of no overall effect: {_pvalue(row.pvalue)}."]
     estimate, lower, upper = map(_number, (analysis.estimates[name], row.lower, row.upper))
-    scale = f" in the {measure}" if (measure := analysis.regression.studies.measure) else ""
-    return [
-        f"{name}{scale}: {estimate} ({lower}, {upper}); "
-        f"test against {analysis.null:g}{side}, {_pvalue(row.pvalue)}."
-    ]
+    subject = f"Coefficient of {name}" if name in analysis.coefficients else name
+    if measure := analysis.regression.studies.measure:
+        subject += f", for the {measure}"
+    test = f"test against {analysis.null:g}{side}, {_pvalue(row.pvalue)}"
+    return [f"{subject}: {estimate} ({lower}, {upper}); {test}."]
 
 
 def _number(value: float) -> str:

@@ -56,6 +56,7 @@ def read_shown(columns: Columns, export: Export) -> Shown:
     estimate, lower, upper = values
     # RevMan 5 writes zeros for a study that is not estimable.
     values[:, (lower == upper) | (np.isnan(lower) & (estimate == 0))] = np.nan
+    values[np.isinf(values)] = np.nan  # the limit of a ratio can overflow
     own = (*export.data_headings, *export.shown, "Weight")
     sources = frozenset(index_of(columns, name) for name in own if has(columns, name))
     x1, n1, x2, n2 = data_of(columns, export, COUNTS)
@@ -103,7 +104,7 @@ def choose_reading(
         best = _first_present(columns, export, readings)
     # A cell that is empty or no number is reported as in any file, once its column is read.
     incomplete = np.isnan(data_of(columns, export, best.data_type)).any(axis=0)
-    if np.all(incomplete | ~disagrees) and not disagrees[shown.rows].all():
+    if np.all(incomplete | ~disagrees):
         return Choice(best)
     _refuse(columns, export, shown, best, disagrees)
 

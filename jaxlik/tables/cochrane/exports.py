@@ -104,4 +104,6 @@ def numbers(columns: Columns, heading: str, whole: bool = False) -> tuple[np.nda
 
 
 def is_filled(columns: Columns, heading: str) -> bool:
-    return bool(np.nan_to_num(numbers(columns, heading)[0]).any())
+    """Whether any cell holds something other than 0."""
+    cells_and_values = zip(texts(columns, heading), numbers(columns, heading)[0], strict=True)
+    return any(text and value != 0 for text, value in cells_and_values)

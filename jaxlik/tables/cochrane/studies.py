@@ -14,7 +14,7 @@ from jaxlik.tables.cochrane.exports import (
     has,
     index_of,
     is_filled,
-    texts,
+    numbers,
 )
 from jaxlik.tables.cochrane.readings import Reading
 from jaxlik.tables.columns import Columns
@@ -58,14 +58,14 @@ def read_analysis(
 
     if len(places) < len(USUAL_NAMES[reading.data_type]):
         return columns, ""  # whoever reads the table names the column that it lacks
-    usable = _usable(reading.data_type, data_of(columns, export, reading.data_type))
-    _warn_of_unchecked_rows(columns, export, shown, reading, usable)
     if choice.from_arms is not None:
         for name, reported, derived in zip(
             ("y", "se"), reading.conventions[0], choice.from_arms, strict=True
         ):
             columns.replace(places[name], np.where(np.isnan(derived), reported, derived))
-    columns = columns.without_not_estimable(~shown.rows & ~usable)
+    columns = columns.without_not_estimable(
+        _not_estimable(columns, export, shown, reading.data_type)
+    )
     return columns, _derive(columns, choice, places, measure)
 
 
@@ -103,17 +103,14 @@ def _usable(data_type: str, data: list[np.ndarray]) -> np.ndarray:
     return np.asarray(positive & ~np.isnan(data).any(axis=0))
 
 
-def _warn_of_unchecked_rows(
-    columns: Columns, export: Export, shown: Shown, reading: Reading, usable: np.ndarray
-) -> None:
-    unchecked = usable & (np.array(texts(columns, export.shown[0])) == "") & ~shown.rows
-    if reading.data_type == COUNTS:
-        unchecked &= ~shown.not_estimable
-    if shown.rows.any() and unchecked.any():
-        warn(
-            f"{columns.grid.source}: the export shows no estimate for "
-            f"{columns.describe_rows(unchecked)}, whose data were read unchecked"
-        )
+def _not_estimable(columns: Columns, export: Export, shown: Shown, data_type: str) -> np.ndarray:
+    """The studies for which the review shows nothing, apart from counts that only lack a ratio."""
+    unusable = ~_usable(data_type, data_of(columns, export, data_type))
+    # A written 0 may be a rounded estimate, and an export that shows nothing at all tells nothing.
+    blank = np.isnan(numbers(columns, export.shown[0])[0]) & shown.rows.any()
+    if data_type == COUNTS:
+        blank &= ~shown.not_estimable
+    return np.asarray(~shown.rows & (unusable | blank))
 
 
 def _derive(columns: Columns, choice: Choice, places: dict[str, int], measure: str) -> str:

@@ -139,7 +139,7 @@ def forest_table(
         draw_marks(ax, rows, heights, study_lines * line, null, log_scale)
         ax.set(ylim=(-spacing.sum() - 0.3, 0.2))
         ax.set_xlabel(xlabel, fontsize=size)
-        ax.spines["left"].set_visible(False)
+        ax.spines[["left", "right", "top"]].set_visible(False)
         ax.set_yticks(heights[has_text], left[0].texts, ha="left", fontsize=size)
         ax.tick_params(axis="y", length=0, pad=left_width)
         ax.tick_params(axis="x", labelsize=size)

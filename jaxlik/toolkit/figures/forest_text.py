@@ -34,8 +34,9 @@ def table_columns(
         longest = sorted(texts, key=len)[-10:]
         return Column(heading, texts, max(_text_width(text, size) for text in [heading, *longest]))
 
-    widest = min(max(0.25 * room, 60), _LABELS)
-    labels = column(headings[0], [_cut_to(row.label, widest, size) for row in rows])
+    widest = min(max(0.3 * room, 72), _LABELS)
+    names = ["" if row.kind == "heading" else _cut_to(row.label, widest, size) for row in rows]
+    labels = column(headings[0], names)
     right = [column(headings[-1], _intervals_in_words(rows, log_scale))]
     if any(row.weight is not None for row in rows):
         weights = ["" if row.weight is None else f"{row.weight:.1%}" for row in rows]
@@ -50,11 +51,12 @@ def table_columns(
     if sum(each.width + GAP for each in [labels, *cells, *right]) > room - PANEL / 2:
         cells = []
     # A heading has no cells, so it may run on over their columns.
-    span = labels.width + sum(each.width + GAP for each in cells)
+    beside, width = sum(each.width + GAP for each in cells), labels.width
     for index, row in enumerate(rows):
-        if row.kind == "heading" and span > widest:
-            labels.texts[index] = _cut_to(row.label, span, size)
-    return [labels, *cells], right
+        if row.kind == "heading":
+            names[index] = _cut_to(row.label, max(labels.width + beside, widest), size)
+            width = max(width, _text_width(names[index], size) - beside)
+    return [Column(labels.heading, names, width), *cells], right
 
 
 def weight_of_type(row: ForestRow) -> str:
@@ -181,6 +183,8 @@ def _intervals_in_words(rows: Sequence[ForestRow], log_scale: bool) -> list[str]
         text = f"{round(value, decimals) + 0.0:.{decimals}f}"
         if abs(value) >= 1e7 or decimals > 7:
             text = f"{value:.3g}"
+        elif log_scale and value >= 100:
+            text = f"{value:.0f}"
         elif log_scale and 0 < value < 10.0 ** (1 - decimals) / 2:
             text = f"{value:.2g}"  # a ratio must not look like 0
         return text.replace("nan", "undefined").replace("inf", "∞").replace("-", "−")
