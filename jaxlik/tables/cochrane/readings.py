@@ -1,7 +1,7 @@
 """Every way in which a review may have turned its columns into each study's estimate.
 
-The formulas are those of Deeks and Higgins, "Statistical algorithms in Review Manager". They serve
-only to recognise the analysis: a command computes its own effects from the columns.
+These formulas serve only to recognise the analysis: a command computes its own effects from the
+columns.
 """
 
 from collections.abc import Callable, Iterator
