@@ -22,7 +22,8 @@ from jaxlik.inference.batch import kernels as batch_kernels
 from jaxlik.inference.batch import many_fits, sizing
 from jaxlik.numerics import machine
 from jaxlik.plugins import control_rate
-from jaxlik.simulation import counting, executors, worker
+from jaxlik.simulation.coverage import counting
+from jaxlik.simulation.runner import executors, worker
 
 seen, loops, submitted = Counter(), [], []
 

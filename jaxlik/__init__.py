@@ -18,10 +18,10 @@ from jaxlik.inference.results.test import Statistic, Test
 from jaxlik.inference.routes import Route
 from jaxlik.models.parameters import bounded, covariance, nonnegative, positive, real
 from jaxlik.notes import Note
-from jaxlik.simulation.bootstrap import Bootstrap, bootstrap
-from jaxlik.simulation.calibration import Calibration, calibrate
-from jaxlik.simulation.coverage import Study
-from jaxlik.simulation.study import simulate
+from jaxlik.simulation.coverage.result import Study
+from jaxlik.simulation.coverage.study import simulate
+from jaxlik.simulation.resampling.bootstrap import Bootstrap, bootstrap
+from jaxlik.simulation.resampling.calibration import Calibration, calibrate
 from jaxlik.version import __version__ as __version__
 
 # r* divides a small difference of log-likelihoods by r; single precision cannot carry it.

@@ -1,7 +1,6 @@
 """A model's compiled side: its kernels, each made once."""
 
 import functools
-import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -48,7 +47,6 @@ class Engine:
         self._parts: dict[tuple[Interest, Hashable], Any] = {}
         self._functions: dict[object, Interest] = {}
         self._lock = threading.Lock()
-        self._sampler = functools.cache(lambda size: Kernel(functools.partial(self._sample, size)))
         self.moments = Kernel(
             lambda theta, data: objective.each_unit(objective.family.moments, data, theta)
         )
@@ -147,23 +145,6 @@ class Engine:
                 self._parts = {k: v for k, v in self._parts.items() if k[0] is not oldest}
         name = getattr(interest, "__name__", "")
         return function, np.zeros(size, bool), name if name.isidentifier() else "interest"
-
-    def sample_chunk(self, key: Array, theta: Any, template: Data, size: int) -> Data:
-        """`size` data sets like `template`, drawn at `theta`.
-
-        Each unit has its own random stream, so drawing a few spare units changes no other's draw,
-        and spares a compilation for every number of them.
-        """
-        units = len(template.y)
-        rows = np.arange(max(16, 2 ** math.ceil(math.log2(units)))) % units
-        padded = jax.tree.map(lambda array: np.asarray(array)[rows], template)
-        y = np.asarray(self._sampler(size)(key, theta, padded))[:, :units]
-        shared = jax.tree.map(lambda array: np.broadcast_to(array, (size, *array.shape)), template)
-        return shared._replace(y=y)
-
-    def _sample(self, size: int, key: Array, theta: Array, template: Data) -> Array:
-        keys = jax.random.split(key, size)
-        return jax.vmap(lambda key: self.objective.sample(key, theta, template))(keys)
 
     def _starting_point(self, data: Data) -> Array:
         default = jnp.asarray(self.space.start)

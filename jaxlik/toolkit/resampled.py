@@ -5,8 +5,8 @@ import warnings
 
 import jaxlik as jl
 from jaxlik.errors import check_count
-from jaxlik.simulation.generation import Generate
-from jaxlik.simulation.resampling import check_replicates
+from jaxlik.simulation.resampling.tails import check_replicates
+from jaxlik.simulation.sampler import Generate
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 # What the whole analysis says once, and its rows do not repeat.

@@ -77,7 +77,7 @@ def test_a_tasks_own_errors_reach_the_caller(client):
 
 
 def test_workers_with_other_releases_are_refused(client, monkeypatch):
-    monkeypatch.setattr("jaxlik.simulation.cluster.software", lambda: {"jaxlik": "0.0.1"})
+    monkeypatch.setattr("jaxlik.simulation.runner.cluster.software", lambda: {"jaxlik": "0.0.1"})
     with pytest.raises(InputError, match=r"the client jaxlik 0\.0\.1"):
         run(lambda *_: {}, client=client)
 
@@ -165,7 +165,7 @@ def test_an_empty_cluster_is_announced_and_a_lost_one_is_an_error():
 
 
 def test_an_unreachable_scheduler_is_named_and_no_folder_is_made(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxlik.simulation.cluster._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("jaxlik.simulation.runner.cluster._CONNECT_SECONDS", 0.3)
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{not_listening.getsockname()[1]}"

@@ -215,7 +215,7 @@ def test_a_kill_while_the_manifest_is_written_does_no_harm(tmp_path):
 
 def test_another_release_is_never_mixed_in_silently(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxlik.simulation.folder.software", lambda: {"jaxlik": "0.0.1"})
+        patch.setattr("jaxlik.simulation.runner.folder.software", lambda: {"jaxlik": "0.0.1"})
         run(out=tmp_path)
     with pytest.warns(JaxlikWarning, match="jaxlik 0.0.1; the counts are returned as stored"):
         assert run(lambda *_: 1 / 0, out=tmp_path).counts == run().counts

@@ -15,9 +15,9 @@ from scipy import stats
 
 from jaxlik import InputError
 from jaxlik.numerics.machine import usable_cores
-from jaxlik.simulation.executors import LocalExecutor
-from jaxlik.simulation.tasks import FunctionTask
-from jaxlik.simulation.worker import CompileClock
+from jaxlik.simulation.runner.executors import LocalExecutor
+from jaxlik.simulation.runner.tasks import FunctionTask
+from jaxlik.simulation.runner.worker import CompileClock
 
 
 def test_every_replicate_is_counted_once():
@@ -59,7 +59,7 @@ def test_numpy_work_has_every_core_beside_a_gpu(monkeypatch, on_host, threads):
     cpu, gpu = jax.local_devices(backend="cpu")[:1], [SimpleNamespace(platform="gpu")]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda _=None, backend=None: cpu if backend else gpu)
-    monkeypatch.setattr("jaxlik.simulation.executors.usable_cores", lambda: 7)
+    monkeypatch.setattr("jaxlik.simulation.runner.executors.usable_cores", lambda: 7)
     assert LocalExecutor(FunctionTask(task, on_host), None).slots() == threads
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 import jaxlik as jl
 from jaxlik.inference.batch import intervals as batch_intervals
 from jaxlik.inference.testing.methods import METHOD_NAMES
-from jaxlik.simulation.tallies import length_histogram, median_length
+from jaxlik.simulation.coverage.tallies import length_histogram, median_length
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
 

@@ -10,9 +10,9 @@ from jaxlik.inference.batch import many_fits, sizing
 from jaxlik.inference.batch.kernels import BatchKernels
 from jaxlik.plugins import control_rate
 from jaxlik.plugins.control_rate.simulation import generate
-from jaxlik.simulation.chunks import Chunk
-from jaxlik.simulation.drawing import Drawer, Slot
-from jaxlik.simulation.generation import DataSource
+from jaxlik.simulation.coverage.drawing import Drawer, Slot
+from jaxlik.simulation.coverage.source import DataSource
+from jaxlik.simulation.runner.chunks import Chunk
 
 
 def fixed_effect(y, x, null):
@@ -36,13 +36,13 @@ def test_data_sets_that_are_refitted_on_the_cpu_are_counted_once(use, monkeypatc
     use("tuned")
     expected, refitted, launch = cells(), [], many_fits.VectorisedFits.launch
 
-    def doubting(fits, *arguments):
+    def asking_for_refits(fits, *arguments):
         table = launch(fits, *arguments)
         results = table.unpack()
         return table.of(results._replace(worth_retrying=results.estimate > 0.8))
 
     refit = many_fits.ManyFits.refit
-    monkeypatch.setattr(many_fits.VectorisedFits, "launch", doubting)
+    monkeypatch.setattr(many_fits.VectorisedFits, "launch", asking_for_refits)
     monkeypatch.setattr(many_fits.ManyFits, "refit", lambda *a: refitted.append(1) or refit(*a))
     assert cells() == expected
     assert len(refitted) > 5

@@ -1,4 +1,6 @@
-"""A distant mode, which the quick search misses with no sign of doubt, is found all the same."""
+"""A distant mode, which the quick search misses with no sign of trouble, is found all the same."""
+
+import functools
 
 import numpy as np
 import pytest
@@ -38,6 +40,22 @@ def test_a_study_switches_the_cells_that_need_it(use, kernels, tmp_path):
     for place in ({"workers": 1}, {"workers": 4, "out": tmp_path}, {"out": tmp_path}):
         with pytest.warns(jl.JaxlikWarning, match="pilot of cell 2 of 2"):
             assert jl.simulate(parabola, "a", {}, **options | place).cells == expected
+
+
+@pytest.mark.parametrize(
+    ("resample", "interest"),
+    [
+        (jl.bootstrap, "a"),
+        (jl.bootstrap, ["a"]),
+        (functools.partial(jl.calibrate, level=None), "a"),
+    ],
+    ids=["bootstrap", "joint", "calibrate"],
+)
+def test_every_kind_of_resampling_switches_and_says_so(resample, interest):
+    fit = parabola.fit([[9.0, 0.3]])
+    with pytest.warns(jl.JaxlikWarning, match="of 64 trial replicates"):
+        found = resample(fit, interest, 2.8, reps=150)
+    assert found.pvalue == resample(fit, interest, 2.8, reps=150, thorough=True).pvalue
 
 
 def test_a_model_with_one_mode_is_left_alone():

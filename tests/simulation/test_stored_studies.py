@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common_models import normal
+from common_models import VARIANCES, normal, random_effects
 
 import jaxlik as jl
 from jaxlik.plugins import control_rate, rates
-from jaxlik.simulation.chunks import digest
+from jaxlik.simulation.runner.chunks import digest
 from jaxlik.toolkit import read_counts
 
-# Written by the first release. Never regenerate them: they stand for the folders that users hold.
+# Written by version 0.1.0: "calibrated" at the commit dcb79db, and the others at 97f796e. Never
+# regenerate them: they stand for the folders that users hold.
 FORMAT_1 = Path(__file__).parent / "format-1"
 TRUTH = {"mu": 1.0, "var": 2.0}
 
@@ -69,6 +70,18 @@ def test_a_folder_of_the_first_release_is_checked_and_extended(tmp_path):
     cell = two_sizes(out=out, reps=2200).cells[0]
     assert list(cell["coverage"]) == ["sign", "wald", "r", "rstar", "rstar_boundary"]
     assert read_counts(out).finished == [2200, 2200]
+
+
+def test_a_folder_of_the_second_release_resumes_to_its_counts_with_a_warning(tmp_path):
+    out = shutil.copytree(FORMAT_1 / "calibrated", tmp_path / "study")
+    min((out / "chunks").iterdir()).unlink()
+    design = {"grid": {"tau2": [0.0, 0.3]}, "covariates": {"v": VARIANCES}, "reps": 60, "seed": 3}
+    asked = {"null": 0.5, "intervals": "r", "calibrate": 39}
+    continued = rf"chunks from jaxlik 0\.1\.0 .* continues them with jaxlik {jl.__version__}"
+    with pytest.warns(jl.JaxlikWarning, match=continued):
+        jl.simulate(random_effects, "mu", {"mu": 0.0}, **design, **asked, out=out)
+    with pytest.warns(jl.JaxlikWarning, match="mixes chunks from"):
+        assert read_counts(out).counts == read_counts(FORMAT_1 / "calibrated").counts
 
 
 def test_a_cell_counts_the_same_alone_and_beside_a_larger_one():

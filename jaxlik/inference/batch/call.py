@@ -1,5 +1,6 @@
 """Many data sets in; arrays of estimates, statistics and status out."""
 
+import functools
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxlik.errors import InputError, check_level
 from jaxlik.inference.batch import pilot
-from jaxlik.inference.batch.chunk import fit_chunk, pilot_misses, shape_of_one
+from jaxlik.inference.batch.chunk import first_maxima, fit_chunk, shape_of_one
 from jaxlik.inference.batch.chunk_results import ChunkResults
 from jaxlik.inference.batch.intervals import Limits, interval_methods, limits
 from jaxlik.inference.batch.many_fits import Hypothesis, ManyFits, rows_of
@@ -60,7 +61,7 @@ def fit_batch(
     if interest is not None:
         hypothesis = _hypothesis(engine, cast(InterestLike, interest), null, len(data.y))
     launches = _Launches(engine, data, hypothesis, intervals=bool(measured))
-    tried, missed = (0, 0) if thorough else launches.pilot()
+    tried, missed = (0, 0) if thorough or engine.expectations.draws else launches.pilot()
     if missed:
         notes.append(pilot.switched(f"in {missed} of {tried} data sets of a pilot", "all were"))
     rows, ends = launches.run(bool(thorough or missed), measured, level)
@@ -122,9 +123,9 @@ class _Launches:
         rows = np.arange(count) * self._count // count
         rows = np.resize(rows, self._size) if self._is_vectorised else rows
         tested = self._hypothesis._replace(null=self._nulls[rows]) if self._hypothesis else None
-        return count, pilot_misses(
-            self._engine, self._job, rows_of(self._data, rows), count, tested
-        )
+        data = rows_of(self._data, rows)
+        search = functools.partial(first_maxima, self._engine, self._job, data, count, tested)
+        return count, int(pilot.misses(search(False), search(True)).sum())
 
     def run(
         self, thorough: bool, methods: Sequence[str], level: float

@@ -11,7 +11,7 @@ from jaxlik.inference.batch.many_fits import (
     VectorisedFits,
     rows_of,
 )
-from jaxlik.inference.batch.pilot import disagreements
+from jaxlik.inference.batch.pilot import Maxima
 from jaxlik.inference.batch.sizing import batch_here
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.routes import VECTORISED, Job
@@ -41,17 +41,12 @@ def analyse_chunk(
     return fits.results(_nulls(hypothesis, data, count))
 
 
-def pilot_misses(
-    engine: Engine, job: Job, data: Data, count: int, hypothesis: Hypothesis | None
-) -> int:
-    """On how many of a chunk's first `count` data sets the quick search misses a maximum."""
-    if engine.expectations.draws:
-        return 0
-    quick, thorough = (
-        fit_chunk(engine, job, data, count, hypothesis, each) for each in (False, True)
-    )
-    nulls = _nulls(hypothesis, data, count)
-    return disagreements(quick.first_results(nulls), thorough.first_results(nulls))
+def first_maxima(
+    engine: Engine, job: Job, data: Data, count: int, hypothesis: Hypothesis | None, thorough: bool
+) -> Maxima:
+    """What one search finds on a chunk's first `count` data sets, with no refit; for a pilot."""
+    fits = fit_chunk(engine, job, data, count, hypothesis, thorough)
+    return Maxima.of(fits.first_results(_nulls(hypothesis, data, count)))
 
 
 def shape_of_one(data: Data) -> Data:

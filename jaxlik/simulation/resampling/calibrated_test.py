@@ -9,12 +9,12 @@ from jaxlik.inference.profile.scan import Curve
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.numerics.normal import critical_value
 from jaxlik.numerics.roots import find_root
-from jaxlik.simulation.resampling import TIE, rejecting_ranks
+from jaxlik.simulation.resampling.tails import TIE, rejecting_ranks
 
 STATISTIC = "rstar_guarded"
 
-# A dip of the statistic this near to its critical value may reach it, so it is resampled.
-_DOUBT = 0.5
+# A local minimum of the statistic this near to its critical value may cross it, so is resampled.
+_NEAR_CRITICAL = 0.5
 
 # Of the distance between two scanned values; far below a limit's Monte Carlo error.
 _TOLERANCE = 0.004
@@ -43,15 +43,17 @@ class CalibratedTest:
         The statistic is cheap to follow and its critical value changes slowly. So that is
         resampled only where, going by the values resampled so far, the limit should lie.
         """
-        reach = self._z
+        scanned_to = self._z
         while True:
-            scanned, *ends = self._curve.scan(reach)
-            values = self._defined(self._curve.refine(scanned, STATISTIC, reach), side)[::-side]
+            scanned, *ends = self._curve.scan(scanned_to)
+            values = self._defined(self._curve.refine(scanned, STATISTIC, scanned_to), side)[
+                ::-side
+            ]
             excess = self._expected_excess(values, side)
             beside = np.pad(excess, 1, constant_values=np.inf)
-            dips = (excess <= beside[:-2]) & (excess <= beside[2:])
-            dips &= np.array([value not in self._replicates for value in values], bool)
-            plausible = np.flatnonzero(excess <= _DOUBT * dips)
+            minima = (excess <= beside[:-2]) & (excess <= beside[2:])
+            minima &= np.array([value not in self._replicates for value in values], bool)
+            plausible = np.flatnonzero(excess <= _NEAR_CRITICAL * minima)
             if not plausible.size:
                 return math.nan
             bracket = values[max(plausible[0] - 1, 0) : plausible[0] + 1]
@@ -61,8 +63,8 @@ class CalibratedTest:
                 outer, inner = bracket
                 tolerance = _TOLERANCE * abs(outer - inner)
                 return find_root(lambda value: self._excess(value, side), outer, inner, tolerance)
-            elif (critical := self._critical(bracket[0], side)) > reach:
-                reach = 2 * critical  # the scan stopped too soon for so wide a distribution
+            elif (critical := self._critical(bracket[0], side)) > scanned_to:
+                scanned_to = 2 * critical  # the scan stopped too soon for so wide a distribution
             else:
                 return ends[side > 0].beyond
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,15 +13,14 @@ from jax import Array
 from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError, JaxlikWarning, check_count, warn
-from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
-from jaxlik.inference.testing.joint import JointHypothesis, JointInterest, is_joint
-from jaxlik.likelihood.objective import Data
+from jaxlik.inference.testing.joint import JointInterest, is_joint
 from jaxlik.notes import issue
-from jaxlik.simulation.joint_bootstrap import JOINT_CHUNK, CountJointTail
-from jaxlik.simulation.resampling import Resampler, TailCounts
-from jaxlik.simulation.runner import run_chunks
+from jaxlik.simulation.resampling.resampler import Originals, Resampler
+from jaxlik.simulation.resampling.tails import TailCounts
+from jaxlik.simulation.runner.run import run_chunks
+from jaxlik.simulation.sampler import Sampler
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,22 +120,16 @@ def bootstrap(
         return Bootstrap(math.nan, math.nan, math.nan, 0, 0, alternative, seed, method)
 
     theta = np.asarray(engine.space.pack(test.constrained, xp=np))
-    template = jax.tree.map(np.asarray, fit._data)
-    task: Any
-    if joint:
-        task = CountJointTail(
-            JointHypothesis(engine, interest, null), theta, template, observed, thorough, reps
-        )
-    else:
-        resampler = Resampler(engine, cast(InterestLike, interest), None, thorough, reps)
-        issue(resampler.run_pilot(jax.random.key(0), theta, template, test.null))
-        task = _CountTails(resampler, theta, template, test.null, observed)
+    originals = Originals.one(theta, fit._data)
+    resampler = Resampler(Sampler(engine), interest, method, reps, thorough)
+    resampler, notes = resampler.after_pilot(jax.random.key(0), originals, test.null)
+    issue(notes)
     (counts,) = run_chunks(
-        task,
+        _CountTails(resampler, originals, test.null, observed),
         [{"study": "bootstrap"}],
         reps=reps,
         seed=seed,
-        chunk_size=JOINT_CHUNK if joint else chunk_size(engine, template.y.shape),
+        chunk_size=resampler.chunk_size(originals),
         client=client,
         workers=workers,
         progress=progress,
@@ -149,11 +143,10 @@ def bootstrap(
 @dataclass(frozen=True)
 class _CountTails:
     resampler: Resampler
-    theta: np.ndarray
-    template: Data
-    null: float
+    originals: Originals
+    null: float | Sequence[float]
     observed: float
 
     def __call__(self, cell: Any, key: Array, count: int) -> dict[str, int]:
-        replicates = self.resampler.of_one(key, self.theta, self.template, self.null, count)
-        return TailCounts.of(replicates["r"], self.observed)._asdict()
+        replicates = self.resampler.statistics(key, self.originals, self.null, count)
+        return TailCounts.of(replicates, self.observed)._asdict()

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxlik.errors import InputError
 from jaxlik.numerics.machine import host_device
-from jaxlik.simulation.chunks import ChunkCounts, Histogram
-from jaxlik.simulation.tasks import GridTask, Launch
+from jaxlik.simulation.runner.chunks import ChunkCounts, Histogram
+from jaxlik.simulation.runner.tasks import GridTask, Launch
 
 _this_thread = threading.local()
 
@@ -59,7 +59,7 @@ class Worker:
         _this_thread.clock = self._clock
         try:
             with jax.enable_x64(True), jax.default_device(self._thread.device):
-                counts = [_as_counts(returned) for returned in self.task.run(launch.chunks)]
+                counts = list(map(_as_counts, self.task.run(launch.chunks, launch.width)))
         except Exception as error:
             error.add_note(f"in {launch}")
             raise

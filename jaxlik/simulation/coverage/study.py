@@ -20,20 +20,18 @@ from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.models.parameters import unknown_name
 from jaxlik.notes import Note, issue
 from jaxlik.numerics.machine import share_device_memory
-from jaxlik.simulation import coverage
-from jaxlik.simulation.chunks import GridCell, Plan, digest, plain
-from jaxlik.simulation.counts import StudyCounts
-from jaxlik.simulation.coverage import Study
-from jaxlik.simulation.coverage_task import CALIBRATED, CoverageDesign, CoverageTask, split
-from jaxlik.simulation.drawing import Comparator
-from jaxlik.simulation.folder import Folder
-from jaxlik.simulation.generation import DataSource, Generate
-from jaxlik.simulation.resampling import check_replicates
-from jaxlik.simulation.runner import checked_plan, run_plan
-from jaxlik.simulation.tallies import AT_NULL
-
-# It shows a maximum that is missed in one data set of 20, with probability 0.96.
-_PILOT = 64
+from jaxlik.simulation.coverage import result
+from jaxlik.simulation.coverage.drawing import Comparator
+from jaxlik.simulation.coverage.result import Study
+from jaxlik.simulation.coverage.source import DataSource
+from jaxlik.simulation.coverage.tallies import AT_NULL
+from jaxlik.simulation.coverage.task import CALIBRATED, CoverageDesign, CoverageTask, split
+from jaxlik.simulation.resampling.tails import check_replicates
+from jaxlik.simulation.runner.chunks import GridCell, Plan, digest, plain
+from jaxlik.simulation.runner.counts import StudyCounts
+from jaxlik.simulation.runner.folder import Folder
+from jaxlik.simulation.runner.run import checked_plan, run_plan
+from jaxlik.simulation.sampler import Generate
 
 
 @user_call()
@@ -81,7 +79,7 @@ def simulate(
         intervals: Whether to find the intervals and report their median length; or the methods
             for which to. This costs about a hundred tests for each data set.
         seed: The same seed gives the same counts wherever the study runs.
-        thorough: Whether to search as widely as a lone fit does. Otherwise a cell is searched so
+        thorough: Whether to search as widely as `model.fit` does. Otherwise a cell is searched so
             only if a pilot sample shows the need.
         calibrate: Adds the method "calibrated", with this many replicates of each data set. For a
             replicate, `generate` finds the data set's `(y, covariates)` in `settings["observed"]`,
@@ -114,7 +112,7 @@ def simulate(
         dict(comparators or {}),
         interval_methods(intervals),
     )
-    extras = coverage.POWER * (null is not None) + coverage.LENGTH * bool(measured)
+    extras = result.POWER * (null is not None) + result.LENGTH * bool(measured)
     cells, built_in = _cells(grid, extras), [*METHOD_NAMES, *[CALIBRATED] * (calibrate is not None)]
     if taken := [name for name in comparators if name in built_in]:
         raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
@@ -127,7 +125,7 @@ def simulate(
 
     source = DataSource(engine, covariates, observed, generate, split(engine, truth, cells[0])[0])
     sizes, design = _check_cells(engine, truth, source, cells)
-    # Beside the draws of a Monte Carlo family, more climbs cost little.
+    # Beside the draws of a Monte Carlo family, more starts cost little.
     always_thorough = bool(thorough or engine.expectations.draws)
     optional = {"null": null, "intervals": measured or None, "calibrate": calibrate}
     settings = {
@@ -139,7 +137,7 @@ def simulate(
         "methods": [*comparators, *built_in],
         "thorough": bool(thorough),
         "design": design,
-        "pilot": 0 if always_thorough else _PILOT,
+        "pilot": 0 if always_thorough else pilot.SIMULATED_DATA_SETS,
     } | {name: value for name, value in optional.items() if value is not None}
     plan = checked_plan(cells, reps, seed, min(sizes.values()), settings)
     own = {cell_id: size for cell_id, size in sizes.items() if size != plan.chunk_size}
@@ -199,11 +197,11 @@ def _as_begun(plan: Plan, stored: Plan | None) -> Plan:
 def _summarise(counted: StudyCounts, extras: tuple[str, ...]) -> Study:
     settings, reps, cells = counted.settings, counted.reps, []
     for cell, counts in zip(counted.cells, counted.counts, strict=True):
-        cells.append(cell | coverage.summarise_cell(counts, reps, settings["methods"]))
+        cells.append(cell | result.summarise_cell(counts, reps, settings["methods"]))
         if "null" in settings:
-            cells[-1] |= coverage.summarise_power(counts, reps, settings["methods"])
+            cells[-1] |= result.summarise_power(counts, reps, settings["methods"])
         if "intervals" in settings:
-            cells[-1] |= coverage.summarise_lengths(counts, settings["methods"])
+            cells[-1] |= result.summarise_lengths(counts, settings["methods"])
     about = (settings["interest"], settings["level"], counted.seed, counted.seconds)
     return Study(cells, *about, settings.get("null"), extras, list(_notes(counted)))
 
@@ -246,6 +244,6 @@ def _cells(grid: Any, extras: Sequence[str]) -> list[dict[str, Any]]:
     cells = [{}] if grid is None else list(grid)
     if not cells or not all(isinstance(cell, Mapping) for cell in cells):
         raise InputError("grid must map settings to lists of values, or list one or more cells")
-    for name in coverage.reserved_among([name for cell in cells for name in cell], extras):
+    for name in result.reserved_among([name for cell in cells for name in cell], extras):
         raise InputError(f"a setting cannot be named {name!r}: the results use that name")
     return plain(cells, "grid")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import Result, Table
 from jaxlik.notes import Note, Noted
-from jaxlik.simulation.tallies import AT_NULL, median_length
+from jaxlik.simulation.coverage.tallies import AT_NULL, median_length
 
 if TYPE_CHECKING:
     import pandas as pd

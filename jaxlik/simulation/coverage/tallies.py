@@ -10,7 +10,7 @@ from jaxlik.inference.batch.chunk_results import ChunkResults
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Truth, namespace
-from jaxlik.simulation.chunks import Histogram
+from jaxlik.simulation.runner.chunks import Histogram
 
 # The counts at a false null have this before their names.
 AT_NULL = "null/"

@@ -13,10 +13,10 @@ import jax
 
 from jaxlik.errors import InputError, warn
 from jaxlik.numerics.machine import launch_memory, share_device_memory
-from jaxlik.simulation.chunks import describe_software, software
-from jaxlik.simulation.imported_code import Place, digest_at, pickle_with_digests
-from jaxlik.simulation.tasks import GridTask, Launch, fingerprint_of
-from jaxlik.simulation.worker import FinishedLaunch, Worker
+from jaxlik.simulation.runner.chunks import describe_software, software
+from jaxlik.simulation.runner.imported_code import Place, digest_at, pickle_with_digests
+from jaxlik.simulation.runner.tasks import GridTask, Launch, fingerprint_of
+from jaxlik.simulation.runner.worker import FinishedLaunch, Worker
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 1.0

@@ -1,14 +1,13 @@
-"""Draws one data set, from the model's own sampler or from a user's generator."""
+"""The design of a study's data sets, for each choice of its settings."""
 
+import functools
 import json
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.errors import InputError, check_count
@@ -17,26 +16,7 @@ from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.models.parameters import Named
-
-Generate = Callable[[Array, Any, Any], tuple[Any, ...]]
-
-
-def call_generator(
-    engine: Engine, generate: Generate, key: Array, theta: Array, settings: Named
-) -> tuple[Array, dict[str, Array], Array | None]:
-    """One data set from a user's generator: y, the covariates, and which of y was observed."""
-    try:
-        drawn = generate(key, engine.space.unpack(theta), settings)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise InputError("generate must be written with jax.numpy and jax.random") from error
-    if not isinstance(drawn, tuple) or len(drawn) not in (2, 3):
-        raise InputError(
-            "generate(key, p, settings) must return the pair (y, covariates), "
-            "or (y, covariates, observed)"
-        )
-    y, covariates, observed = (*drawn, None)[:3]
-    x = {name: jnp.asarray(column) for name, column in checked.columns(covariates).items()}
-    return jnp.asarray(y, float), x, None if observed is None else jnp.asarray(observed)
+from jaxlik.simulation.sampler import Generate, Sampler
 
 
 class DataSource:
@@ -48,6 +28,7 @@ class DataSource:
         """`theta` is any true value, at which a generator can show its shapes."""
         self._engine, self._covariates, self._observed = engine, covariates, observed
         self.generate, self._theta = generate, theta
+        self.sampler = Sampler(engine, generate)
         self._templates: dict[str, Data] = {}
         self._lock = threading.Lock()
 
@@ -83,21 +64,9 @@ class DataSource:
                 theta, engine.model.pad(template._replace(y=y)), "at the true parameters"
             )
 
-    def draw(self, settings: Mapping[str, Any], key: Array, theta: Array, template: Data) -> Data:
-        """One traced data set."""
-        engine = self._engine
-        if self.generate is None:
-            return template._replace(y=engine.objective.sample(key, theta, template))
-        drawn = call_generator(engine, self.generate, key, theta, Named("setting", settings))
-        return engine.intake.generated(template, *drawn)
-
     def _generated_shapes(self, settings: Named) -> Data:
-        engine, generate, arguments = self._engine, self.generate, (jax.random.key(0), self._theta)
-        assert generate is not None
-
-        def one(key: Array, theta: Array) -> Any:
-            return call_generator(engine, generate, key, theta, settings)
-
+        engine, arguments = self._engine, (jax.random.key(0), self._theta)
+        one = functools.partial(self.sampler.call_generator, settings)
         y, x, observed = _zeros_like(jax.eval_shape(one, *arguments))
         if observed is None and engine.objective.family.mask is None:
             return engine.intake.data(y, x)

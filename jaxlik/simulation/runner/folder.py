@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlik.errors import InputError, warn
-from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, digest, software
+from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, Plan, digest, software
 
 FORMAT = 1
 _KIND = "jaxlik study"

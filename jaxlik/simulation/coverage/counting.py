@@ -18,9 +18,10 @@ from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.normal import critical_value
-from jaxlik.simulation.chunks import ChunkCounts
-from jaxlik.simulation.drawing import Drawer, DrawnChunks, Slot, shared_kernel
-from jaxlik.simulation.tallies import length_histogram, tally
+from jaxlik.simulation.coverage.drawing import Drawer, DrawnChunks, Slot
+from jaxlik.simulation.coverage.tallies import length_histogram, tally
+from jaxlik.simulation.runner.chunks import ChunkCounts
+from jaxlik.simulation.sampler import shared_kernel
 
 # The statistics that only the host can compute, from (slot, data, results, null).
 OnHost = Callable[[int, Data, ChunkResults, float], Mapping[str, np.ndarray]]

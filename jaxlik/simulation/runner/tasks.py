@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxlik.simulation.chunks import Chunk, GridCell, Task
+from jaxlik.simulation.runner.chunks import Chunk, GridCell, Task
 
 
 class Provenance(NamedTuple):
@@ -25,8 +25,11 @@ class GridTask(ABC):
     shares_launches = False
 
     @abstractmethod
-    def run(self, chunks: Sequence[Chunk]) -> Sequence[Mapping[str, Any]]:
-        """The counts of each of these chunks, whose cells have one provenance."""
+    def run(self, chunks: Sequence[Chunk], width: int) -> Sequence[Mapping[str, Any]]:
+        """The counts of each of these chunks, whose cells have one provenance.
+
+        `width` is the same in all launches of such cells, and at least the number of chunks.
+        """
 
     def provenance(self, cell: GridCell) -> Provenance | None:
         """None if nothing is known of the code."""
@@ -44,7 +47,7 @@ class FunctionTask(GridTask):
     function: Task
     on_host: bool = False
 
-    def run(self, chunks: Sequence[Chunk]) -> Sequence[Mapping[str, Any]]:
+    def run(self, chunks: Sequence[Chunk], width: int) -> Sequence[Mapping[str, Any]]:
         return [self.function(copy.deepcopy(c.cell), c.key(), c.count) for c in chunks]
 
 
@@ -54,6 +57,7 @@ class Launch:
 
     chunks: tuple[Chunk, ...]
     fingerprint: str | None
+    width: int  # a power of 2; a shorter last launch then compiles nothing new
 
     def __str__(self) -> str:
         others = len(self.chunks) - 1
@@ -82,4 +86,4 @@ def launches(
         first = list(itertools.islice(waiting, width * slots))
         width, waiting = math.ceil(len(first) / slots), itertools.chain(first, waiting)
         while chunks := tuple(itertools.islice(waiting, width)):
-            yield Launch(chunks, fingerprint)
+            yield Launch(chunks, fingerprint, 2 ** (width - 1).bit_length())

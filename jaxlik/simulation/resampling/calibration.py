@@ -11,13 +11,13 @@ import numpy as np
 from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
 from jaxlik.errors import RELATIONS, InputError, JaxlikWarning, check_count, check_level
-from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.notes import Note, Noted, issue, worded
-from jaxlik.simulation.calibrated_test import STATISTIC, CalibratedTest
-from jaxlik.simulation.generation import Generate
-from jaxlik.simulation.resampling import Resampler, TailCounts, check_replicates
+from jaxlik.simulation.resampling.calibrated_test import STATISTIC, CalibratedTest
+from jaxlik.simulation.resampling.resampler import Originals, Resampler
+from jaxlik.simulation.resampling.tails import TailCounts, check_replicates
+from jaxlik.simulation.sampler import Generate, Sampler
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -144,31 +144,34 @@ def calibrate(
         check_level(level)
         check_replicates("reps", reps, level)
     total = reps * (1 if level is None else _VALUES_TESTED)
-    resampler = Resampler(fit._engine, interest, generate, thorough, total)
+    resampler = Resampler(Sampler(fit._engine, generate), interest, STATISTIC, total, thorough)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxlikWarning)  # most concern the other methods
         test = fit.test(interest, null, alternative)
         guarded = None if level is None else fit.interval(interest, level, STATISTIC)
     own, curve = test.statistics[STATISTIC], fit._curve(interest)[0]
-    observed = jax.tree.map(np.asarray, fit._data)
-    size, key = chunk_size(fit._engine, observed.y.shape), jax.random.key(seed)
+    key, notes = jax.random.key(seed), list[Note]()
+    if not math.isnan(own.statistic):
+        at_null = Originals.one(curve.at(test.null).theta, fit._data)
+        resampler, notes = resampler.after_pilot(key, at_null, test.null)
 
     def resample(theta: np.ndarray, value: float) -> np.ndarray:
+        originals = Originals.one(theta, fit._data)
+        size = resampler.chunk_size(originals)
         chunks = [
-            resampler.of_one(jax.random.fold_in(key, index), theta, observed, value, count)
-            for index, count in enumerate(np.diff([*range(0, reps, size), reps]).tolist())
+            resampler.statistics(
+                jax.random.fold_in(key, index), originals, value, min(size, reps - first)
+            )
+            for index, first in enumerate(range(0, reps, size))
         ]
-        return np.concatenate([chunk[STATISTIC] for chunk in chunks])
+        return np.concatenate(chunks)
 
     calibrated, texts = CalibratedTest(curve, resample, level or 0.95), {}
     resampled = mc_se = lower = upper = math.nan
-    notes: list[Note] = []
     failed, unidentified = 0, "unidentified" in own.flags
     if math.isnan(own.statistic):
         texts["test_undefined"] = f"gives no p-value, because r has none: {', '.join(own.flags)}."
     else:
-        theta = np.asarray(curve.at(test.null).theta)
-        notes += resampler.run_pilot(key, theta, observed, test.null)
         counts = TailCounts.of(calibrated.replicates(test.null), own.statistic)
         (resampled, mc_se), failed = counts.pvalue(reps, alternative), counts.failed
     if failed:

@@ -9,14 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxlik.inference.batch.chunk_results import ChunkResults
+from jaxlik.inference.batch.many_fits import rows_of
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.likelihood.objective import Data
 from jaxlik.numerics.normal import critical_value
-from jaxlik.simulation.calibrated_test import STATISTIC
-from jaxlik.simulation.resampling import TIE, Resampler, rejecting_ranks
+from jaxlik.simulation.resampling.calibrated_test import STATISTIC
+from jaxlik.simulation.resampling.resampler import Originals, Resampler
+from jaxlik.simulation.resampling.tails import TIE, rejecting_ranks
 
 # Folding in a small number would repeat the key of one of the chunk's own data sets.
 _INNER_STREAM = 2**31
+
+
+def expected_replicates(draws: int, has_false_null: bool) -> float:
+    """About how many a data set takes: few at the truth, and most where the test may reject."""
+    return draws * (0.2 + 0.7 * has_false_null)
 
 
 def calibrated_verdicts(
@@ -53,14 +60,9 @@ def calibrated_verdicts(
         share = np.minimum(2 * drawn[waiting] + 2, size // waiting.size)
         parents = np.repeat(waiting, np.minimum(share, draws - drawn[waiting]))
         filled = np.resize(parents, size)
-        replicates = resampler.of_each(
-            jax.random.fold_in(key, _INNER_STREAM + turn),
-            results.constrained[filled],
-            jax.tree.map(lambda array, rows=filled: array[rows], data),
-            null,
-            len(parents),
-            settings,
-        )[STATISTIC]
+        originals = Originals(results.constrained[filled], rows_of(data, filled), settings)
+        own_key = jax.random.fold_in(key, _INNER_STREAM + turn)
+        replicates = resampler.statistics(own_key, originals, null, len(parents))
         np.add.at(as_extreme[0], parents, replicates <= observed[parents] + TIE)
         np.add.at(as_extreme[1], parents, replicates >= observed[parents] - TIE)
         np.add.at(used, parents, ~np.isnan(replicates))

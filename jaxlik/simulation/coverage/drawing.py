@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,9 @@ from jaxlik.inference.batch.kernels import Loaded
 from jaxlik.inference.batch.sizing import ON_CPU, batch_here, chunk_size
 from jaxlik.inference.engine import Engine
 from jaxlik.likelihood.objective import Data
-from jaxlik.simulation.chunks import as_key
-from jaxlik.simulation.generation import DataSource
-
-T = TypeVar("T")
+from jaxlik.simulation.coverage.source import DataSource
+from jaxlik.simulation.runner.chunks import as_key
+from jaxlik.simulation.sampler import shared_kernel
 
 Comparator = Callable[[Any, Mapping[str, Any], Any], Any]
 
@@ -33,7 +32,7 @@ class Slot(NamedTuple):
     nulls: np.ndarray  # the values of the interest that will be tested
     count: Any
     thorough: Any
-    repeated_from: Any  # the row from which a pilot's data sets come again, now thoroughly
+    repeated_from: Any  # the row from which a pilot's data sets come again, to search thoroughly
 
 
 class DrawnChunks(NamedTuple):
@@ -61,16 +60,6 @@ def checked_statistics(name: str, statistics: Any, count: int) -> Any:
     return statistics
 
 
-def shared_kernel(kernel: Kernel[T], *identity: object) -> Kernel[T]:
-    """`kernel`, or the one that an earlier study compiled under the same `identity`."""
-    return _holder(*identity).setdefault("kernel", kernel)
-
-
-@functools.lru_cache(maxsize=64)
-def _holder(*_identity: object) -> dict[str, Kernel[Any]]:
-    return {}
-
-
 class Drawer:
     """For the cells that share their settings, and differ at most in the parameters."""
 
@@ -81,7 +70,7 @@ class Drawer:
         settings: Mapping[str, Any],
         comparators: Mapping[str, Comparator],
     ) -> None:
-        self._engine, self._draw = engine, functools.partial(source.draw, settings)
+        self._engine, self._draw = engine, functools.partial(source.sampler.draw, settings)
         self._comparators = {name: each for name, each in comparators.items() if is_jitted(each)}
         # A trace does not show the names of its arguments and results.
         self._names = [*self._comparators], [*source.template(settings).x]

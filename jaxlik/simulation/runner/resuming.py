@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from jaxlik.errors import InputError, warn
-from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, describe_software, software
-from jaxlik.simulation.counts import RunningTotals
-from jaxlik.simulation.folder import Folder, StoredChunk
-from jaxlik.simulation.tasks import GridTask, fingerprint_of
+from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, Plan, describe_software, software
+from jaxlik.simulation.runner.counts import RunningTotals
+from jaxlik.simulation.runner.folder import Folder, StoredChunk
+from jaxlik.simulation.runner.tasks import GridTask, fingerprint_of
 
 RunAgain = Callable[[list[Chunk]], Iterator[tuple[Chunk, ChunkCounts]]]
 
@@ -23,12 +23,12 @@ def resume(
 ) -> dict[str, set[int]]:
     """Add the stored chunks of `plan` to `totals`, and return their indices for each cell."""
     usable: dict[str, set[int]] = defaultdict(set)
-    witnesses: dict[Any, StoredChunk] = {}
+    to_check: dict[Any, StoredChunk] = {}
     for stored in folder.stored():
         chunk = stored.chunk
         origin = (chunk.cell_id, json.dumps(stored.software), stored.fingerprint)
-        if origin not in witnesses and _needs_witness(folder, stored, task):
-            witnesses[origin] = stored
+        if origin not in to_check and _must_run_again(folder, stored, task):
+            to_check[origin] = stored
         if chunk.count == plan.count(chunk.cell_id, chunk.index):
             usable[chunk.cell_id].add(chunk.index)
             totals.add(chunk, stored.counts)
@@ -40,7 +40,7 @@ def resume(
         elif task.provenance(plan.cells[0]) is None:
             warn(f"{held}; the counts are returned as stored, and not checked against this run")
             return usable
-    _compare(folder, list(witnesses.values()), task, run_again)
+    _compare(folder, list(to_check.values()), task, run_again)
     return usable
 
 
@@ -48,7 +48,7 @@ def describe_releases(releases: Iterable[Mapping[str, str]]) -> str:
     return " and ".join(map(describe_software, releases))
 
 
-def _needs_witness(folder: Folder, stored: StoredChunk, task: GridTask) -> bool:
+def _must_run_again(folder: Folder, stored: StoredChunk, task: GridTask) -> bool:
     """Whether only running the chunk again can tell. A fingerprint holds within one release."""
     provenance = task.provenance(stored.chunk.cell)
     if provenance is None or stored.fingerprint is None or stored.software != software():
@@ -63,11 +63,11 @@ def _needs_witness(folder: Folder, stored: StoredChunk, task: GridTask) -> bool:
 
 
 def _compare(
-    folder: Folder, witnesses: list[StoredChunk], task: GridTask, run_again: RunAgain
+    folder: Folder, to_check: list[StoredChunk], task: GridTask, run_again: RunAgain
 ) -> None:
-    by_place = {(each.chunk.cell_id, each.chunk.index): each for each in witnesses}
+    by_place = {(each.chunk.cell_id, each.chunk.index): each for each in to_check}
     largest = 0
-    for chunk, counts in run_again([each.chunk for each in witnesses]):
+    for chunk, counts in run_again([each.chunk for each in to_check]):
         stored = by_place[chunk.cell_id, chunk.index]
         same_release = stored.software == software()
         same_release &= stored.fingerprint == fingerprint_of(task, chunk.cell)

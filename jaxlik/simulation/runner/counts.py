@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError
-from jaxlik.simulation.chunks import Chunk, ChunkCounts, Plan, digest
+from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, Plan, digest
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,14 +3,14 @@
 import functools
 import hashlib
 import threading
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from jaxlik.inference.batch import pilot
 from jaxlik.inference.batch.chunk_results import ChunkResults
 from jaxlik.inference.batch.kernels import model_fingerprint
 from jaxlik.inference.batch.many_fits import (
@@ -22,29 +22,27 @@ from jaxlik.inference.batch.many_fits import (
     fetch_rows,
     rows_of,
 )
-from jaxlik.inference.batch.pilot import disagreements
 from jaxlik.inference.batch.sizing import chunks_in_a_launch
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.routes import VECTORISED, Job
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
-from jaxlik.simulation.chunks import Chunk, ChunkCounts, GridCell, digest
-from jaxlik.simulation.counting import FittedLaunch, LaunchCounter
-from jaxlik.simulation.drawing import (
+from jaxlik.simulation.coverage.counting import FittedLaunch, LaunchCounter
+from jaxlik.simulation.coverage.drawing import (
     Comparator,
     Drawer,
-    DrawnChunks,
     Slot,
     checked_statistics,
     is_jitted,
     outcomes_for_comparators,
 )
-from jaxlik.simulation.generation import DataSource
-from jaxlik.simulation.nested import calibrated_verdicts
-from jaxlik.simulation.pilots import Pilots
-from jaxlik.simulation.resampling import Resampler
-from jaxlik.simulation.tallies import AT_NULL
-from jaxlik.simulation.tasks import GridTask, Provenance
+from jaxlik.simulation.coverage.source import DataSource
+from jaxlik.simulation.coverage.tallies import AT_NULL
+from jaxlik.simulation.resampling.calibrated_test import STATISTIC
+from jaxlik.simulation.resampling.nested import calibrated_verdicts, expected_replicates
+from jaxlik.simulation.resampling.resampler import Resampler
+from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, GridCell, digest
+from jaxlik.simulation.runner.tasks import GridTask, Provenance
 
 CALIBRATED = "calibrated"
 
@@ -93,20 +91,12 @@ class CoverageTask(GridTask):
         self.shares_launches = design.calibrate is None
         self._hypothesis = Hypothesis(*design.engine.interest(design.interest)[:2], None)
         self._counter = LaunchCounter(design.engine, design.methods, design.level)
-        # Most data sets are settled by a fifth of their replicates.
-        replicates = design.total * (design.calibrate or 0) // 5
-        self._resampler = functools.cache(
-            functools.partial(
-                Resampler, design.engine, design.interest, design.source.generate, total=replicates
-            )
-        )
         self._on_host = {n: each for n, each in design.comparators.items() if not is_jitted(each)}
         self._lock = threading.RLock()
         self._cells: dict[str, _CellSetup] = {}
         self._drawers: dict[str, Drawer] = {}
-        self._pilots = Pilots()
-        self._widths: Counter[Drawer] = Counter()
-        self._widest = 2**30
+        self._needs_thorough: dict[str, bool] = {}  # by cell, as its pilot found
+        self._widest = 2**30  # lowered when an accelerator runs out of memory
         self._provenance = functools.cache(self._trace)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -119,29 +109,23 @@ class CoverageTask(GridTask):
     def chunks_in_a_launch(self, cell: GridCell, memory: int) -> int:
         return chunks_in_a_launch(self._engine, self._cell(cell).drawer.template, memory)
 
-    def run(self, chunks: Sequence[Chunk]) -> list[ChunkCounts]:
+    def run(self, chunks: Sequence[Chunk], width: int) -> list[ChunkCounts]:
         """If an accelerator lacks the memory, in halves: the counts are the same."""
-        widest = self._widest
-        if len(chunks) > widest:
-            return self.run(chunks[:widest]) + self.run(chunks[widest:])
         drawer = self._cell(chunks[0].cell).drawer
-        vectorised = len(chunks) > 1 or self._engine.route(self._job(drawer)).name == VECTORISED
-        width = min(widest, max(self._widths[drawer], 2 ** (len(chunks) - 1).bit_length()))
-        self._widths[drawer] = width
+        width = min(width, self._widest) if self._is_vectorised(drawer) else 1
+        if len(chunks) > width:
+            parts = (chunks[first : first + width] for first in range(0, len(chunks), width))
+            return [counts for part in parts for counts in self.run(part, width)]
         try:
-            # Another thread may be running a cell's pilot, which as a rule changes nothing.
-            pilots = self._pilots.start(
-                chunks, lambda firsts: self._run_pilots(firsts, width, vectorised)
-            )
-            guess = [pilot.done() and pilot.result() for pilot in pilots]
-            counts = self._count(chunks, guess, width, vectorised)
-            switched = [pilot.result() for pilot in pilots]
-            return counts if switched == guess else self._count(chunks, switched, width, vectorised)
+            return self._count_with_pilots(chunks, width)
         except jax.errors.JaxRuntimeError:
             if width == 1:
                 raise
             self._widest = min(self._widest, width // 2)
-        return self.run(chunks)
+        return self.run(chunks, width)
+
+    def _is_vectorised(self, drawer: Drawer) -> bool:
+        return self._engine.route(self._job(drawer)).name == VECTORISED
 
     def _job(self, drawer: Drawer) -> Job:
         return Job(drawer.template, self.design.total, bool(self.design.intervals))
@@ -175,44 +159,75 @@ class CoverageTask(GridTask):
         theta, nulls, _, drawer = self._cell(chunk.cell)
         return Slot(chunk.key_words(), theta, nulls, chunk.count, thorough, drawer.size)
 
-    def _fit(
-        self, drawer: Drawer, drawn: DrawnChunks, rows: slice, thorough: bool, vectorised: bool
-    ) -> ManyFits:
-        """The vectorised kernels fit all that was drawn, and the others these `rows` of it."""
-        engine, loaded, units = self._engine, drawn.loaded, len(drawer.template.y)
-        if vectorised:
-            return VectorisedFits(engine, self._job(drawer), loaded, self._hypothesis)
-        loaded = rows_of(on_host(loaded), rows)
-        data, start = data_in(engine, loaded.units, units), loaded.orders.unpack().problem.start
-        return FitsInTurn(engine, self._job(drawer), data, start, thorough, self._hypothesis)
+    def _fit(self, drawer: Drawer, slots: Sequence[Slot], width: int) -> FittedLaunch:
+        """Draw the data sets and make their free fits. Only a vectorised launch is wider than 1."""
+        engine, drawn, job = self._engine, drawer(slots, width), self._job(drawer)
+        fits: ManyFits
+        if self._is_vectorised(drawer):
+            fits = VectorisedFits(engine, job, drawn.loaded, self._hypothesis)
+        else:
+            loaded = rows_of(on_host(drawn.loaded), slice(slots[0].count))
+            data = data_in(engine, loaded.units, len(drawer.template.y))
+            start = loaded.orders.unpack().problem.start
+            fits = FitsInTurn(engine, job, data, start, slots[0].thorough, self._hypothesis)
+        return FittedLaunch(drawer, slots, drawn, fits)
 
-    def _run_pilots(self, firsts: Sequence[Chunk], width: int, vectorised: bool) -> list[bool]:
-        drawer = self._cell(firsts[0].cell).drawer
-        if not (count := min(self.design.pilot, drawer.size // 2)):
-            # A data set that fills a chunk leaves no room for a pilot.
-            return [False] * len(firsts)
-        twice: dict[str, Any] = {"count": 2 * count, "repeated_from": count}
-        slots = [self._slot(chunk, False)._replace(**twice) for chunk in firsts]
-        drawn, halves = drawer(slots, width), (slice(count), slice(count, 2 * count))
-        fits = self._fit(drawer, drawn, halves[0], False, vectorised)
-        if not isinstance(fits, VectorisedFits):
-            both = (fits, self._fit(drawer, drawn, halves[0], True, vectorised))
-            return [disagreements(*(each.first_results(slots[0].nulls[0]) for each in both)) > 0]
-        rows = np.arange(width)[:, None] * drawer.size + np.arange(2 * count)
-        results = fetch_rows(fits.launch(drawn.nulls[0]), rows).unpack()
-        return [
-            disagreements(*(rows_of(results, (slot, half)) for half in halves)) > 0
-            for slot in range(len(slots))
-        ]
+    def _count_with_pilots(self, chunks: Sequence[Chunk], width: int) -> list[ChunkCounts]:
+        """A pilot seldom changes anything, so only a cell's first chunk waits for it."""
+
+        def verdicts() -> list[bool]:
+            return [self._needs_thorough.get(chunk.cell_id, False) for chunk in chunks]
+
+        self._run_pilots([chunk for chunk in chunks if chunk.index == 0], width)
+        assumed = verdicts()
+        counts = self._count(chunks, assumed, width)
+        self._run_pilots(chunks, width)
+        return counts if verdicts() == assumed else self._count(chunks, verdicts(), width)
+
+    def _run_pilots(self, chunks: Sequence[Chunk], width: int) -> None:
+        """For those cells of the `chunks` that have had none.
+
+        A cell's pilot takes the first data sets of its first chunk. So the verdict is the same on
+        every thread and worker that works it out, in any order of work and for any `reps`.
+        """
+        untried = {c.cell_id: c for c in chunks if c.cell_id not in self._needs_thorough}
+        if not untried:
+            return
+        drawer = self._cell(chunks[0].cell).drawer
+        count = min(self.design.pilot, drawer.size // 2)  # a chunk must hold them twice
+        if not count:
+            return
+        slots = [self._slot(replace(c, index=0, count=count), False) for c in untried.values()]
+        quick, thorough = self._search_both_ways(drawer, slots, width)
+        missed = pilot.misses(pilot.Maxima.of(quick), pilot.Maxima.of(thorough))
+        for cell_id, in_cell in zip(untried, missed.reshape(-1, count), strict=False):
+            self._needs_thorough[cell_id] = bool(in_cell.any())
+
+    def _search_both_ways(
+        self, drawer: Drawer, slots: Sequence[Slot], width: int
+    ) -> tuple[ChunkResults, ChunkResults]:
+        """The results of the quick search and of the thorough one, slot after slot."""
+        count, null = slots[0].count, slots[0].nulls[0]
+        if not self._is_vectorised(drawer):
+            quick, thorough = (
+                self._fit(drawer, [slots[0]._replace(thorough=each)], 1).fits.first_results(null)
+                for each in (False, True)
+            )
+            return quick, thorough
+        # Much of a launch's cost is fixed, so one launch takes each data set twice.
+        twice = [slot._replace(count=2 * count, repeated_from=count) for slot in slots]
+        launch = self._fit(drawer, twice, width)
+        table = cast(VectorisedFits, launch.fits).launch(launch.drawn.nulls[0])
+        rows = (np.arange(width)[:, None] * drawer.size + np.arange(count)).ravel()
+        return fetch_rows(table, rows).unpack(), fetch_rows(table, rows + count).unpack()
 
     def _count(
-        self, chunks: Sequence[Chunk], switched: list[bool], width: int, vectorised: bool
+        self, chunks: Sequence[Chunk], switched: list[bool], width: int
     ) -> list[ChunkCounts]:
         design, drawer = self.design, self._cell(chunks[0].cell).drawer
         slots = [self._slot(c, design.thorough or s) for c, s in zip(chunks, switched, strict=True)]
-        drawn = drawer(slots, width)
-        fits = self._fit(drawer, drawn, slice(chunks[0].count), slots[0].thorough, vectorised)
-        launch = FittedLaunch(drawer, slots, drawn, fits)
+        launch = self._fit(drawer, slots, width)
+        needs_host = self._on_host or design.calibrate or not self._is_vectorised(drawer)
 
         def more(slot: int, *given: Any) -> dict[str, np.ndarray]:
             return self._host_statistics(chunks[slot], slots[slot].thorough, *given)
@@ -221,12 +236,12 @@ class CoverageTask(GridTask):
             {"thorough": by_pilot * chunk.count} if design.pilot else {}
             for chunk, by_pilot in zip(chunks, switched, strict=True)
         ]
-        for place, prefix in enumerate(("", AT_NULL)[: len(drawn.nulls)]):
+        for place, prefix in enumerate(("", AT_NULL)[: len(launch.drawn.nulls)]):
             intervals = () if place else design.intervals
-            if vectorised and not (self._on_host or design.calibrate or intervals):
-                found = self._counter.on_device(launch, place)
-            else:
+            if needs_host or intervals:
                 found = self._counter.on_host(launch, place, more, intervals)
+            else:
+                found = self._counter.on_device(launch, place)
             for total, part in zip(counts, found, strict=True):
                 total |= {prefix + name: count for name, count in part.items()}
         return counts
@@ -241,8 +256,9 @@ class CoverageTask(GridTask):
             values = np.asarray(comparator(y, x, null), float)
             statistics[name] = checked_statistics(name, values, chunk.count)
         if design.calibrate:
+            total = design.total * expected_replicates(design.calibrate, design.null is not None)
             statistics[CALIBRATED] = calibrated_verdicts(
-                self._resampler(thorough),
+                Resampler(design.source.sampler, design.interest, STATISTIC, total, thorough),
                 chunk.key(),
                 data,
                 results,

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from jaxlik.errors import InputError, check_count, warn
-from jaxlik.simulation.chunks import Chunk, ChunkCounts, GridCell, Plan, Task, plain
-from jaxlik.simulation.cluster import DaskExecutor
-from jaxlik.simulation.counts import RunningTotals, StudyCounts
-from jaxlik.simulation.executors import Executor, LocalExecutor, run_bounded
-from jaxlik.simulation.folder import Folder
-from jaxlik.simulation.progress import show_progress
-from jaxlik.simulation.resuming import describe_releases, resume
-from jaxlik.simulation.tasks import FunctionTask, GridTask, fingerprint_of, launches
+from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, GridCell, Plan, Task, plain
+from jaxlik.simulation.runner.cluster import DaskExecutor
+from jaxlik.simulation.runner.counts import RunningTotals, StudyCounts
+from jaxlik.simulation.runner.executors import Executor, LocalExecutor, run_bounded
+from jaxlik.simulation.runner.folder import Folder
+from jaxlik.simulation.runner.progress import show_progress
+from jaxlik.simulation.runner.resuming import describe_releases, resume
+from jaxlik.simulation.runner.tasks import FunctionTask, GridTask, fingerprint_of, launches
 
 
 def run_chunks(

@@ -6,8 +6,8 @@ from concurrent import futures
 from typing import Any, Protocol
 
 from jaxlik.numerics.machine import launch_memory, usable_cores
-from jaxlik.simulation.tasks import GridTask, Launch
-from jaxlik.simulation.worker import FinishedLaunch, Worker
+from jaxlik.simulation.runner.tasks import GridTask, Launch
+from jaxlik.simulation.runner.worker import FinishedLaunch, Worker
 
 
 class Executor(Protocol):

@@ -1,0 +1,1 @@
+"""The bootstrap, calibration, and the calibrated test within a coverage study."""
