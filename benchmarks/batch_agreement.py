@@ -1,4 +1,4 @@
-"""How often a batched fit and a lone one differ, in the design's hardest cells."""
+"""How often a batched fit and a single one differ, in the design's hardest cells."""
 
 import sys
 import warnings

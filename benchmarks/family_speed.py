@@ -2,7 +2,7 @@
 
 python family_speed.py [--exact]
 
-Each row is a warm coverage study on one thread, beside the same analysis by a loop of lone fits.
+Each row is a warm coverage study on one thread, beside the same analysis by a loop of single fits.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def main():
     warnings.simplefilter("ignore")
     routes._WORTH_VECTORISING = 0.0  # as in a long study
     y = np.random.default_rng(0).logistic(size=10)
-    print(f"{'':38}{'a study':>10}{'lone fits':>11}{'ratio':>8}{'compile s':>11}")
+    print(f"{'':38}{'a study':>10}{'single fits':>11}{'ratio':>8}{'compile s':>11}")
     if parser.parse_args().exact:
         sizes = {"sizes": np.random.default_rng(0).uniform(100, 5000, (10, 2))}
         truth = {"beta0": -1.5, "beta1": 1.0, "mu": -2.5, "tau2": 0.5, "sigma2": 1.0}

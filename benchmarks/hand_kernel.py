@@ -1,6 +1,6 @@
 """The speed limit: the control-rate simulation derived by hand and compiled by Numba.
 
-It makes the same climbs as jaxlik, under the same stopping rules. It leaves out only the rare work:
+It makes the same starts as jaxlik, under the same stopping rules. It leaves out only the rare work:
 scattered restarts and the bridge at r = 0. Derivatives are taken in the moments (f1, f2, V11, V12,
 V22), summed over studies, and then carried to theta by the chain rule.
 """
@@ -104,8 +104,8 @@ def solve(h, rhs, fixed, work, step):
 
 
 @compiled
-def climb(t, y, gamma, held, pinned, best, to_beat, width, vectors, matrices):
-    """Climb from t, in place. Minus infinity if the climb is given up."""
+def local_search(t, y, gamma, held, pinned, best, to_beat, width, vectors, matrices):
+    """Search from t, in place. Minus infinity if the search is given up."""
     g, step, trial, rest = vectors[0], vectors[1], vectors[2], vectors[3]
     h, work = matrices[0], matrices[1]
     observed, loglik, length, slope = False, -np.inf, 0.0, 0.0
@@ -164,7 +164,7 @@ def maximise(best, y, gamma, held, vectors, matrices):
         elif turn > 1:
             t[turn + 1] = 0.0
         pinned = 1 << turn + 1 if turn > 1 else 0
-        loglik = climb(t, y, gamma, held, pinned, best, top, width, vectors, matrices)
+        loglik = local_search(t, y, gamma, held, pinned, best, top, width, vectors, matrices)
         if loglik > top + 1e-8:
             top = loglik
             for k in range(5):

@@ -99,7 +99,7 @@ def main():
     processes = [start(folder) for folder in folders]
     print(f"{'milliseconds (ratio)':22}", *(f"{stage:>17}" for stage in STAGES))
     for case in options.cases:
-        for process in processes * 2:  # a function of interest is compiled at its second use
+        for process in processes * 2:  # the other version may compile more at a second use
             ask(process, case, 0)
         rounds, end = [], time.perf_counter() + options.seconds
         while len(rounds) < 3 or time.perf_counter() < end:

@@ -31,7 +31,7 @@ _ROUNDING_MARGIN = 10
 _MOST_ROUNDING = 1e-3
 _ROUNDING_WORTH_A_NOTE = 1e-7
 _PROBE_STEPS = np.geomspace(1e-5, 1e-2, 8)
-_SHORT_PROBE_STEPS = np.geomspace(1e-5, 1e-4, 4)  # over these a wrong term has no bend to speak of
+_SHORT_PROBE_STEPS = np.geomspace(1e-5, 1e-4, 4)  # over these a wrong term is all but straight
 
 _NOT_FINITE = Slip("not finite", "NaN or infinite where the derived value is finite")
 _UNSTABLE = Slip(
@@ -290,10 +290,10 @@ class _Judge:
         here, widths = discrepancy(thetas), np.array([self._derived.steps(t) for t in thetas])
         steps = [size * widths * self._rng.uniform(-1, 1, widths.shape) for size in sizes]
         with np.errstate(invalid="ignore"):
-            bends = np.abs(
+            curvatures = np.abs(
                 [discrepancy(thetas + s) + discrepancy(thetas - s) - 2 * here for s in steps]
             )
-        return np.max(bends, axis=0, where=np.isfinite(bends), initial=0.0)
+        return np.max(curvatures, axis=0, where=np.isfinite(curvatures), initial=0.0)
 
     def _note_simulation(self, quantity: str, tolerance: np.ndarray, right: Values) -> None:
         resolution = np.max(np.min(tolerance / np.maximum(abs(right.value), right.scale), axis=0))

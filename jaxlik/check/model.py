@@ -200,11 +200,15 @@ def _without_sampler(derived: Derived, thetas: np.ndarray) -> Iterator[CheckEntr
     """Bartlett's identities, with the expected log-density's derivatives in place of draws."""
     lik, points = derived.lik, thetas[:, None]
     expected, data = lik._engine.objective.expected_loglik, lik._data
-    slope, bend = (jax.jit(derivative(expected, 1)) for derivative in (jax.grad, jax.hessian))
+    slope, hessian = (jax.jit(derivative(expected, 1)) for derivative in (jax.grad, jax.hessian))
     information = derived.at("expected_information", points)
     for quantity, value, scale in [
         ("bartlett_1", [slope(t, t, data) for t in thetas], derived.scale("score", points)),
-        ("bartlett_2", information.value + [bend(t, t, data) for t in thetas], information.scale),
+        (
+            "bartlett_2",
+            information.value + [hessian(t, t, data) for t in thetas],
+            information.scale,
+        ),
     ]:
         tolerance = _DIFFERENCE_TOLERANCES[0] * scale
         found = entries_of(quantity, lik.names, points, np.array(value), 0 * scale, tolerance)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlik.numerics.panels import Integral, Rule, Sum
-from jaxlik.numerics.quadrature import Course, LogDensity, find_peak, find_scale
+from jaxlik.numerics.quadrature import Course, LogDensity, find_mode, find_scale
 
 
 class Rays(NamedTuple):
@@ -42,11 +42,11 @@ class Support(ABC):
         return logpdf(z)
 
     def rays(self, log_density: LogDensity) -> Rays:
-        """To the left and to the right of the peak."""
-        peak, sides = find_peak(log_density, 0.0), np.array([-1.0, 1.0])
-        scales = jax.vmap(lambda side: find_scale(log_density, peak, side))(sides)
-        log_mass = jnp.max(log_density(peak.position + sides * scales) + jnp.log(scales))
-        return Rays(*jnp.broadcast_arrays(peak.position, sides * scales, log_mass))
+        """To the left and to the right of the mode."""
+        mode, sides = find_mode(log_density, 0.0), np.array([-1.0, 1.0])
+        scales = jax.vmap(lambda side: find_scale(log_density, mode, side))(sides)
+        log_mass = jnp.max(log_density(mode.position + sides * scales) + jnp.log(scales))
+        return Rays(*jnp.broadcast_arrays(mode.position, sides * scales, log_mass))
 
     def along(self, ray: Rays, t: Array) -> tuple[Array, Any]:
         """z and log |dz/dt|. The sinh makes a tail that falls as a power fall exponentially."""
@@ -137,7 +137,7 @@ class WholeNumbers(Support):
 
     def rays(self, log_density: LogDensity) -> Rays:
         """One, from 0."""
-        return Rays(jnp.zeros(1), jnp.ones(1), find_peak(log_density, 1.0).height[None])
+        return Rays(jnp.zeros(1), jnp.ones(1), find_mode(log_density, 1.0).height[None])
 
     def along(self, ray: Rays, t: Array) -> tuple[Array, Any]:
         return t, 0.0

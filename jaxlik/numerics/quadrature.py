@@ -1,6 +1,6 @@
 """Adaptive integration against a density that is known only by its logarithm.
 
-`find_peak` locates the mass, whatever its position and scale. `march` then integrates outwards
+`find_mode` locates the mass, whatever its position and scale. `march` then integrates outwards
 panel by panel, choosing each width as a solver of differential equations chooses its step.
 Neither can be differentiated, and both run under `vmap`.
 """
@@ -40,7 +40,7 @@ _NEGLIGIBLE_SHARE = 1e-13
 _UNRESOLVED = 4.0
 
 
-class Summit(NamedTuple):
+class Mode(NamedTuple):
     position: Array
     height: Array  # the log-density there
     spacing: Array  # within this distance the density changes little
@@ -62,8 +62,8 @@ class Marched(NamedTuple):
     masses: Array  # up to each edge
 
 
-def find_peak(log_density: LogDensity, resolution: float) -> Summit:
-    """The highest point of a coarse grid, refined until the peak is resolved."""
+def find_mode(log_density: LogDensity, resolution: float) -> Mode:
+    """The highest point of a coarse grid, refined until the mode is resolved."""
 
     def around_best(grid: Array) -> tuple[Array, Array]:
         heights = log_density(grid)
@@ -82,19 +82,19 @@ def find_peak(log_density: LogDensity, resolution: float) -> Summit:
 
     first = (*around_best(jnp.asarray(_COARSE_GRID)), jnp.zeros(()))
     (low, best, high), heights, _ = lax.while_loop(unresolved, zoom, first)
-    return Summit(best, heights[1], (high - low) / 2)
+    return Mode(best, heights[1], (high - low) / 2)
 
 
-def find_scale(log_density: LogDensity, peak: Summit, side: Array) -> Array:
-    """The distance from the peak, on one side, that holds most mass on a logarithmic scale."""
+def find_scale(log_density: LogDensity, mode: Mode, side: Array) -> Array:
+    """The distance from the mode, on one side, that holds most mass on a logarithmic scale."""
     multiples = 2.0 ** np.arange(6)
 
     def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         distances = state[0] * multiples
-        best = jnp.argmax(log_density(peak.position + side * distances) + np.log(multiples))
+        best = jnp.argmax(log_density(mode.position + side * distances) + np.log(multiples))
         return distances[best], best == len(multiples) - 1, state[2] + 1
 
-    first = (peak.spacing / 2, jnp.array(True), jnp.zeros(()))
+    first = (mode.spacing / 2, jnp.array(True), jnp.zeros(()))
     return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ZOOMS), look, first)[0]
 
 
@@ -109,7 +109,7 @@ class _March(NamedTuple):
 
 def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Marched:
     """Integrate from 0 until nothing is left. Scale the density to a mass of about 1, or more."""
-    # A node beyond each end shows a peak that lies just inside it.
+    # A node beyond each end shows a mode that lies just inside it.
     shares = np.concatenate([[-rule.shares[1]], rule.shares, [1 + rule.shares[1]]])
 
     def attempt(state: _March) -> _March:
@@ -127,7 +127,7 @@ def march(integrand: Integrand, rule: Rule, course: Course, record: bool) -> Mar
             return jnp.max(jnp.where(part == 0, 0.0, part / whole))
 
         excess = share_of_whole(error) / (_PANEL_TOLERANCE * 2 ** (state.tries / _PATIENCE))
-        hiding = _hides_a_peak(heights)
+        hiding = _hides_a_mode(heights)
         accepted = ~(hiding | (excess > 1)) | (width <= rule.narrowest)
         factor = jnp.clip(0.85 * excess**-0.1, 0.25, jnp.where(accepted, 8.0, 0.7))
         spent = (share_of_whole(size) < _NEGLIGIBLE_SHARE) & ~(heights[-1] > heights[-2])
@@ -176,7 +176,7 @@ def _weighted(heights: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return density * left, right
 
 
-def _hides_a_peak(heights: Array) -> Array:
+def _hides_a_mode(heights: Array) -> Array:
     before, here, after = heights[:-2], heights[1:-1], heights[2:]
     steep = here - jnp.minimum(before, after) > _UNRESOLVED
     return jnp.any((here > before) & (here >= after) & steep)

@@ -74,13 +74,13 @@ def _binomial(seeds: Array, n: Array, prob: Array) -> Array:
         return _poisson_pmf(count, mean, excess) * _poisson_pmf(n - count, n - mean, -excess)
 
     mode = jnp.floor(mean + p)
-    peak = weight(mode, mode - mean)
+    at_mode = weight(mode, mode - mean)
 
     def propose(u: Array, v: Array) -> tuple[Array, Array]:
         a, b, scale = _binomial_hat(mean, p)
         count, excess, hat = _transform(u, a, b, mean, shift=0.5)
         possible = (count >= 0) & (count <= n)
-        return count, possible & (v * scale * hat * peak <= weight(count, excess))
+        return count, possible & (v * scale * hat * at_mode <= weight(count, excess))
 
     rarer = jnp.where(is_large, _reject(seeds, propose, is_large), jnp.minimum(small, n))
     return jnp.where(valid, jnp.where(prob > 0.5, n - rarer, rarer), jnp.nan)

@@ -157,7 +157,7 @@ def _check_title(source: str, title: Sequence[Row], header: Row) -> None:
 
 
 def _without_footnotes(source: str, body: list[Row]) -> list[Row]:
-    """Leave out lone text cells at the end, if an empty row parts them from the table."""
+    """Leave out single text cells at the end, if an empty row parts them from the table."""
     end = len(body)
     while end and _filled(body[end - 1]) == 1 and not _count_numbers(body[end - 1]):
         end -= 1

@@ -150,15 +150,15 @@ class _Scan:
             centre, scale, _, z = self._context(last.rows)
             values = centre + side * scale * distance
             beyond = side * (values - edge) >= 0
-            values = np.where(beyond, edge + (last.values - edge) / 4, values)
-            spent = abs(edge - last.values) <= 1e-13 * np.minimum(scale, abs(edge - centre))
-            spent |= (values == last.values) | (values == edge)
-            if not (going := ~(beyond & spent) & self.regular[last.rows]).any():
+            values = np.where(
+                beyond, scan_rules.towards_edge(centre, scale, last.values, edge), values
+            )
+            if not (going := ~np.isnan(values) & self.regular[last.rows]).any():
                 break
             last, now = rows_of(last, going), self._at(last.rows[going], values[going])
             scanned.append(now)
             before, after = last.reading(), now.reading()
-            self.regular[now.rows[abs(before.r) > np.maximum(z, abs(after.r) + 0.1)]] = False
+            self.regular[now.rows[scan_rules.has_turned_back(z, before.r, after.r)]] = False
             settled = scan_rules.has_settled(self._context(now.rows), self._settings, before, after)
             last = rows_of(now, ~settled)
         return scanned

@@ -18,7 +18,9 @@ from jaxlik.inference.profile.scan_rules import (
     Reading,
     ScanContext,
     has_settled,
+    has_turned_back,
     is_rough,
+    towards_edge,
 )
 from jaxlik.inference.profile.single import (
     ScanPoint,
@@ -170,12 +172,9 @@ class Curve:
                 return values, End(last, math.nan, Stop.BUDGET)
             value = self.centre + side * self.scale * next(distances)
             if side * (value - edge) >= 0:
-                if abs(edge - last) <= 1e-13 * min(
-                    self.profile.resolution, abs(edge - self.centre)
-                ):
-                    break
-                value = edge + (last - edge) * (0.25 if edge == end_of_range else 0.5)
-                if value in (last, edge):
+                share = 0.25 if edge == end_of_range else 0.5
+                value = float(towards_edge(self.centre, self.profile.resolution, last, edge, share))
+                if math.isnan(value):
                     break
             point, _, evaluations = self._point(value)
             spent += evaluations
@@ -184,15 +183,13 @@ class Curve:
             if Flag.UNATTAINABLE.among(point.evidence.r.flags):
                 edge = value
                 continue
-            r, before = (abs(self.statistic("r", at)) for at in (value, last))
-            if z < before > r + 0.1 and self.profile.is_relabelled(point.theta):
+            before, now = self._reading(last), self._reading(value)
+            if has_turned_back(z, before.r, now.r) and self.profile.is_relabelled(point.theta):
                 return values, End(last, end_of_range, Stop.RELABELLED)
             values.append(value)
             # An edge that may become the limit must be found to the last digit.
-            may_stop = edge == end_of_range or r > z + self.settings.far_beyond
-            if may_stop and has_settled(
-                context, self.settings, self._reading(last), self._reading(value)
-            ):
+            may_stop = edge == end_of_range or abs(now.r) > z + self.settings.far_beyond
+            if may_stop and has_settled(context, self.settings, before, now):
                 return values, End(value, end_of_range)
             if point.failed and self.at(last).failed:
                 return values, End(value, math.nan, Stop.FAILED)

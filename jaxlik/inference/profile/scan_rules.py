@@ -58,6 +58,19 @@ class Reading(NamedTuple):
 
 
 @np.errstate(all="ignore")
+def towards_edge(centre: Any, resolution: Any, last: Any, edge: float, share: float = 0.25) -> Any:
+    """The value that leaves this `share` of the way from `last` to `edge`; NaN once it is there."""
+    value = edge + (last - edge) * share
+    is_there = abs(edge - last) <= 1e-13 * np.minimum(resolution, abs(edge - centre))
+    return np.where(is_there | (value == last) | (value == edge), np.nan, value)
+
+
+def has_turned_back(z: float, last: Any, now: Any) -> Any:
+    """Whether r was beyond z and now shrinks, so that the likelihood has another mode."""
+    return abs(last) > np.maximum(z, abs(now) + 0.1)
+
+
+@np.errstate(all="ignore")
 def has_settled(context: ScanContext, settings: ScanSettings, last: Reading, now: Reading) -> Any:
     """Whether no statistic can cross +-z further out. The methods are on the first axis."""
     centre, scale, edges, z = context

@@ -117,7 +117,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
 
 
 def signed_root(free: InterestEstimate, value: Number, maximum: Maximum, loglik: Number) -> Number:
-    """r, from the constrained fit `peak` and the log-likelihood there."""
+    """r, from the constrained `maximum` and the log-likelihood there."""
     xp, drop = namespace(free.loglik, value), free.loglik - loglik
     root = xp.sign(free.estimate - value) * xp.sqrt(2 * xp.maximum(drop, 0.0))
     # An interest that is not identified has no side for r's sign to tell.

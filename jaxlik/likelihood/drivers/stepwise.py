@@ -7,11 +7,10 @@ compiled once for all that have as many parameters.
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxlik.compiler.fusing import through_rows
-from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.kernel import Kernel, compiling_ahead
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.constraints.interest import Coordinate, Interest
 from jaxlik.likelihood.constraints.reduction import Reduction
@@ -32,7 +31,7 @@ Expand = Callable[[Vector, Truth], Expansion]
 
 
 class Stepwise:
-    """What Python only hands from one kernel to the next stays packed, which halves its time."""
+    """What Python only hands from one kernel to the next stays packed, to save its time."""
 
     def __init__(self, interest: Interest, bounds: Bounds) -> None:
         self._interest, self._bounds = interest, bounds
@@ -41,14 +40,18 @@ class Stepwise:
     def prepare(self, problem: Problem) -> None:
         """Start compiling, beside whatever else is."""
         state = Packed.row(problem), Packed.row(begin_search(problem.start, problem.starts))
-        with jax.enable_x64(True):
-            trial = jax.eval_shape(lambda state: self._locate(state)[2], state)
-        trial = Packed(np.zeros(trial.rows.shape), trial.layout)
+        if isinstance(self._interest, Coordinate):
+            trial = self._locate(state)[2]
+        else:
+            with compiling_ahead():
+                shapes = self._locate_kernel(Packed.row(state))
+            trial = shapes.layout.unpack(np.zeros(shapes.rows.shape))[2]
         at, bounds = Expansion.blank(len(problem.start)), Packed.row(self._bounds)
         _advance_kernel.prepare(Packed.row((*state, trial, at, bounds)))
 
     def search(self, problem: Problem, expand: Expand) -> Maximum:
         """The maximum of the function that `expand` expands."""
+        self.prepare(problem)
         fixed, bounds = Packed.row(problem), Packed.row(self._bounds)
         search = Packed.row(begin_search(problem.start, problem.starts))
         goes_on = problem.starts.least > 0

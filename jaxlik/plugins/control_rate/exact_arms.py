@@ -54,17 +54,17 @@ class PoissonArm(NamedTuple):
         return jnp.maximum(step, 0.0)
 
     def around(self, z: Array) -> Callable[[Array], TangentGap]:
-        """The bend away from the tangent at `z`, as a function of the step from `z`."""
+        """The departure from the tangent at `z`, as a function of the step from `z`."""
         log_mean = jnp.log(self.size) + z
         mean = jnp.exp(jnp.maximum(log_mean, _FLOOR))
 
-        def bend(step: Array) -> TangentGap:
+        def departure(step: Array) -> TangentGap:
             step = _from_floor(step, log_mean)
             growth = jnp.expm1(step)
             moved = mean * (1 + growth)
             return TangentGap(mean * (growth - step), mean * growth, moved, moved, moved)
 
-        return bend
+        return departure
 
 
 class BinomialArm(NamedTuple):
@@ -100,10 +100,10 @@ class BinomialArm(NamedTuple):
         return jnp.where(z * step < 0, jnp.abs(step), 0.0)
 
     def around(self, z: Array) -> Callable[[Array], TangentGap]:
-        """The bend away from the tangent at `z`, in terms of the rarer outcome."""
+        """The departure from the tangent at `z`, in terms of the rarer outcome."""
         side, prob = jnp.where(z > 0, -1.0, 1.0), jax.nn.sigmoid(jnp.maximum(-jnp.abs(z), _FLOOR))
 
-        def bend(step: Array) -> TangentGap:
+        def departure(step: Array) -> TangentGap:
             step = _from_floor(side * step, -jnp.abs(z))
             change = prob * jnp.expm1(step)
             shrink = 1 / (1 + change)
@@ -117,7 +117,7 @@ class BinomialArm(NamedTuple):
                 fourth=variance * (1 - 6 * moved * rest),
             )
 
-        return bend
+        return departure
 
 
 Arm = PoissonArm | BinomialArm

@@ -125,18 +125,18 @@ def _integrate(order: int, nodes: tuple[int, int], latent: Latent, arms: tuple[A
     given_xi, slope_on_ridge = treated.around(eta + lean * x), at_eta(lean * x).first
 
     def across(v: Array) -> Pair:
-        bend = given_xi(tau * v)
-        return v * v / 2 + bend.gap, v + tau * bend.first
+        departure = given_xi(tau * v)
+        return v * v / 2 + departure.gap, v + tau * departure.first
 
     ends = effective_range(across, lax.rsqrt(ridge(x)[1]))
     precision = (w1 + _ADDED_PRECISION, w2 + _ADDED_PRECISION)
 
     def add(rows: list[Array], node: Pair) -> tuple[list[Array], None]:
         v, weight = node
-        bend = given_xi(tau * v)
-        bend = bend._replace(first=bend.first + slope_on_ridge)
-        of_eta = _remainder(bend, lean * x + tau * v, precision[0])
-        weight *= jnp.exp(-v * v / 2 - bend.gap)
+        departure = given_xi(tau * v)
+        departure = departure._replace(first=departure.first + slope_on_ridge)
+        of_eta = _remainder(departure, lean * x + tau * v, precision[0])
+        weight *= jnp.exp(-v * v / 2 - departure.gap)
         return [row + weight * each for row, each in zip(rows, of_eta, strict=False)], None
 
     inner = adaptive_hermite(ends, across(ends)[1], nodes[1])
@@ -182,7 +182,7 @@ def _mode(latent: Latent, arms: tuple[Arm, Arm]) -> list[Array]:
         moves = there[0] - eta, there[1] - xi
         size = jnp.maximum(jnp.abs(moves[0]), jnp.abs(moves[1]))
         rise = jnp.maximum(arms[0].stiffening(eta, moves[0]), arms[1].stiffening(xi, moves[1]))
-        # No curvature grows by more than exp(rise), so a step cut like this always climbs.
+        # No curvature grows by more than exp(rise), so a step cut like this always gains.
         held = jnp.where((rise > 0.5) & (steps > 0), 1 - jnp.log1p(rise) / rise, 0.0)
         pull = [new + held * (old - new) for old, new in zip(pull, target, strict=True)]
         return pull, _position(latent, pull), size, steps + 1
@@ -196,9 +196,14 @@ def _mode(latent: Latent, arms: tuple[Arm, Arm]) -> list[Array]:
     return [jnp.where(size <= _LAST_STEP, each, jnp.nan) for each in pull]
 
 
-def _remainder(bend: TangentGap, step: Array, precision: Array) -> list[Array]:
+def _remainder(departure: TangentGap, step: Array, precision: Array) -> list[Array]:
     """Derivatives 0 to 4 of h, over h: an arm's probability divided by a normal curve."""
-    a, b, c, d = precision * step - bend.first, precision - bend.second, -bend.third, -bend.fourth
+    a, b, c, d = (
+        precision * step - departure.first,
+        precision - departure.second,
+        -departure.third,
+        -departure.fourth,
+    )
     square = a * a
     fourth = square * (square + 6 * b) + 4 * a * c + 3 * b * b + d
     return [jnp.ones_like(a), a, square + b, a * (square + 3 * b) + c, fourth]

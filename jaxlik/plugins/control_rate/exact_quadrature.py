@@ -22,7 +22,7 @@ Curve = Callable[[Array], tuple[Array, Array]]
 # The fall of the log-integrand at the outermost nodes.
 _NEGLIGIBLE = 16.0
 
-_STEPS_BEFORE_DOUBT = 10
+_PURE_NEWTON_STEPS = 10
 _MOST_STEPS = 100
 
 
@@ -68,9 +68,9 @@ def solve_increasing(curve: Curve, target: Array, start: Array, *, tolerance: fl
         short = ratio < 1
         inside, outside = jnp.where(short, distance, inside), jnp.where(short, outside, distance)
         newton = jnp.minimum(distance + jnp.abs(target) * (1 - ratio) / slope, 4 * distance)
-        # Newton's method creeps down an exponential wall, and can cycle on a bend.
+        # Newton's method creeps down an exponential wall, and can cycle at an inflection.
         trusted = (newton >= inside) & (newton <= outside) & (ratio < 4)
-        trusted &= (steps < _STEPS_BEFORE_DOUBT) | (steps % 2 == 0) | jnp.isinf(outside)
+        trusted &= (steps < _PURE_NEWTON_STEPS) | (steps % 2 == 0) | jnp.isinf(outside)
         found = (jnp.abs(ratio - 1) < tolerance) | jnp.isnan(distance)
         following = jnp.where(trusted | found, newton, (inside + outside) / 2)
         return following, inside, outside, found, steps + 1
