@@ -18,9 +18,10 @@ from jaxlik.errors import (
     check_number,
 )
 from jaxlik.inference.engine import Engine, InterestLike
+from jaxlik.inference.profile.asymptote import has_supremum
 from jaxlik.inference.profile.limits import invert
 from jaxlik.inference.profile.scan import Curve
-from jaxlik.inference.profile.single import SingleProfile, has_supremum
+from jaxlik.inference.profile.single import SingleProfile
 from jaxlik.inference.reml import Reml, fit_restricted, mean_mask
 from jaxlik.inference.results.estimates import Estimates, by_name, interior, inverse_or_nan
 from jaxlik.inference.results.interval import Interval

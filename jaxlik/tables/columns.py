@@ -160,7 +160,7 @@ class Columns:
         return any(map(cells.is_number, self.grid.columns[match.index]))
 
     def numeric(self, matches: Sequence[Match]) -> Sequence[Match]:
-        """A text column that happens to bear a known name, such as CI or Effect, does not compete."""
+        """A text column that happens to bear a known name, such as CI or Effect, is not taken."""
         return [match for match in matches if self.has_numbers(match)] or matches
 
     def use(self, role: str, *matches: Match) -> None:

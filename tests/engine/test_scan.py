@@ -54,7 +54,7 @@ def test_an_autoregression_whose_bounds_are_singular():
     assert fit.interval("rho") == pytest.approx((0.3724, 0.8738), abs=5e-5)
     by_brute_force = limits_by_r(lambda rho: scaled_profile(y, rho**lags), 0.01, 0.99)
     assert fit.interval("rho", method="r") == pytest.approx(by_brute_force, abs=1e-7)
-    assert fit._curve("rho")[0].profile.evaluations < 3000
+    assert fit._curve("rho")[0].profile.search.evaluations < 3000
     far = fit.test("rho", 1 - 1e-11)
     assert "lost_digits" in far.rstar.flags
     assert not far.rstar_guarded.pvalue > 1e-6
@@ -70,7 +70,7 @@ def test_a_spatial_range_that_the_data_do_not_bound():
     default = fit.interval("rho")
     assert fit.test("rho", default.lower).rstar_guarded.statistic == pytest.approx(Z, abs=1e-6)
     assert default.upper > by_brute_force[1]
-    assert fit._curve("rho")[0].profile.evaluations < 3000
+    assert fit._curve("rho")[0].profile.search.evaluations < 3000
 
 
 @pytest.mark.slow

@@ -22,11 +22,8 @@ from jaxlik.inference.profile.scan_rules import (
     is_rough,
     towards_edge,
 )
-from jaxlik.inference.profile.single import (
-    ScanPoint,
-    SearchOptions,
-    SingleProfile,
-)
+from jaxlik.inference.profile.search import SearchOptions
+from jaxlik.inference.profile.single import ScanPoint, SingleProfile
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.inference.testing.methods import Flagged
@@ -63,7 +60,7 @@ class Curve:
 
     def __init__(self, profile: SingleProfile) -> None:
         self.profile, self.range = profile, profile.range
-        self.centre, self.scale = float(profile.estimate), float(profile.free.scale)
+        self.centre, self.scale = profile.estimate, float(profile.free.scale)
         self.estimate = self.centre if profile.runs_to is None else profile.runs_to
         self.settings = FINE if profile.is_cheap else COARSE
         self._is_brief = True
@@ -147,8 +144,8 @@ class Curve:
         return SearchOptions(not self._is_brief, self._nearest(value), follows)
 
     def _nearest(self, value: float) -> Neighbour:
-        estimate = Neighbour(self.centre, self.profile.fitted.summary.theta)
-        return min([*self._neighbours, estimate], key=lambda each: abs(each.value - value))
+        known = [*self._neighbours, self.profile.search.estimate]
+        return min(known, key=lambda each: abs(each.value - value))
 
     def _reading(self, value: float, method: str | None = None) -> Reading:
         """With one `method`'s statistic, or those of all that a scan follows."""
@@ -209,9 +206,9 @@ class Curve:
         And a log-likelihood that is not finite far out may only have overflowed.
         """
         beside = self._nearest(edge)
-        if not self.profile.can_take(edge, beside):
+        if not self.profile.search.can_take(edge, beside):
             return True
-        if self.profile.is_asymptote or self.profile.is_far(edge):
+        if self.profile.is_asymptote or self.profile.search.is_far(edge):
             return False
-        again = self.profile.maximise(edge, SearchOptions(False, beside, follows=True))
+        again = self.profile.search.maximise(edge, SearchOptions(False, beside, follows=True))
         return bool(again.status == Status.INVALID.value)
