@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxlik.compiler import rewriting
 from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
 from jaxlik.compiler.exchange import AtOnce, ByLane
 from jaxlik.compiler.fusing import PLAIN_OR_RANDOM, as_one_kernel, filled_by_one_kernel, is_plain
 from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout, Packed
-from jaxlik.compiler.unrolling import CannotUnrollError
+from jaxlik.compiler.rewriting import Mode
+from jaxlik.compiler.unrolling import STRUCTURAL_ZEROS, CannotUnrollError
 
 T = TypeVar("T")
 
@@ -72,6 +74,17 @@ class Iteration(NamedTuple, Generic[T]):
     running: Callable[[T], Any]
     result: Callable[[T], Any]
 
+    def run(self, given: Any, data: Any) -> Any:
+        """For one problem. As in a lane, the state keeps the types that it began with."""
+        first = Packed.of(self.begin(given), 0)
+
+        def step(state: Packed) -> Packed:
+            following = self.step(state.unpack(), given, data)
+            return Packed(first.layout.pack(following, 0), first.layout)
+
+        last = lax.while_loop(lambda state: self.running(state.unpack()), step, first)
+        return self.result(last.unpack())
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -117,6 +130,8 @@ class Batch:
         self, function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: UnitTable
     ) -> Packed:
         """`function(*given, data)` for each problem."""
+        if rewriting.current().mode is Mode.REFERENCE:
+            return _one_by_one(function, wanted, given, units)
         size, (queue, length) = len(wanted), _queue(wanted)
         lanes = self._lanes(function, [each.layout for each in given], units)
         width = min(size, self._narrowed(self.block, lanes))
@@ -141,6 +156,8 @@ class Batch:
         self, iteration: Iteration[Any], wanted: Array, given: Packed, units: UnitTable
     ) -> tuple[Packed, Array]:
         """Each problem's result, and how many looks it took. A lane that ends takes up the next."""
+        if rewriting.current().mode is Mode.REFERENCE:
+            return _one_by_one(iteration.run, wanted, [given], units), jnp.zeros(())
         size, (queue, length) = len(wanted), _queue(wanted)
 
         def begin(given: Any, _data: Any) -> Any:
@@ -195,13 +212,14 @@ class Batch:
         return ByLane if self.loops_are_free else AtOnce
 
     def _lanes(self, function: Callable[..., Any], given: list[Layout], units: UnitTable) -> Lanes:
+        rewriting.current().has_batch = True
         count = units.count if isinstance(units.count, int) else None
         arguments, data = (
             [each.stacked(1) for each in given],
             units.table.layout.stacked(1, count or 1),
         )
         add_up = add_up_in_a_loop if self.loops_are_free else add_up_at_once
-        lanes = Lanes(function, tuple(arguments), data, add_up)
+        lanes = Lanes(jax.named_scope(STRUCTURAL_ZEROS)(function), tuple(arguments), data, add_up)
         if count is None and not lanes.unrolled:
             raise CannotUnrollError("the number of units must be known")
         return lanes
@@ -220,6 +238,26 @@ class _Pool(NamedTuple):
     taken: Array  # problems from the queue
     results: Array
     looks: Array
+
+
+def _one_by_one(
+    function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: UnitTable
+) -> Packed:
+    """`Batch.apply` in plain JAX. As there, a problem that is not wanted gives zeros."""
+
+    def one(problem: tuple[Sequence[Packed], Array]) -> Packed:
+        arguments, columns = problem
+        data = units.table.layout.unpack(columns.T)
+        return Packed.of(function(*(each.unpack() for each in arguments), data), 0)
+
+    def as_one_routine(problem: tuple[Sequence[Packed], Array]) -> Packed:
+        return as_one_kernel(one, problem, plain=PLAIN_OR_RANDOM)  # which compiles far sooner
+
+    # A row that is not wanted may hold anything, so the first that is wanted runs in its place.
+    rows = jnp.where(wanted, jnp.arange(len(wanted)), jnp.argmax(wanted))
+    problems = (given, units.table.rows[..., : int(units.count)])
+    results = lax.map(as_one_routine, jax.tree.map(lambda table: table[rows], problems))
+    return Packed(jnp.where(wanted[:, None], results.rows, 0.0), results.layout)
 
 
 def _queue(wanted: Array) -> tuple[Array, Array]:

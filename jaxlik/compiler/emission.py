@@ -43,11 +43,16 @@ def values_to_store(program: Sequence[Scalar], outputs: Sequence[Scalar]) -> set
             for operand in scalar.operands:
                 users[operand] |= bit[scalar] if scalar in loops else users[scalar]
         saving = {s: (users[s].bit_count() - 1) * (work[s].bit_count() - 1) for s in program}
-        best = max(program, key=saving.__getitem__)
-        if saving[best] < _WORTH_STORING:
+        worthy = [s for s in program if saving[s] >= _WORTH_STORING and _survives_division(s)]
+        if not worthy:
             return stored
-        stored.add(best)
-        loops.add(best)
+        # Storing a value changes the saving only of those that share work with it.
+        contested = 0
+        for scalar in sorted(worthy, key=lambda each: -saving[each]):
+            if not work[scalar] & contested:
+                stored.add(scalar)
+                loops.add(scalar)
+            contested |= work[scalar]
 
 
 def emit(
@@ -129,8 +134,15 @@ def _is_never_copied(scalar: Scalar) -> bool:
     return scalar.primitive.name in _NEVER_COPIED
 
 
+def _survives_division(scalar: Scalar) -> bool:
+    """A float cannot hold all the digits of a long integer."""
+    return scalar.dtype.kind == "f" or scalar.dtype.itemsize < 8
+
+
 def _is_log(scalar: Scalar) -> bool:
-    return scalar.dtype == np.float64 and (scalar.made_by("log") or scalar.made_by("log1p"))
+    """A logarithm that jaxlik's vectorised one can stand for."""
+    is_logarithm = scalar.made_by("log") or scalar.made_by("log1p")
+    return is_logarithm and scalar.dtype == np.float64 and scalar.params.get("accuracy") is None
 
 
 def _bind(scalar: Scalar, operands: list[Array]) -> Array:

@@ -7,16 +7,16 @@ several times more than the arithmetic. The request changes no result and no oth
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxlik.compiler.packing import Packed
-from jaxlik.compiler.unrolling import ELEMENTWISE, REDUCTIONS
+from jaxlik.compiler.primitives import ELEMENTWISE, REDUCTIONS
 
 T = TypeVar("T")
 
@@ -28,16 +28,15 @@ _SHARED_OUT = 200
 COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 _PLAIN = ELEMENTWISE | frozenset(
-    """add_any argmax bitcast_convert_type broadcast_in_dim concatenate cond copy custom_jvp_call
-    dynamic_slice dynamic_update_slice gather iota jit pad reshape rev scan shift_left
-    shift_right_arithmetic slice split squeeze stack stop_gradient transpose unstack
-    while""".split()  # noqa: SIM905
+    """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call dynamic_slice
+    dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze stack
+    stop_gradient transpose unstack while""".split()  # noqa: SIM905
 )
 
 # What the samplers are made of, besides. It pays only in a block of many small draws.
 PLAIN_OR_RANDOM = _PLAIN | frozenset(
     """custom_vmap_call platform_index random_bits random_fold_in random_split random_unwrap
-    random_wrap shift_right_logical""".split()  # noqa: SIM905
+    random_wrap""".split()  # noqa: SIM905
 )
 
 
@@ -115,7 +114,7 @@ def _hidden_zero(number: Any) -> Array:
     return jnp.where(jnp.abs(number) < 0.5 * number, 1.0, 0.0)
 
 
-def _can_be_one_routine(traced: Any, plain: frozenset[str]) -> bool:
+def _can_be_one_routine(traced: ClosedJaxpr, plain: frozenset[str]) -> bool:
     closes_over_tracer = any(isinstance(each, jax.core.Tracer) for each in traced.consts)
     return not (_refused.get() or closes_over_tracer) and is_plain(traced.jaxpr, plain)
 
@@ -133,12 +132,12 @@ def _split(vector: Array, shapes: Sequence[Any]) -> list[Array]:
     return [part.reshape(shape.shape).astype(shape.dtype) for part, shape in parts]
 
 
-def is_plain(jaxpr: Any, plain: frozenset[str] = _PLAIN) -> bool:
+def is_plain(jaxpr: Jaxpr, plain: frozenset[str] = _PLAIN) -> bool:
     """Whether a jaxpr can be one routine."""
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
         if name in REDUCTIONS:
-            if equation.invars[0].aval.size > _LARGEST_SUM:
+            if cast(Any, equation.invars[0].aval).size > _LARGEST_SUM:
                 return False
         elif name not in plain or not all(is_plain(each, plain) for each in inner):
             return False

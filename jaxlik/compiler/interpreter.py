@@ -4,14 +4,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxlik.compiler.comparison import agree, as_one_row, warn_of_disagreement
 from jaxlik.compiler.kernel import Kernel
-from jaxlik.compiler.unrolling import rearrange
+from jaxlik.compiler.primitives import CALLS, REARRANGEMENTS, dtypes_of, is_known, rearrange
 
 T = TypeVar("T")
 Operation = Callable[..., Any]
@@ -41,20 +42,26 @@ _ELEMENTWISE: dict[str, Operation] = {
     "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
-    "pow": np.power,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "stop_gradient": np.asarray,
     "sub": np.subtract,
 }
-_REARRANGEMENTS = frozenset(["concatenate", "reshape", "split", "stack", "transpose", "unstack"])
 _REDUCTIONS = {
-    "reduce_and": np.logical_and,
+    "reduce_and": np.bitwise_and,
     "reduce_max": np.maximum,
     "reduce_min": np.minimum,
-    "reduce_or": np.logical_or,
+    "reduce_or": np.bitwise_or,
     "reduce_prod": np.multiply,
     "reduce_sum": np.add,
 }
+
+# In doubles, IEEE 754 or plain indexing decides these, so both libraries must give the same.
+_ARITHMETIC = REARRANGEMENTS.union(
+    """abs add add_any and argmax convert_element_type copy div dot_general eq ge gt integer_pow
+    iota is_finite le lt max min mul ne neg not or pad reduce_and reduce_max reduce_or reduce_sum
+    select_n sign sqrt square stop_gradient sub""".split()  # noqa: SIM905
+)
+_ON_POSITIONS = ("add", "argmax", "convert_element_type", "iota", "select_n")
 
 
 class _UnknownOperationError(Exception):
@@ -62,11 +69,16 @@ class _UnknownOperationError(Exception):
 
 
 class Interpreted(Generic[T]):
-    """A function of arrays that gives NumPy's. It is compiled only if NumPy cannot run it."""
+    """A function of arrays that gives NumPy's.
+
+    One that is more than plain arithmetic is compiled once, to compare the two. It runs compiled
+    only if they differ, or if NumPy cannot run it.
+    """
 
     def __init__(self, function: Callable[..., T]) -> None:
         self._function, self._kernel = function, Kernel(function)
         self._program = functools.lru_cache(_REMEMBERED_SHAPES)(self._translate)
+        self._compared, self._was_wrong = set[str](), False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Interpreted, (self._function,)
@@ -77,16 +89,29 @@ class Interpreted(Generic[T]):
             return self._function(*arguments)
         leaves = [np.asarray(leaf) for leaf in leaves]
         program, results = self._program(tree, *[(leaf.shape, leaf.dtype) for leaf in leaves])
-        if program is None:
+        if program and not (self._was_wrong or program.beyond_arithmetic <= self._compared):
+            self._compare(program, jax.tree.unflatten(tree, leaves))
+        if program is None or self._was_wrong:
             return jax.tree.map(np.asarray, self._kernel(*arguments))
-        with np.errstate(all="ignore"):
-            return jax.tree.unflatten(results, program(*leaves))
+        return jax.tree.unflatten(results, program(*leaves))
 
     def needs_no_kernel(self, *arguments: Any) -> bool:
         leaves, tree = jax.tree.flatten(arguments)
-        return self._program(tree, *[(leaf.shape, leaf.dtype) for leaf in leaves])[0] is not None
+        program, _ = self._program(tree, *[(leaf.shape, leaf.dtype) for leaf in leaves])
+        return program is not None and not self._was_wrong
 
-    def _translate(self, tree: Any, *shapes: Any) -> tuple[Operation | None, Any]:
+    def _compare(self, program: "_Program", arguments: tuple[Any, ...]) -> None:
+        if agree(
+            lambda given: as_one_row(program(*jax.tree.leaves(given))),
+            lambda given: as_one_row(self._kernel(*given)),
+            arguments,
+        ):
+            self._compared |= program.beyond_arithmetic
+        else:
+            self._was_wrong = True
+            warn_of_disagreement("NumPy code")
+
+    def _translate(self, tree: Any, *shapes: Any) -> tuple["_Program | None", Any]:
         arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
         with jax.enable_x64(True):
             trace = jax.make_jaxpr(lambda *given: self._function(*given), return_shape=True)
@@ -106,10 +131,11 @@ class _Step(NamedTuple):
 class _Program:
     """A jaxpr as one list of steps, less those on constants and those that no result needs."""
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: ClosedJaxpr) -> None:
         self._inputs = len(closed.in_avals)
         self._values: list[Any] = [None] * self._inputs  # None where it is not a constant
         self._steps: list[_Step] = []
+        self.beyond_arithmetic = set[str]()  # the names of such operations in it
         with np.errstate(all="ignore"):
             self._outputs = self._inline(closed, list(range(self._inputs)))
         needed = set(self._outputs)
@@ -117,6 +143,7 @@ class _Program:
             needed.update(step.reads if step.write in needed else ())
         self._steps = [step for step in self._steps if step.write in needed]
 
+    @np.errstate(all="ignore")
     def __call__(self, *inputs: Any) -> list[Any]:
         values = [*inputs, *self._values[self._inputs :]]
         read = values.__getitem__
@@ -124,10 +151,10 @@ class _Program:
             values[write] = operation(*map(read, reads))
         return [np.array(values[place]) for place in self._outputs]
 
-    def _inline(self, closed: Any, inputs: list[int]) -> list[int]:
-        jaxpr = closed.jaxpr
+    def _inline(self, closed: ClosedJaxpr, inputs: list[int]) -> list[int]:
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
+        for variable, constant in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             if jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.extended):
                 raise _UnknownOperationError("a random key")
             places[variable] = self._add(np.asarray(constant))
@@ -139,10 +166,14 @@ class _Program:
 
         for equation in jaxpr.eqns:
             reads, params = [*map(place, equation.invars)], equation.params
-            if equation.primitive.name in ("jit", "custom_jvp_call"):
-                writes = self._inline(params.get("jaxpr") or params["call_jaxpr"], reads)
+            if not is_known(equation):
+                raise _UnknownOperationError(equation.primitive.name)
+            if equation.primitive.name in CALLS:
+                writes = self._inline(params[CALLS[equation.primitive.name]], reads)
             else:
                 writes = [self._apply(_operation(equation), reads)]
+                if not _is_arithmetic(equation):
+                    self.beyond_arithmetic.add(equation.primitive.name)
                 if equation.primitive.multiple_results:
                     parts = map(operator.itemgetter, range(len(equation.outvars)))
                     writes = [self._apply(part, writes) for part in parts]
@@ -161,23 +192,39 @@ class _Program:
         return len(self._values) - 1
 
 
-def _operation(equation: Any) -> Operation:
-    name, params = equation.primitive.name, equation.params
+def _is_arithmetic(equation: JaxprEqn) -> bool:
+    """Integers count only as positions, which are made, moved, offset and compared."""
+    name, result = equation.primitive.name, dtypes_of(equation)[-1]
+    if result.kind in "iu":
+        return name in REARRANGEMENTS or name in _ON_POSITIONS
+    return name in _ARITHMETIC
+
+
+def _operation(equation: JaxprEqn) -> Operation:
+    name, params, types = equation.primitive.name, equation.params, dtypes_of(equation)
+    # NumPy has other rules for the result of arithmetic in a shorter float.
+    is_usual = [isinstance(t, np.dtype) and (t == np.float64 or t.kind in "biu") for t in types]
+    widens = name == "convert_element_type" and types == [np.float32, np.float64]
+    if not equation.outvars or not (all(is_usual) or widens):
+        raise _UnknownOperationError(name)
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name]
-    if name in _REDUCTIONS:
-        return functools.partial(_REDUCTIONS[name].reduce, axis=tuple(params["axes"]))
-    if not equation.outvars:
-        raise _UnknownOperationError(name)
-    shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
+    shapes = [cast(Any, each.aval).shape for each in (*equation.invars, *equation.outvars)]
+    shape, dtype = shapes[-1], types[-1]
+    if name in _REDUCTIONS and 0 not in shapes[0]:
+        return functools.partial(_REDUCTIONS[name].reduce, axis=tuple(params["axes"]), dtype=dtype)
     match name:
-        case "div" if np.issubdtype(dtype, np.floating):
+        case "div" if dtype == np.float64:
             return np.divide
-        case "integer_pow":
+        case "pow" if types[0] == types[1] == np.float64:
+            # For an exponent of 0.5 `np.power` takes a square root, which differs at -inf.
+            return np.float_power
+        case "integer_pow" if dtype == np.float64:
             return lambda x: x ** params["y"]
-        case "convert_element_type":
+        # XLA takes NaN to the integer 0 and saturates, and NumPy's result is not defined.
+        case "convert_element_type" if not (types[0].kind == "f" and dtype.kind in "iu"):
             return lambda x: x.astype(dtype)
-        case "select_n" if equation.invars[0].aval.dtype == bool:
+        case "select_n" if types[0] == np.bool_:
             return lambda which, false, true: np.where(which, true, false)
         case "argmax":
             return lambda x: np.argmax(x, params["axes"][0]).astype(dtype)
@@ -187,7 +234,7 @@ def _operation(equation: Any) -> Operation:
             return _contraction(equation)
         case "pad" if all(min(each) >= 0 and each[2] == 0 for each in params["padding_config"]):
             widths = [each[:2] for each in params["padding_config"]]
-            return lambda x, value: np.pad(x, widths, constant_values=value)
+            return lambda x, value: np.pad(x, widths, constant_values=value) if widths else x
         case "squeeze":
             return lambda x: x.reshape(shape)
         case "slice":
@@ -195,9 +242,9 @@ def _operation(equation: Any) -> Operation:
             spans = map(slice, params["start_indices"], params["limit_indices"], strides)
             return operator.itemgetter(tuple(spans))
         case "broadcast_in_dim":
-            return _broadcast(equation.invars[0].aval.shape, params["broadcast_dimensions"], shape)
-        case _ if name in _REARRANGEMENTS:
-            return lambda *operands: rearrange(name, list(operands), params, shape)
+            return _broadcast(shapes[0], params["broadcast_dimensions"], shape)
+        case _ if name in REARRANGEMENTS:
+            return lambda *operands: rearrange(equation, operands)
     raise _UnknownOperationError(name)
 
 

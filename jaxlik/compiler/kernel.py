@@ -11,7 +11,9 @@ from typing import Any, Generic, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
+from jaxlik.compiler.comparison import warn_of_disagreement
 from jaxlik.compiler.packing import Packed
 from jaxlik.compiler.recipe import Identity, Recipe
 from jaxlik.numerics.machine import current_device
@@ -59,9 +61,9 @@ class Kernel(Generic[T]):
         if is_ahead:
             return build.shapes.result()
         if jax.enable_x64.value:
-            return build.executable()(*arguments)
+            return build.checked(arguments)(*arguments)
         with jax.enable_x64(True):
-            return build.executable()(*arguments)
+            return build.checked(arguments)(*arguments)
 
     def each(self, given: Packed, others: Iterable[Any]) -> Packed:
         """A kernel from one row to another, on each row of `given` and its one of the `others`.
@@ -72,7 +74,7 @@ class Kernel(Generic[T]):
         with jax.enable_x64(True):
             for row, other in zip(given.rows, others, strict=False):
                 arguments = Packed(row, given.layout), other
-                run = run or cast(_Build, self._build(arguments, beside=False)).executable()
+                run = run or cast(_Build, self._build(arguments, beside=False)).checked(arguments)
                 results.append(run(*arguments))
         return Packed(np.array([np.asarray(each.rows) for each in results]), results[0].layout)
 
@@ -80,7 +82,7 @@ class Kernel(Generic[T]):
         """Start compiling for these arguments, which the next call will wait for."""
         self._build(arguments, beside=True)
 
-    def _build(self, arguments: Any, beside: bool) -> "_Build | None":
+    def _build(self, arguments: tuple[Any, ...], beside: bool) -> "_Build | None":
         """The compilation, begun now or before; None if the arguments are being traced."""
         leaves, tree = jax.tree.flatten(arguments)
         shapes, device = [], None
@@ -101,11 +103,11 @@ class Kernel(Generic[T]):
             if len(self._builds) > _REMEMBERED_BUILDS:
                 del self._builds[next(iter(self._builds))]
 
-        def settle(work: Callable[[], Any]) -> None:
+        def settle(work: Callable[[], Compiled | None]) -> None:
             try:
                 with _timed(), jax.enable_x64(True):
                     compiled = work()
-                build.settle(recipe.shapes, compiled)
+                build.settle(recipe, compiled)
             except BaseException as error:  # an interrupted build must not be waited for
                 self._builds.pop(key, None)
                 build.fail(error)
@@ -115,7 +117,7 @@ class Kernel(Generic[T]):
             settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
         if build.compiled.done():
             build.executable()
-        elif beside:
+        elif beside or recipe.needs_comparison:  # whose plain JAX compiles meanwhile
             # Not a daemon: XLA aborts if Python exits under it.
             threading.Thread(target=settle, args=(recipe.compile,), name="jaxlik-compile").start()
         else:
@@ -127,11 +129,14 @@ class _Build:
     """What other threads wait for: the result's shapes, and later the executable."""
 
     def __init__(self) -> None:
-        self.shapes, self.compiled = Future[Any](), Future[Any]()
+        self.shapes, self.compiled = Future[Any](), Future[Compiled]()
+        self._unchecked: Recipe | None = None
+        self._checking = threading.Lock()
 
-    def settle(self, shapes: Any, compiled: Any) -> None:
+    def settle(self, recipe: Recipe, compiled: Compiled | None) -> None:
         if not self.shapes.done():
-            self.shapes.set_result(shapes)
+            self._unchecked = recipe if recipe.needs_comparison else None
+            self.shapes.set_result(recipe.shapes)
         if compiled is not None:
             self.compiled.set_result(compiled)
 
@@ -140,7 +145,33 @@ class _Build:
             if not awaited.done():
                 awaited.set_exception(error)
 
-    def executable(self) -> Any:
+    def checked(self, arguments: tuple[Any, ...]) -> Compiled:
+        """The executable. An unrolled one is first compared with plain JAX on these `arguments`."""
+        if not self.shapes.done():  # another thread is tracing it
+            with _timed():
+                self.shapes.result()
+        if self._unchecked:
+            with _timed(), self._checking:
+                if self._unchecked:
+                    self._compare(self._unchecked, arguments)
+        return self.executable()
+
+    def _compare(self, recipe: Recipe, arguments: tuple[Any, ...]) -> None:
+        with _without_collection():
+            reference = recipe.reference(arguments)
+        if reference.agrees_with(unrolled := self.compiled.result()):
+            recipe.store(unrolled)
+            self._unchecked = None
+            return
+        replacement = Future[Compiled]()
+        try:
+            replacement.set_result(recipe.compile_without_unrolling())
+        except Exception as error:  # some kernels exist only unrolled, and their callers know it
+            replacement.set_exception(error)
+        self.compiled, self._unchecked = replacement, None
+        warn_of_disagreement("unrolled code")
+
+    def executable(self) -> Compiled:
         if self.compiled.done():
             return self.compiled.result()
         with _timed():

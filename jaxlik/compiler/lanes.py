@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxlik.compiler import rewriting
 from jaxlik.compiler.emission import AddUp, emit, values_to_store
 from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.scalars import Graph, Scalar
 from jaxlik.compiler.unrolling import CannotUnrollError, scalar_array, unroll
 
-# Larger programs compile for too long as scalars, and gain little.
+# Larger programs compile for too long as scalars, and gain little. Selections cost next to nothing,
+# and JAX's special functions have thousands, so they do not count.
 _LARGEST_PROGRAM = 7000
 
 
@@ -54,6 +56,7 @@ class Lanes:
             results = jax.vmap(self._function)(*arguments, self._unit.unpack(jnp.stack(observed).T))
             return list(self.result.pack(results).T)
         program, ones = self._program, jnp.minimum(rows + 1, 1).astype(float)
+        rewriting.current().has_unrolled |= any(scalar.is_total for scalar in program.scalars)
         given = zip(program.inputs, columns + observed, strict=True)
         inputs = [(scalar, column.astype(scalar.dtype)) for scalar, column in given]
         shared, units = dict(inputs[: len(columns)]), dict(inputs[len(columns) :])
@@ -62,7 +65,7 @@ class Lanes:
         return [values[output].astype(float) for output in program.outputs]
 
 
-def _largest_array(jaxpr: Any) -> int:
+def _largest_array(jaxpr: Jaxpr) -> int:
     sizes = [1]
     for equation in jaxpr.eqns:
         sizes += [math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars]
@@ -81,6 +84,8 @@ class _Program:
     def trace(
         function: Callable[..., Any], arguments: Layout, unit: Layout
     ) -> tuple["_Program", Layout]:
+        if not rewriting.may_unroll():
+            raise CannotUnrollError("its scalars were found wrong")
         graph = Graph()
         given, one_unit = arguments.stacked(), unit.stacked(1)
 
@@ -93,7 +98,7 @@ class _Program:
         inputs = [scalar for leaf in leaves for scalar in leaf.flat]
         outputs = [scalar for result in results for scalar in result.flat]
         scalars = graph.needed_for(outputs)
-        if len(scalars) > _LARGEST_PROGRAM:
+        if sum(not scalar.made_by("select_n") for scalar in scalars) > _LARGEST_PROGRAM:
             raise CannotUnrollError(f"{len(scalars)} operations")
         second_pass = any(s.is_total and s.operands[0].after_total for s in scalars)
         if second_pass or any(output.per_unit for output in outputs):

@@ -5,7 +5,7 @@ every thread waits so, the process hangs. A single matrix is factorised where it
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -25,6 +25,15 @@ _ROUTINES = frozenset(
 
 def has_stacked_calls(trace: ClosedJaxpr) -> bool:
     return any(map(_is_stacked_call, equations(trace)))
+
+
+def lower(
+    traced: jax.stages.Traced, function: Callable[..., object], arguments: Sequence[object]
+) -> jax.stages.Lowered:
+    """`function`, which was `traced` at these `arguments`, with no stacked call."""
+    if has_stacked_calls(traced.jaxpr):
+        return jax.jit(one_matrix_at_a_time(function)).lower(*arguments)
+    return traced.lower()
 
 
 def one_matrix_at_a_time(function: Callable[..., T]) -> Callable[..., T]:

@@ -7,16 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxlik.compiler.primitives import CALLS, is_known
 
 # Beyond this many multiplications, a library's product is worth its call.
 _SMALL = 1000
 
-# Once a function has been differentiated, these only run the jaxpr that they hold.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
-
-def has_small_products(jaxpr: Any) -> bool:
+def has_small_products(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     return any(
         _is_small_product(equation)
         or any(map(has_small_products, jaxprs_in_params(equation.params)))
@@ -24,24 +23,25 @@ def has_small_products(jaxpr: Any) -> bool:
     )
 
 
-def without_small_products(traced: Any, shapes: Any) -> Callable[..., Any]:
+def without_small_products(traced: ClosedJaxpr, shapes: Any) -> Callable[..., Any]:
     """The function that was `traced`, with results of these `shapes`. It has no derivative."""
     results = jax.tree.structure(shapes)
     return lambda *arguments: jax.tree.unflatten(results, _run(traced, jax.tree.leaves(arguments)))
 
 
-def _run(closed: Any, inputs: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+def _run(closed: Jaxpr | ClosedJaxpr, inputs: list[Any]) -> list[Any]:
+    jaxpr: Any = getattr(closed, "jaxpr", closed)
+    given = [*getattr(closed, "consts", ()), *inputs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
-        operands, held = [*map(read, equation.invars)], _CALLS.get(equation.primitive.name)
+        operands, held = [*map(read, equation.invars)], CALLS.get(equation.primitive.name)
         if _is_small_product(equation):
             results = [_written_out(equation, *operands)]
-        elif held and has_small_products(equation.params[held].jaxpr):
+        elif held and is_known(equation) and has_small_products(equation.params[held]):
             results = _run(equation.params[held], operands)
         else:
             alone = jaxpr.replace(
@@ -52,12 +52,12 @@ def _run(closed: Any, inputs: list[Any]) -> list[Any]:
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _variables(equation: Any) -> list[Any]:
+def _variables(equation: JaxprEqn) -> list[Any]:
     return list(dict.fromkeys(each for each in equation.invars if not isinstance(each, Literal)))
 
 
 def _is_small_product(equation: Any) -> bool:
-    if equation.primitive is not lax.dot_general_p:
+    if equation.primitive is not lax.dot_general_p or not is_known(equation):
         return False
     (summed, _), _ = equation.params["dimension_numbers"]
     terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
@@ -73,5 +73,4 @@ def _written_out(equation: Any, left: Array, right: Array) -> Array:
     right = jnp.moveaxis(right, [*right_summed, *right_shared], range(common))
     wide_left = jnp.expand_dims(left, range(left.ndim, summed + result.ndim))
     wide_right = jnp.expand_dims(right, range(common, left.ndim))
-    terms = wide_left.astype(result.dtype) * wide_right.astype(result.dtype)
-    return jnp.sum(terms, axis=range(summed), dtype=result.dtype)
+    return jnp.sum(wide_left * wide_right, axis=range(summed), dtype=result.dtype)

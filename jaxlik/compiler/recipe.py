@@ -4,15 +4,18 @@ import pickle
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered, Traced
 
-from jaxlik.compiler import cache, fusing, lapack
+from jaxlik.compiler import cache, fusing, lapack, rewriting
 from jaxlik.compiler.fingerprint import Fingerprint, of_trace
+from jaxlik.compiler.reference import Reference
+from jaxlik.compiler.rewriting import Mode, Rewriting
 
 Identity = Callable[..., tuple[str, Fingerprint | None]]
 
@@ -30,16 +33,26 @@ jax.monitoring.register_event_listener(_notice)
 class Recipe:
     """One compilation: the part that needs Python's lock, then the part that does not."""
 
-    def __init__(self, function: Callable[..., Any], arguments: Any, device: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], device: Any
+    ) -> None:
         self._function, self._arguments, self._device = function, arguments, device
         self._file: Path | None = None
+        self._rewriting = Rewriting(Mode.UNROLLED)
         self.shapes: Any = None  # of the result
 
-    def load_or_lower(self, identity: Identity | None, signature: Any) -> Any:
+    @property
+    def needs_comparison(self) -> bool:
+        """Whether it was unrolled here. Such a kernel is stored only once it agrees with JAX."""
+        return self._rewriting.has_unrolled
+
+    def load_or_lower(self, identity: Identity | None, signature: object) -> Compiled | None:
         """The stored executable if there is one; otherwise make ready for `compile`."""
         traced = None if identity else self._trace()
         if cache.folder() is not None:
-            name, found = identity(*self._arguments) if identity else _identify(traced)
+            name, found = (
+                identity(*self._arguments) if identity else _identify(cast(Traced, traced))
+            )
             if found is None or found.complete:
                 place = (self._device.platform, self._device.device_kind, self._device.id)
                 runtime = self._device.client.platform_version
@@ -47,7 +60,7 @@ class Recipe:
         if self._file and (stored := cache.read(self._file)):
             try:
                 loaded = self._load(*pickle.loads(stored))
-                self.shapes = _shapes(loaded)
+                self.shapes, self._rewriting = _shapes(loaded), Rewriting(Mode.UNROLLED)
                 return loaded
             except Exception:  # whatever the cause, compiling replaces the entry
                 pass
@@ -55,7 +68,7 @@ class Recipe:
         self.shapes = _shapes(self._lowered)
         return None
 
-    def compile(self) -> Any:
+    def compile(self) -> Compiled:
         _this_thread.jax_had_it = False
         try:
             compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
@@ -63,25 +76,50 @@ class Recipe:
             with fusing.refused(), jax.default_device(self._device):
                 compiled = self._lower(self._trace()).compile()
         # An executable that came out of JAX's own cache would be stored without its code.
-        if self._file and not _this_thread.jax_had_it:
-            try:
-                parts = serialize_executable.serialize(compiled)
-                content = pickle.dumps((parts, "lapack" in self._lowered.as_text()))
-            except Exception:  # not every executable can be stored
-                return compiled
-            cache.write(self._file, content)
+        if _this_thread.jax_had_it:
+            self._file = None
+        if not self.needs_comparison:
+            self.store(compiled)
         return compiled
 
-    def _trace(self) -> jax.stages.Traced:
-        # A fresh lambda, so that the trace and the fingerprint see the same constants.
-        return jax.jit(lambda *given: self._function(*given)).trace(*self._arguments)
+    def store(self, compiled: Compiled) -> None:
+        if self._file is None:
+            return
+        try:
+            parts = serialize_executable.serialize(compiled)
+            content = pickle.dumps((parts, "lapack" in self._lowered.as_text()))
+        except Exception:  # not every executable can be stored
+            return
+        cache.write(self._file, content)
 
-    def _lower(self, traced: jax.stages.Traced) -> jax.stages.Lowered:
-        if self._device.platform != "cpu" or not lapack.has_stacked_calls(traced.jaxpr):
+    def reference(self, arguments: tuple[Any, ...]) -> Reference:
+        """Plain JAX on the `arguments` of a real call, since the first may have been shapes."""
+        problems = len(jax.tree.leaves(self.shapes)[0]) if self._rewriting.has_batch else None
+        with jax.default_device(self._device):
+            return Reference(self._function, arguments, problems)
+
+    def compile_without_unrolling(self) -> Compiled:
+        """It is not stored, so that every process finds the fault and tells of it."""
+        plain = Recipe(self._function, self._arguments, self._device)
+        plain._rewriting = Rewriting(Mode.VMAPPED)
+        with jax.default_device(self._device):
+            plain._lowered = plain._lower(plain._trace())
+        return plain.compile()
+
+    def _trace(self) -> Traced:
+        with rewriting.traced_as(self._rewriting.mode) as record:
+            # A fresh lambda, so that the trace and the fingerprint see the same constants.
+            traced = jax.jit(lambda *given: self._function(*given)).trace(*self._arguments)
+        self._rewriting = record
+        return traced
+
+    def _lower(self, traced: Traced) -> Lowered:
+        if self._device.platform != "cpu":
             return traced.lower()
-        return jax.jit(lapack.one_matrix_at_a_time(self._function)).lower(*self._arguments)
+        with rewriting.traced_as(self._rewriting.mode):
+            return lapack.lower(traced, lambda *given: self._function(*given), self._arguments)
 
-    def _load(self, parts: tuple[bytes, Any, Any], calls_lapack: bool) -> Any:
+    def _load(self, parts: tuple[bytes, Any, Any], calls_lapack: bool) -> Compiled:
         if calls_lapack:  # JAX looks up LAPACK's routines only when it lowers a call to one
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
         return serialize_executable.deserialize_and_load(
@@ -89,9 +127,9 @@ class Recipe:
         )
 
 
-def _shapes(stage: Any) -> Any:
+def _shapes(stage: Compiled | Lowered) -> Any:
     return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), stage.out_info)
 
 
-def _identify(traced: Any) -> tuple[str, Fingerprint]:
+def _identify(traced: Traced) -> tuple[str, Fingerprint]:
     return str(jax.tree.structure(traced.out_info)), of_trace(traced.jaxpr)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+from numpy.typing import DTypeLike
 
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -34,7 +35,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 }
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 _NEUTRAL = {"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "and": True, "or": False}
-_ABSORBING = {"mul": 0, "and": False, "or": True}
+_ABSORBING = {"and": False, "or": True}
 
 
 @dataclass(eq=False, slots=True)
@@ -67,11 +68,13 @@ class Graph:
     def __init__(self) -> None:
         self._scalars: list[Scalar] = []
         self._known: dict[Any, Scalar] = {}
+        # If so, 0 * x and 0 / x are 0 although x may be NaN, and a zero may lose its sign.
+        self.zeros_are_structural = False
 
-    def input(self, dtype: Any, per_unit: bool) -> Scalar:
+    def input(self, dtype: DTypeLike, per_unit: bool) -> Scalar:
         return self._intern(len(self._scalars), dtype, per_unit=per_unit)
 
-    def constant(self, value: Any, dtype: Any) -> Scalar:
+    def constant(self, value: Any, dtype: DTypeLike) -> Scalar:
         typed = np.asarray(value).astype(dtype)[()]
         return self._intern((typed.dtype, typed.tobytes()), dtype, constant=typed)
 
@@ -83,18 +86,21 @@ class Graph:
             ("total", summand.index), summand.dtype, after_total=True, operands=(summand,)
         )
 
-    def apply(self, primitive: Primitive, dtype: Any, *operands: Scalar, **params: Any) -> Scalar:
+    def apply(
+        self, primitive: Primitive, dtype: DTypeLike, *operands: Scalar, **params: Any
+    ) -> Scalar:
         name = primitive.name
-        if name in _FOLDS and all(operand.constant is not None for operand in operands):
+        if _can_fold(name, np.dtype(dtype), operands):
             with np.errstate(all="ignore"):
                 return self.constant(_FOLDS[name](*(each.constant for each in operands)), dtype)
         if name in _COMMUTATIVE:
             operands = tuple(sorted(operands, key=lambda s: (s.constant is not None, s.index)))
-        if simpler := self._simplify(name, dtype, operands, params):
-            return simpler
         settings = repr([item for item in params.items() if item[1] is not None])
+        key = (name, settings, *(operand.index for operand in operands))
+        if found := self._known.get(key) or self._simplify(name, dtype, operands, params):
+            return found
         return self._intern(
-            (name, settings, *(operand.index for operand in operands)),
+            key,
             dtype,
             per_unit=any(operand.per_unit for operand in operands),
             after_total=any(operand.after_total for operand in operands),
@@ -104,7 +110,7 @@ class Graph:
         )
 
     def _simplify(
-        self, name: str, dtype: Any, operands: Sequence[Scalar], params: Mapping[str, Any]
+        self, name: str, dtype: DTypeLike, operands: Sequence[Scalar], params: Mapping[str, Any]
     ) -> Scalar | None:
         first, last = operands[0], operands[-1]
         if name in ("and", "or") and dtype != np.bool_:
@@ -115,45 +121,63 @@ class Graph:
             return last
         if name == "sub" and last.equals(0):
             return first
-        if name == "sub" and first.equals(0):
-            return self.apply(lax.neg_p, dtype, last)
-        if name == "div" and (first.equals(0) or last.equals(1)):
+        if name == "div" and last.equals(1):
             return first
+        if self.zeros_are_structural and (simpler := self._without_zero(name, operands)):
+            return simpler
         if name == "neg" and first.made_by("neg"):
             return first.operands[0]
-        if name in ("mul", "div", "add", "sub") and (
-            signless := self._lift_sign(name, first, last)
-        ):
+        is_arithmetic = name in ("mul", "div", "add", "sub") and dtype == np.float64
+        if is_arithmetic and (signless := self._lift_sign(name, first, last)):
             return signless
         if name == "integer_pow" and params["y"] == 1:
             return first
         if name == "convert_element_type" and first.dtype == dtype:
             return first
-        if name == "select_n" and first.constant is not None:
+        if name == "select_n" and first.constant in range(len(operands) - 1):
             return operands[1 + int(first.constant)]
         if name == "select_n" and all(case is last for case in operands[1:]):
             return last
         return None
 
-    def _lift_sign(self, name: str, first: Scalar, last: Scalar) -> Scalar | None:
-        """Move a negation outwards, where it meets another or becomes a subtraction."""
-        flips = first.made_by("neg"), last.made_by("neg")
-        if not any(flips):
+    def _without_zero(self, name: str, operands: Sequence[Scalar]) -> Scalar | None:
+        first, last = operands[0], operands[-1]
+        if last.dtype != np.float64:
             return None
-        first, last = (s.operands[0] if s.made_by("neg") else s for s in (first, last))
-        if name in ("mul", "div"):
-            primitive, negated = lax.mul_p if name == "mul" else lax.div_p, flips[0] != flips[1]
-        else:
-            agree = (flips[0] == flips[1]) == (name == "add")
-            primitive, negated = lax.add_p if agree else lax.sub_p, flips[0]
-        result = self.arithmetic(primitive, first, last)
-        return self.apply(lax.neg_p, result.dtype, result) if negated else result
+        if name == "select_n" and all(case.equals(0) for case in operands[1:]):
+            return last
+        if name == "mul" and last.equals(0):
+            return last
+        if name == "div" and first.equals(0):
+            return first
+        if name == "sub" and first.equals(0):
+            return self.apply(lax.neg_p, last.dtype, last)
+        return None
+
+    def _lift_sign(self, name: str, first: Scalar, last: Scalar) -> Scalar | None:
+        """Move a negation outwards, where it meets another or becomes a subtraction.
+
+        Out of a sum only if a zero may lose its sign: where -a - b is 0, -(a + b) is -0.
+        """
+        first_negated, last_negated = first.made_by("neg"), last.made_by("neg")
+        a, b = (each.operands[0] if each.made_by("neg") else each for each in (first, last))
+        if name in ("mul", "div") and (first_negated or last_negated):
+            result = self.arithmetic(lax.mul_p if name == "mul" else lax.div_p, a, b)
+            cancel = first_negated and last_negated
+            return result if cancel else self.apply(lax.neg_p, result.dtype, result)
+        if self.zeros_are_structural and first_negated and last_negated == (name == "add"):
+            return self.apply(lax.neg_p, a.dtype, self.arithmetic(lax.add_p, a, b))
+        if last_negated:
+            return self.arithmetic(lax.sub_p if name == "add" else lax.add_p, first, b)
+        if first_negated and name == "add":
+            return self.arithmetic(lax.sub_p, last, a)
+        return None
 
     def arithmetic(self, primitive: Primitive, first: Scalar, last: Scalar) -> Scalar:
         """A binary operation whose result has its operands' type."""
         return self.apply(primitive, first.dtype, first, last)
 
-    def _intern(self, key: Any, dtype: Any, **fields: Any) -> Scalar:
+    def _intern(self, key: Any, dtype: DTypeLike, **fields: Any) -> Scalar:
         if key not in self._known:
             self._known[key] = Scalar(len(self._scalars), np.dtype(dtype), **fields)
             self._scalars.append(self._known[key])
@@ -166,3 +190,13 @@ class Graph:
             if scalar.index in live:
                 live.update(operand.index for operand in scalar.operands)
         return [scalar for scalar in self._scalars if scalar.index in live]
+
+
+def _can_fold(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> bool:
+    """Whether the operands are constants, on which NumPy does what XLA does."""
+    if name not in _FOLDS or any(operand.constant is None for operand in operands):
+        return False
+    if name == "convert_element_type" and operands[0].dtype.kind == "f" and dtype.kind in "iu":
+        # XLA takes NaN to 0 and saturates, and NumPy's result is not defined.
+        return bool(np.iinfo(dtype).min <= operands[0].constant < np.iinfo(dtype).max)
+    return True

@@ -27,6 +27,9 @@ T = TypeVar("T")
 # Beyond this capacity, unrolling repays its longer compilation.
 FEW_UNITS = 512
 
+# An unrolled kernel is compared with plain JAX on so many, which end within a block.
+_UNITS_COMPARED = 500
+
 # Padding is free up to this many numbers, and beyond them it at most doubles the data.
 _FREE_NUMBERS = 2**20
 
@@ -49,6 +52,18 @@ class Padded(NamedTuple):
 
     def block(self, first: Any, size: int) -> Data:
         return jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), self.data)
+
+    def excerpt(self) -> "Padded":
+        """A limited number of units, from all over the data set, at the same capacity."""
+        count = min(int(self.units), _UNITS_COMPARED)
+        rows = np.zeros(len(self.data.y), int)
+        rows[:count] = np.arange(count) * int(self.units) // count
+        data = jax.tree.map(lambda array: np.asarray(array)[rows], self.data)
+        return Padded(data, np.asarray(count))
+
+    def trimmed(self) -> "Padded":
+        """An `excerpt` at a capacity that is not unrolled."""
+        return self._replace(data=jax.tree.map(lambda array: array[:FEW_UNITS], self.data))
 
 
 def pad(objective: Objective, data: Data) -> Padded:

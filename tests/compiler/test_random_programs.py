@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import special
 
 from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
 from jaxlik.compiler.lanes import Lanes
@@ -51,6 +52,9 @@ STEPS = [
     lambda a, b: jax.hessian(lambda c: jax.nn.logsumexp(c * b))(a)[1],
     lambda a, b: jax.scipy.special.gammaln(1 + a * a) + lax.stop_gradient(b),
     lambda a, b: jnp.log(0.1 + a * a) * b,
+    lambda a, b: special.ndtr(a) + special.erf(b),
+    lambda a, b: jnp.log2(1 + a * a) + jnp.sinc(b),
+    lambda a, b: jax.checkpoint(jnp.arctan2)(a, b) + (4 * a).astype(int) % -3 + b % 0.7,
 ]
 
 
