@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,10 @@ from jax.extend.core import ClosedJaxpr, Literal
 from jaxlik.compiler.traces import Place
 
 # The operations that have a hand-written derivative, and the parameter that holds it.
-DERIVATIVE_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
+_DERIVATIVE_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 
 # These run a jaxpr that they hold. Their other parameters are rules for transforming it.
-_WRAPPERS = (*DERIVATIVE_RULES, "custom_vmap_call")
+_WRAPPERS = (*_DERIVATIVE_RULES, "custom_vmap_call")
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -32,18 +32,14 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
     return of_trace(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
 
 
-def with_derivatives(
-    function: Callable[..., Any],
-    point: Any,
-    *others: Any,
-    known: Collection[Callable[..., object]] = (),
-) -> Fingerprint:
+def with_derivatives(function: Callable[..., Any], point: Any, *others: Any) -> Fingerprint:
     """`fingerprint`, which also covers the scalar `function`'s first two derivatives in `point`.
 
-    Those follow from the function itself unless it has hand-written rules beyond the `known` ones.
+    Those follow from the function itself unless it has hand-written rules. Jaxlik's own are in the
+    cache's digest of the source, and hold nothing that the function's trace does not show.
     """
     plain = fingerprint(function, point, *others)
-    if plain.rules.issubset(map(Place.of, known)):
+    if all(rule.is_in_jaxlik for rule in plain.rules):
         return plain
 
     def derivatives(point: Any, *others: Any) -> Any:
@@ -91,8 +87,8 @@ class _Reader:
     def operation(self, name: str, params: Any) -> None:
         self.text(name)
         self.complete &= "callback" not in name
-        if name in DERIVATIVE_RULES:
-            self.rules.add(Place.of_traced(params[DERIVATIVE_RULES[name]]))
+        if name in _DERIVATIVE_RULES:
+            self.rules.add(Place.of_traced(params[_DERIVATIVE_RULES[name]]))
         for key, value in sorted(params.items()):
             if key != "name" and (name not in _WRAPPERS or hasattr(value, "eqns")):
                 self.text(key)

@@ -28,9 +28,9 @@ _SHARED_OUT = 200
 COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 _PLAIN = ELEMENTWISE | frozenset(
-    """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call dynamic_slice
-    dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze stack
-    stop_gradient transpose unstack while""".split()  # noqa: SIM905
+    """add_any argmax broadcast_in_dim concatenate cond copy custom_jvp_call custom_vjp_call
+    dynamic_slice dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze
+    stack stop_gradient transpose unstack while""".split()  # noqa: SIM905
 )
 
 # What the samplers are made of, besides. It pays only in a block of many small draws.

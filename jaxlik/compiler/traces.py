@@ -1,10 +1,15 @@
 """Reads and rebuilds JAX's traces, with all the traces that are nested in them."""
 
 import inspect
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+_JAXLIK = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 class Place(NamedTuple):
@@ -12,6 +17,14 @@ class Place(NamedTuple):
 
     file: str | None
     line: int | None
+
+    @property
+    def is_in_jaxlik(self) -> bool:
+        return (self.file or "").startswith(_JAXLIK)
+
+    @property
+    def is_the_users(self) -> bool:
+        return not (self.file or "").startswith((_JAXLIK, _JAX))
 
     @staticmethod
     def of(function: Callable[..., object]) -> "Place":

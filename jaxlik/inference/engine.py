@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jaxlik.compiler.batching import Batch
 from jaxlik.compiler.fingerprint import of_trace, with_derivatives
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
+from jaxlik.compiler.replay import Replay
 from jaxlik.errors import InputError
 from jaxlik.inference.batch.kernels import BatchKernels
 from jaxlik.inference.data.intake import Intake, StartFunction
@@ -126,8 +126,10 @@ class Engine:
             lambda theta: evaluate("the interest", interest, self.space.unpack(theta))
         )(self.space.start)
 
+        replay = Replay("the interest", traced, parameters=[0])
+
         def function_of(theta: Array) -> Array:
-            return jaxpr_as_fun(traced)(theta)[0]
+            return replay(theta)[0]
 
         if traced.out_avals[0].size != 1 and not vector:
             raise InputError(

@@ -25,6 +25,7 @@ from jaxlik.models.custom import Custom
 from jaxlik.models.family import Family, UnitFunction
 from jaxlik.models.gaussian import Gaussian
 from jaxlik.models.parameters import Parameter, ParameterSpace
+from jaxlik.models.pinned import pinned
 from jaxlik.models.support import SUPPORTS
 from jaxlik.notes import issue
 
@@ -33,7 +34,7 @@ class Model:
     """What all models share. Make one with `GaussianModel` or one of its kin.
 
     A model's functions describe one unit: `p` maps names to parameters, and `x` maps names to
-    that unit's covariates. They are compiled at first use, so they must read nothing that changes.
+    that unit's covariates. The model keeps the values that they read at its first use.
     `start(y, x)`, if given, maps a whole data set to starting values by name.
     """
 
@@ -42,6 +43,7 @@ class Model:
     ) -> None:
         if start is not None:
             _check_functions("(y, x)", start=start)
+            start = pinned("start", start)
         if not isinstance(family.mask, str | None):
             raise InputError(
                 "a model's `observed` is the name of a covariate; give the mask itself to `fit`"

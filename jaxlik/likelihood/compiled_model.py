@@ -25,7 +25,6 @@ from jaxlik.likelihood.optimise import quasi_newton
 from jaxlik.likelihood.optimise.multistart import Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.unit_sums import Padded, UnitSum, pad
-from jaxlik.numerics.precision import OWN_RULES
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 T = TypeVar("T")
@@ -88,9 +87,7 @@ class CompiledModel:
 
         def identity(*arguments: Any) -> tuple[str, Fingerprint]:
             unit = jax.eval_shape(Padded.unit, arguments[-1])
-            return name + self.settings, with_derivatives(
-                source, self.objective.space.start, unit, known=OWN_RULES
-            )
+            return name + self.settings, with_derivatives(source, self.objective.space.start, unit)
 
         return Kernel(function, identity)
 

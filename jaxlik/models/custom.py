@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlik.compiler.absorbing import with_absorption
 from jaxlik.errors import InputError
+from jaxlik.models import integral_derivatives
 from jaxlik.models.expectations import (
     BY_QUADRATURE,
     CLOSED_FORM,
@@ -76,7 +77,9 @@ class Custom(Family):
             name = "expected_logpdf(truth, p, x)"
             return _if_observed(unit, _scalar(name, self.expected_logpdf, truth, p, unit.x))
         if self.support is not None:
-            return _if_observed(unit, self._integrator(unit).expected_loglik(truth, p))
+            logpdf = functools.partial(self._scalar_logpdf, unit.y.shape)
+            found = integral_derivatives.expected_loglik(logpdf, self.support, truth, p, unit.x)
+            return _if_observed(unit, found)
         if self.sampler is None:
             raise InputError(NEEDS_MORE)
 
@@ -101,7 +104,9 @@ class Custom(Family):
 
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
         if self.sampler is None and self.support is not None:
-            outcome = self._integrator(unit).quantile(p, jax.random.uniform(key, dtype=float))
+            logpdf = functools.partial(self._scalar_logpdf, unit.y.shape)
+            share = jax.random.uniform(key, dtype=float)
+            outcome = integral_derivatives.quantile(logpdf, self.support, p, unit.x, share)
         else:
             outcome = self._draw(key, p, unit.x)
         if outcome.size != unit.y.size:
@@ -197,11 +202,14 @@ class Custom(Family):
             )
 
     def _integrator(self, unit: Unit) -> Integrator:
-        def logpdf(p: Values, y: Array) -> Array:
-            return _scalar("logpdf(p, x, y)", self.logpdf, p, unit.x, y.reshape(unit.y.shape))
-
         assert self.support is not None
-        return Integrator(logpdf, self.support)
+        return Integrator(
+            lambda p, y: self._scalar_logpdf(unit.y.shape, p, unit.x, y), self.support
+        )
+
+    def _scalar_logpdf(self, shape: tuple[int, ...], p: Values, x: Values, y: Array) -> Array:
+        """The user's function gets the number `y` in the `shape` of a unit's outcome."""
+        return _scalar("logpdf(p, x, y)", self.logpdf, p, x, y.reshape(shape))
 
     def _draw(self, key: Array, p: Values, x: Values) -> Array:
         if self.sampler is None:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxlik.errors import InputError
 from jaxlik.models.cost import UnitCost
 from jaxlik.models.expectations import CLOSED_FORM, Expectations
+from jaxlik.models.pinned import pinned
 from jaxlik.notes import Note
 
 Values = Mapping[str, Any]
@@ -45,6 +46,12 @@ class Family(ABC):
     """
 
     mask: str | None = None  # the covariate that says which those are, if the model names one
+
+    def __post_init__(self) -> None:
+        """A family is a frozen dataclass, and any function among its fields is a user's."""
+        for name, value in list(vars(self).items()):
+            if callable(value):
+                object.__setattr__(self, name, pinned(name, value))
 
     @property
     def expectations(self) -> Expectations:

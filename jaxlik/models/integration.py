@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxlik.models.family import Values
@@ -17,7 +17,7 @@ from jaxlik.numerics.quadrature import Integrand, Marched, march
 # The largest estimated error of an expectation, and the largest mean of the score, as shares of
 # the mean absolute value of what is averaged. The estimate is a generous one.
 _LARGEST_ERROR = 1e-5
-_LARGEST_DRIFT = 1e-4
+LARGEST_DRIFT = 1e-4
 
 
 class Moments(NamedTuple):
@@ -35,22 +35,36 @@ class Integrator:
     logpdf: Callable[[Values, Array], Array]
     support: Support
 
-    def expected_loglik(self, truth: Values, p: Values) -> Array:
-        """K less its value at p = truth, to first order in each argument.
+    def first_derivatives(self, truth: dict[str, Array], p: dict[str, Array]) -> Array:
+        """K less its value at p = truth, and its derivatives up to first order in each argument.
 
-        That is all that S, q and the information need. The derivatives are integrals of their
-        own, so that the panels adapt to a kink in them. They are NaN unless they are accurate.
+        The rows are K and then its derivatives in the truth. The columns are their derivatives in
+        p, and last they themselves. Each is an integral of its own, so that the panels adapt to a
+        kink in it. They are NaN unless they are accurate.
         """
-        fixed = [lax.stop_gradient(dict(each)) for each in (truth, p)]
-        moments = _averaged(self._march(fixed[0], fixed[1], record=False)[1])
+        moments = _averaged(self._march(truth, p, record=False)[1])
         means = jnp.where(moments.accurate & ~moments.drifts, moments.means, jnp.nan)
-        covariances = means[1:, 1:] - means[1:, :1] * means[:1, 1:]
-        a, b = (
-            ravel_pytree(dict(moved))[0] - ravel_pytree(at)[0]
-            for moved, at in zip((truth, p), fixed, strict=True)
-        )
-        expected = means[0, 1:] + jnp.sum(a[:, None] * covariances, axis=0)
-        return expected[-1] + jnp.sum(expected[:-1] * b)
+        return jnp.vstack([means[:1, 1:], means[1:, 1:] - means[1:, :1] * means[:1, 1:]])
+
+    def integrals(
+        self, p: Values, rays: Rays, values: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The density's integral along each ray, then those with the columns of `values(z)`.
+
+        They are NaN unless they are accurate. The second result has the integrals of the absolute
+        values, over all rays.
+        """
+
+        def along(ray: Rays) -> Marched:
+            def integrand(t: Array) -> tuple[Array, Array, Array]:
+                ones, columns = jnp.ones((1, len(t))), values(self.support.along(ray, t)[0])
+                return self._on_ray(p, ray, t), ones, jnp.vstack([ones, columns.T])
+
+            return march(integrand, self.support.rule, self.support.course, record=False)
+
+        marched = jax.vmap(along)(rays)
+        integrals = jnp.where(_averaged(marched).accurate, marched.integrals[:, 0], jnp.nan)
+        return integrals, jnp.sum(marched.sizes[:, 0], axis=0)
 
     def diagnose(self, p: Values, y: Array) -> dict[str, Array]:
         """Whether the expectations at `p` can be trusted, given that `y` was observed."""
@@ -76,7 +90,7 @@ class Integrator:
 
     def mean_and_variance(self, p: Values) -> tuple[Array, Array]:
         """Each is NaN if the tails are too heavy for it."""
-        rays, support = self._rays(p), self.support
+        rays, support = self.rays(p), self.support
         centre = support.outcome(rays.origin[0])
 
         def along(ray: Rays, squared: Array) -> Marched:
@@ -93,9 +107,9 @@ class Integrator:
         first, second = jnp.where(moments.accurate, moments.means[:, 0, 1], jnp.nan)
         return centre + first, second - first**2
 
-    def quantile(self, p: Values, share: Array) -> Array:
-        """The outcome with this share of the distribution below it; NaN if that is not accurate."""
-        rays = self._rays(p)
+    def quantile_coordinate(self, p: Values, share: Array) -> Array:
+        """The z with this share of the distribution below it; NaN if that is not accurate."""
+        rays = self.rays(p)
 
         def mass_along(ray: Rays) -> Marched:
             def integrand(t: Array) -> tuple[Array, Array, Array]:
@@ -122,17 +136,17 @@ class Integrator:
             after - before,
             (target - before) / (after - before),
         )
-        return jnp.where(accurate, self.support.outcome(self.support.along(ray, t)[0]), jnp.nan)
+        return jnp.where(accurate, self.support.along(ray, t)[0], jnp.nan)
 
-    def _log_density(self, p: Values, z: Array) -> Array:
+    def log_density(self, p: Values, z: Array) -> Array:
         return self.support.log_density(jax.vmap(lambda y: self.logpdf(p, y)), z)
 
-    def _rays(self, p: Values) -> Rays:
-        return self.support.rays(lambda z: _or_impossible(self._log_density(p, z)))
+    def rays(self, p: Values) -> Rays:
+        return self.support.rays(lambda z: _or_impossible(self.log_density(p, z)))
 
     def _on_ray(self, p: Values, ray: Rays, t: Array) -> Array:
         z, log_stretch = self.support.along(ray, t)
-        return _or_impossible(self._log_density(p, z)) + log_stretch - ray.log_mass
+        return _or_impossible(self.log_density(p, z)) + log_stretch - ray.log_mass
 
     def _march(self, truth: dict[str, Any], p: Values | None, record: bool) -> tuple[Rays, Marched]:
         """The integrals behind `Moments` along each ray. With no `p`, it is the truth."""
@@ -141,7 +155,7 @@ class Integrator:
             flat, unravel = ravel_pytree(dict(at))
 
             def twice(flat: Array) -> tuple[Array, Array]:
-                return (self._log_density(Named("parameter", unravel(flat)), z),) * 2
+                return (self.log_density(Named("parameter", unravel(flat)), z),) * 2
 
             scores, heights = jax.jacfwd(twice, has_aux=True)(flat)
             return heights, scores.T
@@ -162,7 +176,7 @@ class Integrator:
             return at
 
         same = p is None or jnp.all(ravel_pytree(truth)[0] == ravel_pytree(dict(p))[0])
-        rays, support = self._rays(Named("parameter", truth)), self.support
+        rays, support = self.rays(Named("parameter", truth)), self.support
         along = jax.vmap(lambda ray: march(integrand(ray), support.rule, support.course, record))
         return rays, along(rays)
 
@@ -170,7 +184,7 @@ class Integrator:
 def _averaged(marched: Marched) -> Moments:
     integrals, sizes, errors = (jnp.sum(each, axis=0) for each in marched[:3])
     accurate = jnp.all(errors <= _LARGEST_ERROR * sizes) & (sizes[0, 0] > 0)
-    drifts = jnp.any(jnp.abs(integrals[1:, 0]) > _LARGEST_DRIFT * sizes[1:, 0])
+    drifts = jnp.any(jnp.abs(integrals[1:, 0]) > LARGEST_DRIFT * sizes[1:, 0])
     return Moments(integrals / integrals[0, 0], accurate & jnp.isfinite(sizes).all(), drifts)
 
 

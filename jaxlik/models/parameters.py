@@ -146,10 +146,10 @@ class Named(dict[str, Any]):
 
     def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
         super().__init__(values)
-        self._kind = kind
+        self.kind = kind
 
     def __missing__(self, name: str) -> Any:
-        raise InputError(unknown_name(self._kind, name, list(self)))
+        raise InputError(unknown_name(self.kind, name, list(self)))
 
 
 class _WithFactors(Named):

@@ -14,6 +14,7 @@ from jax import Array
 from jaxlik.errors import InputError
 from jaxlik.models.family import Unit, UnitFunction, Values, evaluate, evaluate_like_outcome
 from jaxlik.models.gaussian import Gaussian
+from jaxlik.models.pinned import pinned
 
 
 class _Cluster(NamedTuple):
@@ -33,6 +34,7 @@ class RandomIntercept(Gaussian):
     def of(
         cls, mean: UnitFunction, within: UnitFunction, between: UnitFunction, mask: str | None
     ) -> Self:
+        mean, within, between = map(pinned, ("mean", "within", "between"), (mean, within, between))
         cov = functools.partial(_full_covariance, mean, within, between)
         return cls(mean, cov, mask, within=within, between=between)
 

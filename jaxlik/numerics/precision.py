@@ -79,10 +79,6 @@ def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
     return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
 
 
-# The derivatives that are written by hand here. They read nothing but their arguments.
-OWN_RULES = (_differentiate_deviance, _differentiate_inverse)
-
-
 @custom_vmap
 def _by_lapack(matrix: Array) -> tuple[Array, Array]:
     root = lax.linalg.cholesky(matrix.T, symmetrize_input=False)

@@ -174,7 +174,7 @@ def test_a_rule_is_not_taken_for_jaxliks_own_by_its_name():
             function.__qualname__ = function.__name__
         double = jax.custom_jvp(inverse_and_logdet)
         double.defjvp(_differentiate_inverse)
-        return with_derivatives(double, 1.0, known=precision.OWN_RULES).digest
+        return with_derivatives(double, 1.0).digest
 
     assert digest(2.0) == digest(2.0) != digest(4.0)
 
@@ -186,7 +186,7 @@ def test_jaxliks_own_rules_are_not_traced_for_a_fingerprint():
     for cov in (np.eye(2), np.eye(12)):
         plain = fingerprint(deviances, cov)
         assert plain.rules
-        assert with_derivatives(deviances, cov, known=precision.OWN_RULES) == plain
+        assert with_derivatives(deviances, cov) == plain
 
 
 def test_a_changed_derivative_rule_is_a_changed_model(folder):

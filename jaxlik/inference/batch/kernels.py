@@ -48,7 +48,6 @@ from jaxlik.likelihood.optimise.multistart import (
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.numerics.machine import current_device
-from jaxlik.numerics.precision import OWN_RULES
 from jaxlik.numerics.shapes import Mask, Number, Truth
 
 _SMALLEST_CAPACITY = 16
@@ -96,7 +95,7 @@ def model_fingerprint(objective: Objective, interest: Interest, data: Data) -> F
             + value
         )
 
-    return with_derivatives(everything, objective.space.start, data, known=OWN_RULES)
+    return with_derivatives(everything, objective.space.start, data)
 
 
 def _capacity(units: int) -> int:

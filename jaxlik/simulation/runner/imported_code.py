@@ -9,7 +9,6 @@ import importlib
 import inspect
 import io
 import sys
-import sysconfig
 from collections.abc import Iterator
 from numbers import Number
 from types import CodeType, FunctionType, ModuleType
@@ -17,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-Place = tuple[str, str]  # a module, and a dotted name in it
+from jaxlik.models.snapshot import LIBRARIES, names_in
 
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+Place = tuple[str, str]  # a module, and a dotted name in it
 
 
 def pickle_with_digests(task: Any) -> tuple[bytes, dict[Place, str]]:
@@ -62,7 +61,7 @@ def _is_the_users(module: str) -> bool:
     """Installed libraries are told apart by their releases, and a script travels whole."""
     file = getattr(sys.modules.get(module), "__file__", None)
     is_ours = module.partition(".")[0] in ("jaxlik", "__main__")
-    return file is not None and not is_ours and not file.startswith(_LIBRARIES)
+    return file is not None and not is_ours and not file.startswith(LIBRARIES)
 
 
 def _value_at(place: Place) -> Any:
@@ -78,22 +77,17 @@ def _read_by(value: Any, place: Place) -> Iterator[Place]:
         members = vars(value).items()
         yield from ((place[0], f"{place[1]}.{n}") for n, m in members if inspect.isfunction(m))
     if isinstance(value, FunctionType):
-        names = _names(value.__code__)
+        names = names_in(value.__code__)
         yield from ((value.__module__, name) for name in names if name in value.__globals__)
         yield from _read_from_modules(value)
 
 
 def _read_from_modules(function: FunctionType) -> Iterator[Place]:
     """What `function` may read as `module.name`."""
-    names = _names(function.__code__)
+    names = names_in(function.__code__)
     for module in map(function.__globals__.get, names):
         if isinstance(module, ModuleType):
             yield from ((module.__name__, name) for name in names if name in vars(module))
-
-
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def _content(value: Any) -> Iterator[Any]:
