@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxlik.compiler.primitives import ELEMENTWISE
 from jaxlik.compiler.traces import equations
-from jaxlik.compiler.unrolling import ELEMENTWISE
 
 
 def _is_infinite(value: Any) -> Array:
@@ -66,7 +67,9 @@ def _run(trace: ClosedJaxpr, given: Sequence[_Value]) -> list[_Value]:
         return _Value(atom.val, True) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars])
+        scopes = source_info_util.current_name_stack() + equation.source_info.name_stack
+        with source_info_util.user_context(None, name_stack=scopes):  # the unroller reads them
+            results = _apply(equation, [read(atom) for atom in equation.invars])
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

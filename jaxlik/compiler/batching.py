@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
 from jaxlik.compiler import rewriting
 from jaxlik.compiler.emission import add_up_at_once, add_up_in_a_loop
@@ -37,7 +38,7 @@ _NUMBERS_A_LANE = 2**15
 _BLOCKS_IN_A_MAP = 8
 
 
-def choose(condition: Any, when_true: T, when_false: T) -> T:
+def choose(condition: ArrayLike, when_true: T, when_false: T) -> T:
     """`jnp.where` on every array of a tree."""
     return jax.tree.map(functools.partial(jnp.where, condition), when_true, when_false)
 
@@ -103,7 +104,7 @@ class Batch:
         """`function(shared, *arguments)` by `vmap`, but for blocks of which none is wanted."""
         size, each = len(wanted), jax.jit(jax.vmap(function, (None, *[0] * len(arguments))))
 
-        def cut(first: Any) -> Any:
+        def cut(first: Array | int) -> Any:
             return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, width), arguments)
 
         width = math.gcd(self.block, size)
@@ -112,7 +113,7 @@ class Batch:
             width = math.gcd(_BLOCKS_IN_A_MAP * self.block, size)
         queue, length = _queue(wanted.reshape(-1, width).any(axis=1))
 
-        def block(first: Any) -> T:
+        def block(first: Array | int) -> T:
             if is_routine:
                 return as_one_kernel(each, shared, *cut(first), plain=PLAIN_OR_RANDOM)
             return each(shared, *cut(first))

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -84,7 +84,7 @@ class _Reader:
             variables(equation.outvars)
         variables(jaxpr.outvars)
 
-    def operation(self, name: str, params: Any) -> None:
+    def operation(self, name: str, params: Mapping[str, Any]) -> None:
         self.text(name)
         self.complete &= "callback" not in name
         if name in _DERIVATIVE_RULES:

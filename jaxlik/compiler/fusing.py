@@ -7,16 +7,18 @@ several times more than the arithmetic. The request changes no result and no oth
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.typing import ArrayLike
 
 from jaxlik.compiler.packing import Packed
 from jaxlik.compiler.primitives import ELEMENTWISE, REDUCTIONS
+from jaxlik.compiler.traces import shapes_of
 
 T = TypeVar("T")
 
@@ -109,7 +111,7 @@ def filled_by_one_kernel(
     return lax.platform_dependent(*tables, cpu=lambda *given: _hinted(run(*given)), default=run)
 
 
-def _hidden_zero(number: Any) -> Array:
+def _hidden_zero(number: ArrayLike) -> Array:
     """A zero that XLA takes to depend on `number`."""
     return jnp.where(jnp.abs(number) < 0.5 * number, 1.0, 0.0)
 
@@ -137,7 +139,7 @@ def is_plain(jaxpr: Jaxpr, plain: frozenset[str] = _PLAIN) -> bool:
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
         if name in REDUCTIONS:
-            if cast(Any, equation.invars[0].aval).size > _LARGEST_SUM:
+            if shapes_of(equation.invars)[0].size > _LARGEST_SUM:
                 return False
         elif name not in plain or not all(is_plain(each, plain) for each in inner):
             return False

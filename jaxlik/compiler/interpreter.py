@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxlik.compiler.comparison import agree, as_one_row, warn_of_disagreement
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.primitives import CALLS, REARRANGEMENTS, dtypes_of, is_known, rearrange
+from jaxlik.compiler.traces import shapes_of
 
 T = TypeVar("T")
 Operation = Callable[..., Any]
@@ -209,7 +210,7 @@ def _operation(equation: JaxprEqn) -> Operation:
         raise _UnknownOperationError(name)
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name]
-    shapes = [cast(Any, each.aval).shape for each in (*equation.invars, *equation.outvars)]
+    shapes = [each.shape for each in shapes_of([*equation.invars, *equation.outvars])]
     shape, dtype = shapes[-1], types[-1]
     if name in _REDUCTIONS and 0 not in shapes[0]:
         return functools.partial(_REDUCTIONS[name].reduce, axis=tuple(params["axes"]), dtype=dtype)
@@ -252,7 +253,7 @@ def _broadcast(sizes: Sequence[int], axes: Sequence[int], shape: tuple[int, ...]
     placed = dict(zip(axes, sizes, strict=True))
     aligned = tuple(placed.get(axis, 1) for axis in range(len(shape)))
 
-    def broadcast(x: Any) -> np.ndarray:
+    def broadcast(x: np.ndarray) -> np.ndarray:
         if math.prod(shape) > _COPIED:
             return np.broadcast_to(x.reshape(aligned), shape)
         spread = np.empty(shape, x.dtype)
@@ -262,9 +263,9 @@ def _broadcast(sizes: Sequence[int], axes: Sequence[int], shape: tuple[int, ...]
     return (lambda x: x.reshape(shape)) if aligned == shape else broadcast
 
 
-def _contraction(equation: Any) -> Operation:
+def _contraction(equation: JaxprEqn) -> Operation:
     summed, shared = equation.params["dimension_numbers"]
-    sizes = [variable.aval.ndim for variable in equation.invars]
+    sizes = [each.ndim for each in shapes_of(equation.invars)]
     left, right = list(range(sizes[0])), list(range(sizes[0], sum(sizes)))
     for axes in (summed, shared):
         for of_left, of_right in zip(*axes, strict=True):

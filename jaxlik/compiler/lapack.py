@@ -12,7 +12,7 @@ import jax
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxlik.compiler.traces import equations, rebuilt
+from jaxlik.compiler.traces import equations, rebuilt, shapes_of
 
 T = TypeVar("T")
 
@@ -53,12 +53,7 @@ def _is_stacked_call(equation: JaxprEqn) -> bool:
 
 
 def _stack_shape(equation: JaxprEqn) -> tuple[int, ...]:
-    return max((operand.shape for operand in _operand_shapes(equation)), key=len)[:-2]
-
-
-def _operand_shapes(equation: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
-    types = [operand.aval for operand in equation.invars]
-    return [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types]  # type: ignore[attr-defined]
+    return max((operand.shape for operand in shapes_of(equation.invars)), key=len)[:-2]
 
 
 def _as_a_loop(equation: JaxprEqn) -> JaxprEqn:
@@ -70,5 +65,5 @@ def _as_a_loop(equation: JaxprEqn) -> JaxprEqn:
         results = lax.map(lambda one: equation.primitive.bind(*one, **equation.params), listed)
         return [each.reshape(*stack, *each.shape[1:]) for each in jax.tree.leaves(results)]
 
-    (call,) = jax.make_jaxpr(lambda *given: one_by_one(*given))(*_operand_shapes(equation)).eqns
+    (call,) = jax.make_jaxpr(lambda *given: one_by_one(*given))(*shapes_of(equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)

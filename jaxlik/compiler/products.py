@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxlik.compiler.primitives import CALLS, is_known
+from jaxlik.compiler.traces import shapes_of
 
 # Beyond this many multiplications, a library's product is worth its call.
 _SMALL = 1000
@@ -56,18 +57,18 @@ def _variables(equation: JaxprEqn) -> list[Any]:
     return list(dict.fromkeys(each for each in equation.invars if not isinstance(each, Literal)))
 
 
-def _is_small_product(equation: Any) -> bool:
+def _is_small_product(equation: JaxprEqn) -> bool:
     if equation.primitive is not lax.dot_general_p or not is_known(equation):
         return False
     (summed, _), _ = equation.params["dimension_numbers"]
-    terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-    return terms * equation.outvars[0].aval.size <= _SMALL
+    left, _, result = shapes_of([*equation.invars, *equation.outvars])
+    return math.prod(left.shape[axis] for axis in summed) * result.size <= _SMALL
 
 
-def _written_out(equation: Any, left: Array, right: Array) -> Array:
+def _written_out(equation: JaxprEqn, left: Array, right: Array) -> Array:
     """The result's axes are the shared ones, then the left's own, then the right's."""
     (left_summed, right_summed), (left_shared, right_shared) = equation.params["dimension_numbers"]
-    result, summed = equation.outvars[0].aval, len(left_summed)
+    result, summed = shapes_of(equation.outvars)[0], len(left_summed)
     common = summed + len(left_shared)
     left = jnp.moveaxis(left, [*left_summed, *left_shared], range(common))
     right = jnp.moveaxis(right, [*right_summed, *right_shared], range(common))

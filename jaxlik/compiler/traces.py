@@ -2,11 +2,12 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 _JAXLIK = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _JAX = os.path.dirname(jax.__file__) + os.sep
@@ -36,6 +37,12 @@ class Place(NamedTuple):
         """Of the function behind a trace, or behind a derivative rule that is yet to be traced."""
         described = getattr(traced, "jaxpr", traced).debug_info
         return Place(described.func_filename, described.func_lineno)
+
+
+def shapes_of(variables: Sequence[Var | Literal]) -> list[jax.ShapeDtypeStruct]:
+    """Of an equation's operands or results, which must be arrays."""
+    arrays = [cast(ShapedArray, each.aval) for each in variables]
+    return [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in arrays]
 
 
 def equations(trace: ClosedJaxpr) -> Iterator[JaxprEqn]:

@@ -31,7 +31,7 @@ from jaxlik.compiler.primitives import (
     rearrange,
 )
 from jaxlik.compiler.scalars import Graph, Scalar
-from jaxlik.compiler.traces import Place
+from jaxlik.compiler.traces import Place, shapes_of
 from jaxlik.compiler.vmapped import EntryOfResult, VmappedEquation
 from jaxlik.numerics.loops import written_out
 
@@ -160,7 +160,7 @@ class _Unroller:
             return self.branch(equation, operands, scopes)
         if name in _BY_VMAP:
             return self.by_vmap(equation, operands)
-        result = cast(Any, equation.outvars[0].aval)
+        result = shapes_of(equation.outvars)[0]
         if name in ("empty", "empty2"):
             return self.constants(np.zeros(result.shape, result.dtype))
         if name == "platform_index":
@@ -192,8 +192,8 @@ class _Unroller:
             return self.run(branches[_default_branch(platforms)], given, scopes)
         cases = zip(*(self.run(each, given, scopes) for each in branches), strict=True)
         return [
-            self.elementwise(lax.select_n_p, cast(Any, variable.aval).dtype, [index, *case])
-            for variable, case in zip(equation.outvars, cases, strict=True)
+            self.elementwise(lax.select_n_p, result.dtype, [index, *case])
+            for result, case in zip(shapes_of(equation.outvars), cases, strict=True)
         ]
 
     def elementwise(
@@ -242,19 +242,19 @@ class _Unroller:
         products = self.elementwise(lax.mul_p, dtype, factors)
         return self.reduce(lax.add_p, products, range(len(left_summed)), dtype)
 
-    def by_vmap(self, equation: Any, operands: list[np.ndarray]) -> Any:
+    def by_vmap(self, equation: JaxprEqn, operands: list[np.ndarray]) -> Any:
         entries = [entry for operand in operands for entry in operand.flat]
         if not entries or any(entry.per_unit for entry in entries):
             raise CannotUnrollError(f"{equation.primitive.name} within a unit")
         call = self.graph.apply(cast(Any, VmappedEquation(equation)), float, *entries)
         results = [
             scalar_array(
-                each.aval.shape,
+                each.shape,
                 lambda at, n=n, each=each: self.graph.apply(  # type: ignore[misc]
-                    cast(Any, EntryOfResult(n, at)), each.aval.dtype, call
+                    cast(Any, EntryOfResult(n, at)), each.dtype, call
                 ),
             )
-            for n, each in enumerate(equation.outvars)
+            for n, each in enumerate(shapes_of(equation.outvars))
         ]
         return results if equation.primitive.multiple_results else results[0]
 
@@ -275,7 +275,7 @@ class _Unroller:
         types = dtypes_of(equation)
         fixed = {index: indices.astype(types[index]) for index, indices in fixed.items()}
 
-        def probe(unit_vector: Any) -> Any:
+        def probe(unit_vector: Array) -> Array:
             ends = np.cumsum([operands[index].size for index in varied])[:-1]
             parts = zip(varied, jnp.split(unit_vector, ends), strict=True)
             given = fixed | {index: part.reshape(operands[index].shape) for index, part in parts}

@@ -5,22 +5,24 @@ One node runs it by `vmap`, and others pick the entries of its results. Both act
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxlik.compiler.traces import shapes_of
 
 
 class VmappedEquation:
-    def __init__(self, equation: Any) -> None:
+    def __init__(self, equation: JaxprEqn) -> None:
         self._equation, self.name = equation, f"vmapped {id(self)}"
 
     def bind(self, *columns: Array) -> list[Array]:
         equation, operands, first = self._equation, [], 0
-        for each in equation.invars:
-            shape, size = each.aval.shape, math.prod(each.aval.shape)
-            part = jnp.array(columns[first : first + size], each.aval.dtype)
+        for each in shapes_of(equation.invars):
+            shape, size = each.shape, math.prod(each.shape)
+            part = jnp.array(columns[first : first + size], each.dtype)
             operands.append(part.reshape(*shape, len(columns[0])))
             first += size
         run = jax.vmap(lambda *given: equation.primitive.bind(*given, **equation.params), -1, -1)

@@ -72,6 +72,8 @@ class _Copier:
             return MethodType(self.copy(value.__func__), self.copy(value.__self__))
         if isinstance(value, functools.partial):
             return kind(self.copy(value.func), *self.copy(value.args), **self.copy(value.keywords))
+        if hasattr(kind, "__del__"):  # a copy would close what the original still holds open
+            return value
         is_instance = hasattr(value, "__dict__") and not isinstance(value, type)
         if is_instance and (isinstance(value, _HOLDERS) or _is_the_users(kind.__module__)):
             new = self._copies[id(value)] = copy.copy(value)

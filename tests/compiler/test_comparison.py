@@ -148,3 +148,32 @@ def test_a_degenerate_fit_of_many_units_gives_no_false_alarm(design, folder):
         warnings.simplefilter("always")
         model.fit(y, {"X": np.column_stack([np.ones(700), *columns])})
     assert not [each for each in caught if "plain JAX" in str(each.message)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model is a log-density alone")
+def test_a_models_own_product_with_zero_is_kept_among_many_units(folder):
+    def logpdf(p, x, y):
+        terms = np.array([0.0, 1.0]) * jnp.log(y) + (y - p["mu"]) ** 2  # NaN for a negative y[0]
+        return -jnp.nansum(terms) / 2
+
+    y = np.random.default_rng(0).uniform([-1, 1], [1, 2], (600, 2))
+    fit = jl.CustomModel({"mu": jl.real()}, logpdf).fit(y)
+    assert fit.params["mu"] == pytest.approx(y[y > 0].mean())
+
+
+@pytest.mark.slow
+def test_a_batch_of_sparse_counts_gives_no_false_alarm(folder):
+    dose = np.arange(6.0)
+    model = jl.BinomialModel(
+        {"a": jl.real(), "b": jl.real()},
+        lambda p, x: 1 / (1 + jnp.exp(-p["a"] - p["b"] * x["dose"])),
+        lambda p, x: 1.0,
+    )
+    y = np.tile([0, 1, 0, 0, 1, 0], (20_000, 1))
+    y[:12] = [[0, 0, 0, 1, 1, 1]] * 8 + [[0] * 6] * 4  # separated, and with no event
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        batch = model.fit_batch(y, shared={"dose": dose}, interest="b")
+    assert not [each for each in caught if "plain JAX" in str(each.message)]
+    assert batch.params["a"][-1] == pytest.approx(np.log(1 / 2))
