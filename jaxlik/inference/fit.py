@@ -297,7 +297,7 @@ class Fit(Estimates):
         mask = mean_mask(self._space, mean)
         reml = Reml(
             self._space,
-            fit_restricted(self._engine, Job(self._data), self._padded, self._fitted.summary, mask),
+            fit_restricted(self._engine, Job(self._data), self._padded, self._fitted, mask),
         )
         issue(reml.notes)
         return reml

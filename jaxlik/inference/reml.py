@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxlik.errors import InputError
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.results.estimates import Estimates, elements_of, interior, inverse_or_nan
 from jaxlik.inference.routes import Job
+from jaxlik.inference.stages import FreeFit
+from jaxlik.likelihood.optimise.settings import SETTINGS
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.restricted import Restricted, follow
@@ -20,11 +23,37 @@ from jaxlik.models.parameters import ParameterSpace
 from jaxlik.notes import Note
 
 
+class Failure(Enum):
+    """Why there is no estimate by REML."""
+
+    FIT_FAILED = "the maximum likelihood fit, from which it starts, did not converge either"
+    MEAN_UNIDENTIFIED = "the data do not identify the mean's parameters"
+    FLAT = (
+        "the restricted log-likelihood is flat in some direction, as when the mean's parameters "
+        "leave no degrees of freedom for a variance"
+    )
+    NO_MAXIMUM = (
+        "the restricted log-likelihood has no maximum near the fit. The data may leave no degrees "
+        "of freedom for a variance, or say so little of a nonlinear mean that the adjustment "
+        "keeps rising as its parameters run off"
+    )
+
+
 class RestrictedMaximum(NamedTuple):
     theta: np.ndarray
     covariance: np.ndarray
     loglik: float
-    converged: bool
+    failure: Failure | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @staticmethod
+    def failed(size: int, failure: Failure) -> "RestrictedMaximum":
+        """The point at which a search gave up is no estimate, so none is kept."""
+        nothing = np.full((size, size), np.nan)
+        return RestrictedMaximum(nothing[0], nothing, math.nan, failure)
 
 
 class Reml(Estimates):
@@ -36,19 +65,16 @@ class Reml(Estimates):
             metafor, and the others' from the curvature of the restricted log-likelihood.
         covariance: The matrix behind `se`, in the order of `model.names`.
         loglik: The restricted log-likelihood, with the constant that lme4 and nlme use.
-        converged: Whether a maximum was reached.
+        converged: Whether a maximum was reached. If not, every estimate is NaN.
         on_boundary: The parameters that are estimated on a bound. They have no standard error.
         notes: All that needs care; `warnings` says it in words.
     """
 
     def __init__(self, space: ParameterSpace, fitted: RestrictedMaximum) -> None:
-        super().__init__(space, *fitted)
+        super().__init__(space, fitted.theta, fitted.covariance, fitted.loglik, fitted.converged)
         self.notes: list[Note] = []
-        if not self.converged:
-            text = (
-                "REML did not converge. The data may not identify the mean's parameters, or may "
-                "leave no degrees of freedom for the others."
-            )
+        if fitted.failure:
+            text = f"REML did not converge: {fitted.failure.value}."
             self.notes.append(Note("not_converged", (), text))
         elif self.on_boundary:
             text = f"By REML the estimate is on a bound for {', '.join(self.on_boundary)}."
@@ -70,22 +96,52 @@ def mean_mask(space: ParameterSpace, names: str | Sequence[str]) -> np.ndarray:
 
 
 def fit_restricted(
-    engine: Engine, job: Job, padded: Padded, summary: FitSummary, mean: np.ndarray
+    engine: Engine, job: Job, padded: Padded, fitted: FreeFit, mean: np.ndarray
 ) -> RestrictedMaximum:
-    """From the maximum likelihood fit. The scattered starts wait for signs of several modes."""
-    restricted = Restricted(engine.maximiser(job), engine.covariances, padded, mean)
-    starts = Starts.usual(engine.space.bounds, np.asarray(True), thorough=False)
-    maximum = restricted.maximise(np.asarray(summary.theta), np.asarray(summary.scale), starts)
-    theta, covariance = np.asarray(maximum.theta), np.full((len(mean), len(mean)), np.nan)
-    if maximum.status != Status.CONVERGED or np.any(summary.unidentified & mean):
-        return RestrictedMaximum(theta, covariance, math.nan, False)
+    """From the maximum likelihood fit. The scattered starts wait for signs of several modes.
 
+    With a nonlinear mean the adjustment grows without limit wherever the mean's information
+    vanishes. If a start is drawn there, the answer is the local maximum next to the fit.
+    """
+    summary, space = fitted.summary, engine.space
+    if np.any(summary.unidentified & mean) and fitted.converged:
+        return RestrictedMaximum.failed(space.size, Failure.MEAN_UNIDENTIFIED)
+    restricted = Restricted(engine.maximiser(job), engine.covariances, padded, summary, mean)
+    usual = Starts.usual(space.bounds, np.asarray(True), thorough=False)
+    for starts, per_start in (
+        (usual, SETTINGS.restricted_steps_per_start),
+        (Starts.exactly(1), SETTINGS.most_restricted_steps),
+    ):
+        maximum = restricted.maximise(starts, per_start)
+        if maximum.status == Status.CONVERGED:
+            found = _with_errors(restricted, space, summary, mean, np.asarray(maximum.theta))
+            if found.converged:
+                return found
+    if not fitted.converged:
+        return RestrictedMaximum.failed(space.size, Failure.FIT_FAILED)
+    is_flat = maximum.status == Status.CONVERGED
+    return RestrictedMaximum.failed(space.size, Failure.FLAT if is_flat else Failure.NO_MAXIMUM)
+
+
+def _with_errors(
+    restricted: Restricted,
+    space: ParameterSpace,
+    summary: FitSummary,
+    mean: np.ndarray,
+    theta: np.ndarray,
+) -> RestrictedMaximum:
+    """The result at the end of a search, unless that is no strict maximum."""
     at, information = restricted.expand(theta, False, afresh=True), restricted.information(theta)
-    inside = interior(engine.space, theta) & (np.diag(information) > 0)
+    inside = interior(space, theta) & (np.diag(information) > 0)
     of_mean, others = inside & mean, inside & ~mean
     paths = follow(information, of_mean, others)[:, others]
     spread = paths @ inverse_or_nan(at.information[np.ix_(others, others)]) @ paths.T
     spread[np.ix_(of_mean, of_mean)] += inverse_or_nan(information[np.ix_(of_mean, of_mean)])
+    # A ridge that the likelihood has too was reported with the fit.
+    is_known = np.any(summary.unidentified & ~mean)
+    is_flat = not np.isfinite(spread).all() or restricted.is_flat(theta, at, information)
+    if not np.isfinite(at.loglik) or (is_flat and not is_known):
+        return RestrictedMaximum.failed(space.size, Failure.FLAT)
     constant = summary.constant + mean.sum() / 2 * math.log(2 * math.pi)
     covariance = np.where(np.outer(inside, inside), spread, np.nan)
-    return RestrictedMaximum(theta, covariance, float(at.loglik + constant), True)
+    return RestrictedMaximum(theta, covariance, float(at.loglik + constant))

@@ -16,15 +16,21 @@ from jaxlik.likelihood.covariances import Covariances
 from jaxlik.likelihood.drivers.maximiser import Maximiser
 from jaxlik.likelihood.objective import Expansion
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
+from jaxlik.likelihood.optimise.settings import SETTINGS
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
+from jaxlik.numerics.linalg import log_determinant
 from jaxlik.numerics.shapes import Truth, Vector
 
 # As shares of a coordinate's width: the step of a difference, and how far the penalty's second
 # derivatives stay good enough to steer by.
 _DIFFERENCE_STEP = 5e-4
 _SAME_CURVATURE = 0.1
+
+# As a share of the likelihood's own.
+_LITTLE_CURVATURE = 0.01
 
 
 class _Curvature(NamedTuple):
@@ -33,21 +39,31 @@ class _Curvature(NamedTuple):
 
 
 class Restricted:
-    """A function of the parameters that are not in `mean`; it ignores those that are."""
+    """A function of the parameters that are not in `mean`; it ignores those that are.
+
+    Each fit of the mean starts at the maximum likelihood estimate. From the end of the last one,
+    a nonlinear mean would stay on any plateau that a distant trial point had led it to.
+    """
 
     def __init__(
-        self, maximiser: Maximiser, covariances: Covariances, data: Padded, mean: np.ndarray
+        self,
+        maximiser: Maximiser,
+        covariances: Covariances,
+        data: Padded,
+        fit: FitSummary,
+        mean: np.ndarray,
     ) -> None:
+        self._estimate, self._scale = np.asarray(fit.theta), np.asarray(fit.scale)
         self._maximiser, self._covariances = maximiser, covariances
         self._model, self._data, self._mean = maximiser.model, data, mean
         self._bounds = self._model.objective.space.bounds
         self._curvature: _Curvature | None = None
 
-    def maximise(self, start: np.ndarray, scale: np.ndarray, starts: Starts) -> Maximum:
+    def maximise(self, starts: Starts, per_start: int) -> Maximum:
         """Its maximum, with the mean's parameters at their estimates there."""
-        self._latest, self._scale = start, scale
-        held = Constraint(self._mean, start, scale)
-        maximum = self._maximiser.of_function(self.expand, Problem(start, held, starts))
+        held = Constraint(self._mean, self._estimate, self._scale)
+        problem = Problem(self._estimate, held, starts)
+        maximum = self._maximiser.of_function(self.expand, problem, per_start)
         profile = self._profile(np.asarray(maximum.theta))
         return maximum._replace(theta=profile.theta, at=profile.at)
 
@@ -94,17 +110,26 @@ class Restricted:
             curvature = paths.T @ at.information @ paths + known.matrix
         return on_host(Expansion(at.loglik - penalty, score, curvature + np.diag(1.0 * mean)))
 
+    @np.errstate(all="ignore")
+    def is_flat(self, theta: np.ndarray, at: Expansion, information: np.ndarray) -> bool:
+        """Whether some parameter makes no difference. The curvature is too rough to be sure."""
+        widths = 1 / np.sqrt(np.diag(information))
+        is_level = np.abs(np.diag(at.information)) * widths**2 < _LITTLE_CURVATURE
+        room = self._bounds.upper - theta
+        for k in np.flatnonzero(is_level & ~self._mean & ~self._bounds.marks() & (room > widths)):
+            moved = theta + np.where(np.arange(len(theta)) == k, widths, 0.0)
+            if abs(self.expand(moved, True).loglik - at.loglik) < SETTINGS.same_loglik:
+                return True
+        return False
+
     def _profile(self, point: np.ndarray) -> Maximum:
-        start = np.where(self._mean, self._latest, point)
+        start = np.where(self._mean, self._estimate, point)
         held = Constraint(~self._mean, start, self._scale)
-        maximum = self._maximiser.search(Problem(start, held, Starts.exactly(1)), self._data)
-        if maximum.status == Status.CONVERGED.value:
-            self._latest = np.asarray(maximum.theta)
-        return maximum
+        return self._maximiser.search(Problem(start, held, Starts.exactly(1)), self._data)
 
     def _half_log_determinant(self, information: np.ndarray) -> float:
-        sign, log_size = np.linalg.slogdet(information[np.ix_(self._mean, self._mean)])
-        return log_size / 2 if sign > 0 and np.isfinite(log_size) else np.nan
+        """NaN where the mean's information is singular, since the adjustment has a pole there."""
+        return float(log_determinant(information[np.ix_(self._mean, self._mean)])) / 2
 
 
 def follow(information: np.ndarray, following: np.ndarray, leading: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-# Writes mixed_models.json and three data files. Run it in this folder: Rscript mixed_models.R
+# Writes mixed_models.json and five data files. Run it in this folder: Rscript mixed_models.R
 suppressMessages({library(lme4); library(nlme); library(metafor); library(jsonlite)})
 
 # The 95% profile limits of one coefficient, from the log-likelihood with it held by an offset.
@@ -53,6 +53,9 @@ dropout <- list(
   girl_limits = limits(held, loglik(fit), coef(fit)[3], sqrt(vcov(fit)[3, 3])),
   fitted = as.numeric(fitted(fit)), residuals = as.numeric(residuals(fit, "normalized")))
 write.csv(jaws, "orthodont_dropout.csv", row.names = FALSE, quote = FALSE)
+
+write.csv(Orange, "orange.csv", row.names = FALSE, quote = FALSE)
+write.csv(Theoph[c("Subject", "Time", "conc")], "theophylline.csv", row.names = FALSE, quote = FALSE)
 
 bcg <- escalc("RR", ai = tpos, bi = tneg, ci = cpos, di = cneg, data = metadat::dat.bcg)
 of_rma <- function(rows) {

@@ -33,7 +33,7 @@ def each_fit(
 def reml_rows(engine: Engine, data: Data, mean: str | Sequence[str], thorough: bool) -> FittedRows:
     mask, job, rows = mean_mask(engine.space, mean), _job(data), []
     for fitted, padded in each_fit(engine, job, data, thorough):
-        found = fit_restricted(engine, job, padded, fitted.summary, mask)
+        found = fit_restricted(engine, job, padded, fitted, mask)
         rows.append(_row(fitted, found.theta, found.covariance, found.loglik, found.converged))
     return FittedRows(*map(np.array, zip(*rows, strict=True)))
 

@@ -97,9 +97,9 @@ class Maximiser:
         """Whether the start can be moved onto the constraint."""
         return bool(np.isfinite(self._stepwise.first_trial(self._in_kernel_shape(problem))).all())
 
-    def of_function(self, expand: Expand, problem: Problem) -> Maximum:
+    def of_function(self, expand: Expand, problem: Problem, per_start: int) -> Maximum:
         """The maximum of any function that Python can `expand`, in place of the log-likelihood."""
-        return self._stepwise.search(self._in_kernel_shape(problem), expand)
+        return self._stepwise.search(self._in_kernel_shape(problem), expand, per_start)
 
     def _run(self, problem: Problem, padded: Padded) -> Maximum:
         if not self._is_stepwise:

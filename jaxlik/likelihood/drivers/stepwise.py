@@ -49,8 +49,12 @@ class Stepwise:
         at, bounds = Expansion.blank(len(problem.start)), Packed.row(self._bounds)
         _advance_kernel.prepare(Packed.row((*state, trial, at, bounds)))
 
-    def search(self, problem: Problem, expand: Expand) -> Maximum:
-        """The maximum of the function that `expand` expands."""
+    def search(self, problem: Problem, expand: Expand, per_start: int | None = None) -> Maximum:
+        """The maximum of the function that `expand` expands.
+
+        If the starts take more evaluations than `per_start` on average, the search ends with the
+        best of those that have finished.
+        """
         self.prepare(problem)
         fixed, bounds = Packed.row(problem), Packed.row(self._bounds)
         search = Packed.row(begin_search(problem.start, problem.starts))
@@ -59,6 +63,9 @@ class Stepwise:
             theta, expected, trial = self._next_trial(fixed, search)
             step = Packed.row((fixed, search, trial, expand(theta, expected), bounds))
             goes_on, search = _advance_kernel(step).fetch()
+            if per_start is not None:
+                state = search.unpack()
+                goes_on = goes_on and state.evaluations < per_start * (state.starts_made + 1)
         return result(search.unpack())
 
     def first_trial(self, problem: Problem) -> Vector:
