@@ -96,12 +96,14 @@ class Fit(Estimates):
 
         A parameter on a bound has none, and the others' then take it as fixed.
         """
-        summary, errors = self._fitted.summary, np.full(self._space.size, np.nan)
+        found, errors = self._fitted.preconditioned, np.full(self._space.size, np.nan)
+        summary = (found.fitted if found else self._fitted).summary
         if self.converged and not self.unidentified:
             inside = interior(self._space, summary.theta) & ~np.asarray(summary.left_out)
-            errors[inside] = np.sqrt(
-                np.diag(inverse_or_nan(summary.observed[np.ix_(inside, inside)]))
-            )
+            block, covariance = np.ix_(inside, inside), np.zeros(summary.observed.shape)
+            covariance[block] = inverse_or_nan(summary.observed[block])
+            covariance = found.preconditioner.covariance(covariance) if found else covariance
+            errors[inside] = np.sqrt(np.diag(covariance)[inside])
         return by_name(self._space, errors)
 
     @property
@@ -152,6 +154,7 @@ class Fit(Estimates):
         issue(notes)
         errors = curve.profile.monte_carlo_errors(null) if self.converged else {}
         values = {method: float(each.value) for method, each in statistics.items()}
+        constrained = np.where(np.isnan(point.loglik), np.nan, curve.profile.theta_at(point))
         return Test(
             interest=name,
             null=null,
@@ -164,9 +167,7 @@ class Fit(Estimates):
                 )
                 for m, z in values.items()
             },
-            constrained=self._space.with_factors(
-                by_name(self._space, np.where(np.isnan(point.loglik), np.nan, point.theta))
-            ),
+            constrained=self._space.with_factors(by_name(self._space, constrained)),
             nuisance_adjustment=float(point.nuisance),
             information_adjustment=float(point.evidence.adjustment.value - point.nuisance),
             notes=[*self.notes, *notes],

@@ -5,7 +5,7 @@ import bisect
 import jax
 import numpy as np
 
-from jaxlik.inference import stages
+from jaxlik.inference import preconditioning, stages
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.routes import Job
 from jaxlik.inference.stages import FreeFit
@@ -25,20 +25,31 @@ _SAME_VARIANCE = 1e-3
 
 
 def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool = True) -> FreeFit:
-    """With the fall-back, and with restarts if it finds no ordinary maximum."""
+    """If Newton's method finds no ordinary maximum: preconditioning, the fall-back, restarts."""
     maximiser, problem = engine.maximiser(job), _free_problem(engine, start, thorough)
     maximiser.prepare(problem, padded)
     engine.covariances.prepare(problem.start, padded)
-    maximum = maximiser.reconsider(maximiser.maximise(problem, padded), problem.start, padded)
-    summary = summarise(engine, padded, maximum)
-    if maximum.status == Status.ASYMPTOTE.value:
-        further = maximiser.search(
-            Problem(maximum.theta, problem.constraint, Starts.exactly(1)), padded
-        )
-        summary = _with_limiting_errors(
-            summary, summarise(engine, padded, further), maximum.runaway
-        )
-    return stages.free_fit(maximum, summary, problem.start)
+
+    def conclude(maximum: Maximum) -> FreeFit:
+        summary = summarise(engine, padded, maximum)
+        if summary.is_ill_conditioned:
+            theta = np.asarray(maximum.theta)
+            if refitted := preconditioning.refit(engine, job, padded, theta, thorough):
+                return refitted
+        if maximum.status == Status.ASYMPTOTE.value:
+            further = maximiser.search(
+                Problem(maximum.theta, problem.constraint, Starts.exactly(1)), padded
+            )
+            summary = _with_limiting_errors(
+                summary, summarise(engine, padded, further), maximum.runaway
+            )
+        return stages.free_fit(maximum, summary, problem.start)
+
+    first = maximiser.search(problem, padded)
+    if (fitted := conclude(first)).preconditioned:
+        return fitted
+    again = maximiser.reconsider(maximiser.fall_back(first, problem, padded), problem.start, padded)
+    return fitted if again is first else conclude(again)
 
 
 def fit_each(engine: Engine, job: Job, rows: PaddedRows, start: Vector, thorough: bool) -> FreeFit:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlik.calls import user_call
 from jaxlik.errors import InputError, check_choice, check_count
-from jaxlik.inference import fitting
+from jaxlik.inference import fitting, preconditioning
 from jaxlik.inference.batch.call import fit_batch
 from jaxlik.inference.data.intake import StartFunction
 from jaxlik.inference.engine import Engine, InterestLike
@@ -90,7 +90,9 @@ class Model:
         if fitted.converged:
             cautions = engine.intake.check(fitted.summary.theta, padded, "at the estimate")
             if engine.objective.family.has_own_sampler:
-                cautions += check_sampler(engine, padded, fitted.summary)
+                data_set, own = fitted.preconditioned or (padded, fitted)
+                cautions += check_sampler(engine, data_set, own.summary)
+            cautions += preconditioning.notes_on_digits(fitted)
         elif fitted.status == Status.INVALID.value:
             cautions = fitting.blame_a_unit(engine, padded, theta)
         fit = Fit(engine, data, padded, fitted, cautions)

@@ -10,9 +10,10 @@ import numpy as np
 from jaxlik.display import Table
 from jaxlik.errors import InputError
 from jaxlik.inference.engine import Engine
+from jaxlik.inference.preconditioning import along_axes
 from jaxlik.inference.results.estimates import Estimates, elements_of, interior, inverse_or_nan
 from jaxlik.inference.routes import Job
-from jaxlik.inference.stages import FreeFit
+from jaxlik.inference.stages import FreeFit, Preconditioned
 from jaxlik.likelihood.optimise.settings import SETTINGS
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
@@ -28,6 +29,10 @@ class Failure(Enum):
 
     FIT_FAILED = "the maximum likelihood fit, from which it starts, did not converge either"
     MEAN_UNIDENTIFIED = "the data do not identify the mean's parameters"
+    ENTANGLED = (
+        "the mean's parameters are nearly collinear with others. If a covariate varies little "
+        "about a large mean, centre it"
+    )
     FLAT = (
         "the restricted log-likelihood is flat in some direction, as when the mean's parameters "
         "leave no degrees of freedom for a variance"
@@ -103,7 +108,11 @@ def fit_restricted(
     With a nonlinear mean the adjustment grows without limit wherever the mean's information
     vanishes. If a start is drawn there, the answer is the local maximum next to the fit.
     """
+    if fitted.preconditioned:
+        return _fit_along_axes(engine, job, fitted.preconditioned, mean)
     summary, space = fitted.summary, engine.space
+    if fitted.status == Status.OUT_OF_DIGITS:
+        return RestrictedMaximum.failed(space.size, Failure.FIT_FAILED)
     if np.any(summary.unidentified & mean) and fitted.converged:
         return RestrictedMaximum.failed(space.size, Failure.MEAN_UNIDENTIFIED)
     restricted = Restricted(engine.maximiser(job), engine.covariances, padded, summary, mean)
@@ -121,6 +130,26 @@ def fit_restricted(
         return RestrictedMaximum.failed(space.size, Failure.FIT_FAILED)
     is_flat = maximum.status == Status.CONVERGED
     return RestrictedMaximum.failed(space.size, Failure.FLAT if is_flat else Failure.NO_MAXIMUM)
+
+
+def _fit_along_axes(
+    engine: Engine, job: Job, found: Preconditioned, mean: np.ndarray
+) -> RestrictedMaximum:
+    """The mean's axes are unit triangular among themselves, which leaves |i| for them as it is."""
+    found, space = along_axes(engine, job, found, ~mean), engine.space
+    if not found.preconditioner.keeps(~mean):
+        return RestrictedMaximum.failed(space.size, Failure.ENTANGLED)
+    maximum = fit_restricted(engine, job, *found, mean)
+    if not maximum.converged:
+        return maximum
+    # A parameter on its bound counts as fixed.
+    fixed = ~interior(space, maximum.theta)
+    covariance = np.where(fixed[:, None] | fixed, 0.0, maximum.covariance)
+    covariance = found.preconditioner.covariance(covariance)
+    return maximum._replace(
+        theta=np.clip(found.preconditioner.theta(maximum.theta), space.lower, space.upper),
+        covariance=np.where(fixed[:, None] | fixed, np.nan, covariance),
+    )
 
 
 def _with_errors(

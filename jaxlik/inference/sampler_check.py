@@ -44,7 +44,7 @@ def _faults(engine: Engine, padded: Padded, summary: FitSummary) -> Iterator[str
     if draws is None:  # the fit needed none
         rows = rows[:: -(-len(rows) // _MOST_UNITS_DRAWN)]
         data = _take(data._replace(streams=np.arange(count)), rows)
-        padded = engine.model.pad(data)
+        padded = engine.model.pad(data)._replace(preconditioner=padded.preconditioner)
         draws, rows = drawn.draw(theta, padded), np.arange(len(rows))
     if not (np.isfinite(draws.loglik[rows]).all() and np.isfinite(draws.score[rows]).all()):
         yield "it draws outcomes at which logpdf, or its derivative, is not finite"

@@ -3,16 +3,18 @@
 These are pure functions of NumPy's arrays or of traced ones, with any leading axes.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxlik.inference.testing.evidence import BRIDGE, ConstrainedFit, InterestEstimate
+from jaxlik.inference.testing.evidence import ConstrainedFit, InterestEstimate
 from jaxlik.inference.testing.methods import CURVED
 from jaxlik.likelihood.constraints.interest import Constraint
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.likelihood.rstar import Comparison, FitSummary
+from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
@@ -21,10 +23,27 @@ class FreeFit(NamedTuple):
     summary: FitSummary
     status: Number
     maximum: Maximum
+    preconditioned: "Preconditioned | None" = None  # all that needs derivatives must use it
 
     @property
     def converged(self) -> Truth:
         return self.status == Status.CONVERGED.value
+
+
+class Preconditioned(NamedTuple):
+    """A data set and its fit, along the axes of a preconditioner."""
+
+    padded: Padded
+    fitted: FreeFit
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return cast(Preconditioner, self.padded.preconditioner)
+
+
+def in_theta(summary: FitSummary, point: Vector) -> Vector:
+    """A `point` in the coordinates of a fit's `summary`, as the model's own parameters."""
+    return point if summary.preconditioner is None else summary.preconditioner.theta(point)
 
 
 def free_fit(maximum: Maximum, summary: FitSummary, start: Vector) -> FreeFit:
@@ -56,6 +75,7 @@ def estimate_interest(
         unidentified=(involved & summary.unidentified).any(axis=-1),
         on_bound=bounds.on_bound(summary.theta).any(axis=-1),
         curved=(xp.abs(summary.log_ratio) > CURVED) & ~(involved & bounds.has_bound).any(axis=-1),
+        rounding_error=summary.rounding_error or None,
     )
 
 
@@ -71,7 +91,8 @@ def hold(
 
 
 def constraint_at(bounds: Bounds, summary: FitSummary, selected: Mask, value: Number) -> Constraint:
-    return Constraint(selected, value, summary.scale, summary.theta if bounds.matrices else None)
+    estimate = summary.theta if bounds.matrices else None
+    return Constraint(selected, value, summary.scale, estimate, summary.preconditioner)
 
 
 def constrained_fit(
@@ -85,5 +106,5 @@ def constrained_fit(
 @np.errstate(all="ignore")
 def bridge_ends(free: InterestEstimate, value: Number) -> tuple[Number, Number, Number]:
     """The values between which the adjustments are interpolated, and `value`'s share of the way."""
-    reach = BRIDGE * free.scale
+    reach = free.bridge * free.scale
     return free.estimate - reach, free.estimate + reach, ((value - free.estimate) / reach + 1) / 2

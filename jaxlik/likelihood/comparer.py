@@ -17,6 +17,7 @@ from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Inter
 from jaxlik.likelihood.constraints.ranges import recognised_range
 from jaxlik.likelihood.covariances import Covariances
 from jaxlik.likelihood.objective import Expansion
+from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.likelihood.rstar import Basis, Comparison, FitSummary, ReducedSums
 from jaxlik.likelihood.unit_sums import Padded, PaddedRows
 from jaxlik.models.parameters import ParameterSpace
@@ -60,9 +61,14 @@ class Comparer:
         basis = self._basis(fit.theta, constraint, fit.left_out) if diagnose else None
         return rstar.compare(fit, reduce(at_tilde, S, q), expected, basis)
 
-    def linearise(self, theta: Vector, selected: Mask) -> tuple[Number, Vector]:
-        """The interest and its gradient."""
-        return self._linearise(theta, selected)
+    def linearise(
+        self, theta: Vector, selected: Mask, preconditioner: Preconditioner | None = None
+    ) -> tuple[Number, Vector]:
+        """The interest and its gradient. With a `preconditioner`, `theta` is one of its points."""
+        if preconditioner is None or selected.any():
+            return self._linearise(theta, selected)
+        value, gradient = self._linearise(preconditioner.theta(theta), selected)
+        return value, gradient @ preconditioner.axes
 
     def range(self, selected: Mask) -> tuple[float, float]:
         """The values that the interest can take, as far as they are known."""

@@ -72,7 +72,8 @@ class CompiledModel:
     def ascend(self, start: Vector, held: Mask, scale: Vector, padded: Padded) -> Vector:
         """A point nearer a maximum, by L-BFGS."""
         present = np.arange(len(padded.data.y)) < int(padded.units)
-        return np.asarray(self._ascend(start, held, scale, padded.data._replace(present=present)))
+        data = padded.data._replace(present=present, preconditioner=padded.preconditioner)
+        return np.asarray(self._ascend(start, held, scale, data))
 
     def unrolls(self, template: Data) -> bool:
         """Whether the log-density and its derivatives have a scalar form."""
@@ -113,7 +114,8 @@ class CompiledModel:
         """The kernel and its argument. Small units have the loop compiled in any case."""
         if self.objective.cost(padded.data).is_large:
             return self._expansion, Packed.row((theta, expected))
-        return self.loop, Packed.row(Request(self._no_search._replace(start=theta), expected))
+        problem = self._no_search._replace(start=theta).along(padded.preconditioner)
+        return self.loop, Packed.row(Request(problem, expected))
 
     def _expand(self, given: Packed, padded: Padded) -> Packed:
         objective = self.objective

@@ -23,6 +23,7 @@ from jaxlik.likelihood.directions import (
     unpack,
     value_and_gradient,
 )
+from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.models.cost import UnitCost
 from jaxlik.models.family import Family, Unit
 from jaxlik.models.parameters import Named, ParameterSpace
@@ -30,13 +31,14 @@ from jaxlik.numerics.linalg import symmetric
 
 
 class Data(NamedTuple):
-    """One data set. Every array has the units on its first axis."""
+    """One data set. Every array but the preconditioner's has the units on its first axis."""
 
     y: Any
     x: Mapping[str, Any]
     streams: Any = None  # each unit's random stream; its position by default
     observed: Any = None  # true where y was seen; None if all of it was
     present: Any = None  # false for a unit that is padding; None if there is none
+    preconditioner: Preconditioner | None = None  # if so, methods take its points for theta
 
 
 class Expansion(NamedTuple):
@@ -150,11 +152,9 @@ class Objective:
         def describe(p: Named) -> Any:
             return self.each_unit(functools.partial(self.family.describe, p), data)
 
-        costly = (
-            reaching_matrices(describe, self.space.unpack(theta))
-            if self.cost(data).is_large
-            else []
-        )
+        # A preconditioner's axes mix the parameters, so none can be taken apart.
+        takes_apart = self.cost(data).is_large and data.preconditioner is None
+        costly = reaching_matrices(describe, self.space.unpack(theta)) if takes_apart else []
         return jacobian(function, theta, self.space, costly)
 
     def sample(self, key: Array, theta: Array, data: Data) -> Array:
@@ -174,7 +174,7 @@ class Objective:
 
         def of_unit(unit: Unit) -> tuple[Array, Array]:
             def loglik(theta: Array, y: Array) -> Array:
-                return self.family.loglik(self.space.unpack(theta), unit._replace(y=y))
+                return self.family.loglik(self._unpack(theta, data), unit._replace(y=y))
 
             return jax.vmap(jax.value_and_grad(loglik), (None, 0))(theta, unit.y)
 
@@ -182,7 +182,7 @@ class Objective:
 
     def each_unit(self, function: Callable[..., Any], data: Data, *thetas: Theta) -> Any:
         """`function(*parameters, unit)` for every unit."""
-        parameters = [unpack(self.space, theta) for theta in thetas]
+        parameters = [self._unpack(theta, data) for theta in thetas]
         streams = jnp.arange(len(data.y)) if data.streams is None else data.streams
 
         def one(y: Array, x: Mapping[str, Array], stream: Array, observed: Array | None) -> Any:
@@ -194,6 +194,11 @@ class Objective:
         # Without `vmap` a single unit traces sooner, and a large one may use LAPACK.
         alone = one(*jax.tree.map(lambda column: jnp.asarray(column)[0], columns))
         return jax.tree.map(lambda value: jnp.asarray(value)[None], alone)
+
+    def _unpack(self, theta: Theta, data: Data) -> Named:
+        if data.preconditioner is None:
+            return unpack(self.space, theta)
+        return self.space.unpack(data.preconditioner.theta(cast(Array, theta)))
 
     def _sum(self, function: Callable[..., Array], data: Data, *thetas: Theta) -> Array:
         terms = self.each_unit(function, data, *jax.tree.map(self.space.bounds.off_cusp, thetas))

@@ -19,14 +19,16 @@ from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.settings import SETTINGS
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.orthogonal_axes import largest_inflation, orthogonal_axes
+from jaxlik.likelihood.preconditioner import EPSILON, WELL_CONDITIONED, Preconditioner
 from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.numerics.linalg import log_determinant
 from jaxlik.numerics.shapes import Truth, Vector
 
-# As shares of a coordinate's width: the step of a difference, and how far the penalty's second
-# derivatives stay good enough to steer by.
-_DIFFERENCE_STEP = 5e-4
+# As shares of a coordinate's width: the step of a difference, which grows with rounding error, and
+# how far the penalty's second derivatives stay good enough to steer by.
+_DIFFERENCE_STEPS = (5e-4, 0.2)
 _SAME_CURVATURE = 0.1
 
 # As a share of the likelihood's own.
@@ -34,7 +36,7 @@ _LITTLE_CURVATURE = 0.01
 
 
 class _Curvature(NamedTuple):
-    theta: np.ndarray
+    place: np.ndarray
     matrix: np.ndarray
 
 
@@ -58,11 +60,21 @@ class Restricted:
         self._model, self._data, self._mean = maximiser.model, data, mean
         self._bounds = self._model.objective.space.bounds
         self._curvature: _Curvature | None = None
+        self._axes, rounding_error = Preconditioner.identity(len(mean)), fit.rounding_error
+        if fit.largest_inflation > WELL_CONDITIONED:
+            # Along collinear coordinates, the errors of differences would swamp their contrasts.
+            information = self.information(self._estimate)
+            axes = orthogonal_axes(information, self._bounds, last=~mean)
+            axes = np.where(np.outer(~mean, ~mean), axes, self._axes.axes)
+            self._axes = self._axes._replace(axes=axes)
+            rounding_error += EPSILON * largest_inflation(information, mean)
+        self._step = np.clip(np.cbrt(rounding_error), *_DIFFERENCE_STEPS)
+        self._across = self._axes.point(np.eye(len(mean)))
 
     def maximise(self, starts: Starts, per_start: int) -> Maximum:
         """Its maximum, with the mean's parameters at their estimates there."""
         held = Constraint(self._mean, self._estimate, self._scale)
-        problem = Problem(self._estimate, held, starts)
+        problem = Problem(self._estimate, held, starts).along(self._data.preconditioner)
         maximum = self._maximiser.of_function(self.expand, problem, per_start)
         profile = self._profile(np.asarray(maximum.theta))
         return maximum._replace(theta=profile.theta, at=profile.at)
@@ -82,31 +94,28 @@ class Restricted:
         if profile.status != Status.CONVERGED.value or np.isnan(penalty):
             return on_host(Expansion._make((np.nan, np.zeros(size), np.eye(size))))
         paths = follow(np.asarray(at.information), mean & ~self._bounds.on_bound(theta), ~mean)
-        spread = np.abs(np.diag(information))
-        widths = np.minimum(1 / np.sqrt(spread), 1e3 * (np.abs(theta) + self._scale))
-        below, above = theta - self._bounds.lower, self._bounds.upper - theta
-        steps = np.minimum(_DIFFERENCE_STEP * widths, np.maximum(below, above) / 4)
+        axes, place = self._axes.axes, self._axes.point(theta)
+        spread = np.abs(np.diag(axes.T @ np.nan_to_num(information) @ axes))
+        widths = np.fmin(1 / np.sqrt(spread), 1e3 * (np.abs(place) + self._scale))
+        below, above = place - self._bounds.lower, self._bounds.upper - place
+        steps = np.minimum(self._step * widths, np.maximum(below, above) / 4)
         steps *= np.where(above >= below, 1, -1)
 
         def rise(*along: Any) -> float:
-            moved = theta + sum(steps[k] * paths[:, k] for k in along)
+            moved = theta + sum(steps[k] * paths @ axes[:, k] for k in along)
             return self._half_log_determinant(self.information(moved)) - penalty
 
         once, twice, others = np.zeros(size), np.zeros(size), np.flatnonzero(~mean)
         once[others], twice[others] = [rise(k) for k in others], [rise(k, k) for k in others]
-        score = at.score @ paths - (4 * once - twice) / (2 * steps)
+        score = at.score @ paths - (4 * once - twice) / (2 * steps) @ self._across
         if expected:
             paths = follow(information, mean, ~mean)
             curvature = paths.T @ information @ paths
         else:
-            known = None if afresh else self._curvature
-            if known is None or np.any(
-                ~mean & (abs(theta - known.theta) > _SAME_CURVATURE * widths)
-            ):
-                known = _Curvature(theta, _second_differences(rise, once, twice, others))
-                known = self._curvature = known._replace(
-                    matrix=known.matrix / np.outer(steps, steps)
-                )
+            known, near = None if afresh else self._curvature, _SAME_CURVATURE * widths
+            if known is None or np.any(abs(place - known.place)[others] > near[others]):
+                second = _second_differences(rise, once, twice, others) / np.outer(steps, steps)
+                known = self._curvature = _Curvature(place, self._across.T @ second @ self._across)
             curvature = paths.T @ at.information @ paths + known.matrix
         return on_host(Expansion(at.loglik - penalty, score, curvature + np.diag(1.0 * mean)))
 

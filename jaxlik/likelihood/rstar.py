@@ -16,6 +16,7 @@ from jax import Array
 from jaxlik.likelihood.constraints.faces import along_face, on_face
 from jaxlik.likelihood.constraints.reduction import Reduction
 from jaxlik.likelihood.objective import Expansion
+from jaxlik.likelihood.preconditioner import ILL_CONDITIONED, Preconditioner
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import (
     determinant,
@@ -57,8 +58,21 @@ class FitSummary(NamedTuple):
     log_factor: Pair  # log of |j|^(1/2) / |i|
     substituted: Pair  # |j| was not positive, and |i| took its place
     log_ratio: Number  # log of |j| / |i|, which is 0 in a full exponential family
+    largest_inflation: Number  # of a parameter's variance, by its correlation with the others
     draws: Any = None  # of a family whose expectations come from Monte Carlo
     tangents: Matrix | None = None  # with covariance matrices: r*'s coordinates, as columns
+    preconditioner: Preconditioner | None = None  # if all of this is along its axes
+
+    @property
+    def is_ill_conditioned(self) -> Truth:
+        return self.largest_inflation > ILL_CONDITIONED
+
+    @property
+    def rounding_error(self) -> float:
+        """What a preconditioned model's cancellations add to the log-likelihood's."""
+        if self.preconditioner is None:
+            return 0.0
+        return float(self.preconditioner.rounding_error(self.theta, diagonal(self.observed)))
 
 
 class ReducedSums(NamedTuple):
@@ -123,7 +137,8 @@ def summarise(
     usable = xp.isfinite(precision) & (precision > 0)
     covariance = inverse(factor(submatrix(expected, usable)))
     inflation = xp.where(usable, diagonal(covariance) * precision, 0.0)
-    singular = inflation.max(axis=-1, keepdims=True) > _SINGULAR_INFLATION
+    largest_inflation = inflation.max(axis=-1)
+    singular = (largest_inflation > _SINGULAR_INFLATION)[..., None]
     # A standard deviation at 0 has no information there, and is identified all the same.
     unidentified = (singular & (inflation > _INVOLVED_INFLATION)) | ((precision == 0) & ~on_bound)
     known = usable & ~unidentified
@@ -142,6 +157,7 @@ def summarise(
         log_factor=0.5 * xp.where(substituted, log_expected, log_observed) - log_expected,
         substituted=substituted,
         log_ratio=(log_observed - log_expected)[..., 1],
+        largest_inflation=largest_inflation,
         tangents=tangents,
     )
 

@@ -19,6 +19,7 @@ from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.products import has_small_products, without_small_products
 from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.models.cost import UnitCost
 from jaxlik.numerics.shapes import Number, power_of_two
 
@@ -40,6 +41,7 @@ _ALONE_BEYOND = 256
 class Padded(NamedTuple):
     data: Data
     units: Number  # how many of its rows are real
+    preconditioner: Preconditioner | None = None
 
     @property
     def unpadded(self) -> Data:
@@ -51,7 +53,8 @@ class Padded(NamedTuple):
         return self.block(index, 1)
 
     def block(self, first: Any, size: int) -> Data:
-        return jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), self.data)
+        block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), self.data)
+        return block._replace(preconditioner=self.preconditioner)
 
     def excerpt(self) -> "Padded":
         """A limited number of units, from all over the data set, at the same capacity."""
@@ -121,7 +124,7 @@ class UnitSum(Generic[T]):
         if self.is_one_routine or cost.numbers > _ALONE_BEYOND:
             self._width = 1
         self._lanes = None
-        if unroll and capacity > FEW_UNITS:
+        if unroll and capacity > FEW_UNITS and padded.preconditioner is None:
             batch = jax.tree.map(lambda array: array[None], (given, padded.unit()))
             lanes = Lanes(function, batch[:1], batch[1], add_up_in_blocks)
             self._lanes = lanes if lanes.unrolled else None

@@ -115,6 +115,12 @@ class Family(ABC):
         """The values of the user's functions, for `check`."""
         return {}
 
+    def without_rounding(
+        self, described: Mapping[str, np.ndarray], rounding_error: Callable[[str], np.ndarray]
+    ) -> Mapping[str, np.ndarray]:
+        """What `describe` gave, less any fault within its `rounding_error`, which is costly."""
+        return described
+
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:  # noqa: B027
         """Raise `InputError` if `y`, or what `describe` gave for all units, is impossible."""
 

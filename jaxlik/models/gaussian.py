@@ -1,7 +1,7 @@
 """The Gaussian family, from a mean and a covariance."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,13 +62,24 @@ class Gaussian(Family):
     def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
         return dict(zip(("mean", "cov"), self._moments(p, unit), strict=True))
 
+    @np.errstate(all="ignore")
+    def without_rounding(
+        self, described: Mapping[str, np.ndarray], rounding_error: Callable[[str], np.ndarray]
+    ) -> Mapping[str, np.ndarray]:
+        """The two triangles of Z G Z' round differently, and a large Z magnifies that."""
+        cov = described["cov"]
+        if cov.shape[-1] == 1 or not _is_asymmetric(cov).any():
+            return described
+        is_rounding = abs(cov - cov.mT) <= 16 * rounding_error("cov")
+        return {**described, "cov": np.where(is_rounding, (cov + cov.mT) / 2, cov)}
+
     def check(self, described: Mapping[str, np.ndarray], y: np.ndarray, where: str) -> None:
-        def refuse(name: str, bad: np.ndarray, fault: str) -> None:
+        def refuse(name: str, bad: np.ndarray, fault: str, advice: str = "") -> None:
             refuse_first(
                 bad,
                 lambda i: (
                     f"{name}(p, x) is {fault} for unit {i} (counting from 0) {where}: "
-                    f"{plain(described[name][i])}"
+                    f"{plain(described[name][i])}{advice}"
                 ),
             )
 
@@ -81,11 +92,14 @@ class Gaussian(Family):
             return
         scale = np.sqrt(variances)
         correlation = cov / scale[:, :, None] / scale[:, None, :]
-        refuse("cov", abs(correlation - correlation.mT) > 1e-10, "not symmetric")
+        refuse("cov", _is_asymmetric(cov), "not symmetric")
         # By Gershgorin's theorem, no eigenvalue is then near 0.
         if abs(correlation).sum(axis=2).max() < 2 - 1e-9:
             return
-        refuse("cov", np.linalg.eigvalsh(correlation) <= 1e-15, "not positive definite")
+        least = np.linalg.eigvalsh(correlation)[:, 0]
+        refuse("cov", least < -1e-13, "not positive definite")
+        advice = ". It is singular to working precision; if a covariate is huge, centre or scale it"
+        refuse("cov", least <= 1e-15, "not positive definite", advice)
 
     def _moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
         """An outcome that is not observed becomes an independent standard normal that is 0."""
@@ -112,3 +126,8 @@ class Gaussian(Family):
         """The log-density at `p`, averaged over outcomes with this mean and covariance."""
         mean, cov = self._moments(p, unit)
         return -0.5 * deviance(cov, centre - mean, spread)
+
+
+def _is_asymmetric(cov: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+    return abs(cov - cov.mT) > 1e-10 * scale[:, :, None] * scale[:, None, :]

@@ -62,6 +62,7 @@ def collect(
     tested = (free.estimate, free.se, free.scale) if free and point else (unknown,) * 3
     unfinished = (fitted.status == Status.STALLED.value) | (fitted.status == Status.EXHAUSTED.value)
     unfinished |= (Flag.CONSTRAINED_FIT_FAILED | Flag.HIGHER_MAXIMUM).among(flags["r"])
+    unfinished |= converged & summary.is_ill_conditioned
     return ChunkResults._make(
         (
             summary.theta,

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlik.compiler.kernel import Kernel, compiling_ahead
 from jaxlik.compiler.packing import Packed
-from jaxlik.inference import fitting
+from jaxlik.inference import fitting, preconditioning, stages
 from jaxlik.inference.batch.chunk_results import ChunkResults, collect, standard_errors
 from jaxlik.inference.batch.kernels import Loaded
 from jaxlik.inference.batch.sizing import batch_here
@@ -77,13 +77,16 @@ class ManyFits(ABC):
         return results
 
     def refit(self, row: int, first: ChunkResults, null: Any) -> ChunkResults:
-        """All that `model.fit` does, for the few that failed: every start, and the fall-back."""
+        """All that `model.fit` does, for the few that failed or are ill-conditioned."""
         start = first.constrained if Flag.HIGHER_MAXIMUM.among(first.flags["r"]) else first.theta
         with jax.default_device(host_device()):
-            padded = self.data_set(row)
-            return self._tested(
-                fitting.fit(self.engine, self.job, padded, start), padded, null, True
-            )
+            engine, padded = self.engine, self.data_set(row)
+            fitted = preconditioning.refit(engine, self.job, padded, start, thorough=True)
+            if fitted is None and first.failed:
+                fitted = fitting.fit(engine, self.job, padded, start)
+            if fitted is None:
+                return first
+            return self._tested(preconditioning.in_a_batch(fitted), padded, null, True)
 
     def _tested(
         self, fitted: FreeFit, data: Padded | PaddedRows, null: Any, thorough: bool
@@ -92,9 +95,13 @@ class ManyFits(ABC):
         engine, errors = self.engine, standard_errors(self.engine.space, fitted.summary)
         if self.hypothesis is None:
             return jax.tree.map(np.array, collect(fitted, errors, None, None))
-        interest, selected, _ = self.hypothesis
+        (interest, selected, _), own = self.hypothesis, fitted
+        if isinstance(data, Padded):
+            data, own, interest, selected = preconditioning.holding(
+                engine, self.job, data, fitted, interest, selected
+            )
         maximiser, comparer = engine.maximiser(self.job, interest), engine.comparer(interest)
-        profile = ProfileLikelihood.of(comparer, engine.space.bounds, data, fitted, selected)
+        profile = ProfileLikelihood.of(comparer, engine.space.bounds, data, own, selected)
 
         def maximise(value: Number, wanted: Truth) -> Maximum:
             problem = profile.problem(value, wanted, thorough and self.is_cheap)
@@ -102,9 +109,9 @@ class ManyFits(ABC):
                 return maximiser.maximise(problem, data)
             return maximiser.search_each(problem, data)
 
-        return jax.tree.map(
-            np.array, collect(fitted, errors, profile.free, profile.at(null, maximise))
-        )
+        point = profile.at(null, maximise)
+        point = point._replace(theta=stages.in_theta(own.summary, point.theta))
+        return jax.tree.map(np.array, collect(fitted, errors, profile.free, point))
 
 
 class FitsInTurn(ManyFits):
@@ -136,8 +143,10 @@ class FitsInTurn(ManyFits):
         """Each data set with its free fit, as `model.fit` would make it from as many starts."""
         for row, start in enumerate(self._start):
             fitted, padded = rows_of(self._fitted, row), self._rows[row]
-            if not converged_nearby(fitted.maximum, start, self.engine.space.bounds):
-                fitted = fitting.fit(self.engine, self.job, padded, start, self._thorough)
+            is_nearby = converged_nearby(fitted.maximum, start, self.engine.space.bounds)
+            if fitted.summary.is_ill_conditioned or not is_nearby:
+                again = fitting.fit(self.engine, self.job, padded, start, self._thorough)
+                fitted = preconditioning.in_a_batch(again)
             yield fitted, padded
 
 

@@ -18,11 +18,12 @@ class Maxima(NamedTuple):
 
     loglik: np.ndarray  # of the free fit
     w: np.ndarray  # twice the drop from there to the constrained fit
-    failed: np.ndarray
+    failed: np.ndarray  # or is to be fitted again in any case
 
     @classmethod
     def of(cls, results: ChunkResults) -> "Maxima":
-        return cls(results.loglik, results.statistics["r"] ** 2, results.failed)
+        unsettled = results.failed | results.worth_retrying
+        return cls(results.loglik, results.statistics["r"] ** 2, unsettled)
 
 
 def misses(quick: Maxima, thorough: Maxima) -> np.ndarray:

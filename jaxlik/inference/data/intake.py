@@ -26,6 +26,7 @@ from jaxlik.numerics.shapes import Vector
 StartFunction = Callable[[Any, Any], Mapping[str, Any]]
 
 _VERY_FEW = 64
+_NUDGE = 1e-9
 
 
 class Intake:
@@ -128,8 +129,20 @@ class Intake:
 
         Returns what the family has to say short of that.
         """
-        data, described = padded.unpadded, self._described(theta, padded)
-        described = jax.tree.map(lambda values: np.asarray(values)[: len(data.y)], described)
+        data, theta = padded.unpadded, np.asarray(theta)
+
+        def describe(theta: Vector) -> Any:
+            described = self._described(theta, padded)
+            return jax.tree.map(lambda values: np.asarray(values)[: len(data.y)], described)
+
+        def rounding_error(name: str) -> np.ndarray:
+            """What the parameters' last digits change: this shows terms that cancel."""
+            nearby = (describe(theta * (1 - _NUDGE * one))[name] for one in np.eye(len(theta)))
+            changes = np.nan_to_num([np.abs(each - exact[name]) for each in nearby])
+            return changes.sum(axis=0) * np.finfo(float).eps / _NUDGE
+
+        exact = describe(theta)
+        described = self.objective.family.without_rounding(exact, rounding_error)
         y = np.asarray(data.y) if data.observed is None else np.where(data.observed, data.y, 0.0)
         self.objective.family.check(described, y, where)
         return self.objective.family.cautions(described)

@@ -48,7 +48,8 @@ class ProfileLikelihood:
     ) -> "ProfileLikelihood":
         theta = fitted.summary.theta
         selected = np.full(theta.shape, selected)
-        free = stages.estimate_interest(bounds, fitted, *comparer.linearise(theta, selected))
+        linear = comparer.linearise(theta, selected, fitted.summary.preconditioner)
+        free = stages.estimate_interest(bounds, fitted, *linear)
         return ProfileLikelihood(comparer, bounds, data, fitted, selected, free)
 
     def problem(self, value: Number, wanted: Truth, thorough: bool) -> Problem:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference import stages
+from jaxlik.inference import preconditioning, stages
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.profile.asymptote import Asymptote, has_supremum
 from jaxlik.inference.profile.constrained import ProfileLikelihood
@@ -48,6 +48,9 @@ class SingleProfile:
         interest: Interest,
         selected: Mask,
     ) -> None:
+        padded, fitted, interest, selected = preconditioning.holding(
+            engine, job, padded, fitted, interest, selected
+        )
         self.engine, self.fitted, self.selected = engine, fitted, selected
         self._job, self._padded, comparer = job, padded, engine.comparer(interest)
         profile = ProfileLikelihood.of(comparer, engine.space.bounds, padded, fitted, selected)
@@ -75,6 +78,10 @@ class SingleProfile:
         maximum = self.search.maximise(value, options)
         point = self._point(self._profile, value, maximum, options, diagnose)
         return ScanPoint(point, point.statistics(), int(maximum.evaluations))
+
+    def theta_at(self, point: ProfilePoint) -> np.ndarray:
+        """The model's own parameters there: those of `point` may be preconditioned."""
+        return np.asarray(stages.in_theta(self.fitted.summary, point.theta))
 
     def signed_root(self, value: float, options: SearchOptions) -> float:
         """r as `at` gives it, without the cost of its adjustments."""
@@ -118,8 +125,9 @@ class SingleProfile:
         summary = rstar.summarise(
             profile.bounds, maximum.theta, maximum.at, expected, maximum.constant
         )
-        fitted = self.fitted._replace(summary=summary._replace(draws=draws))
-        linear = profile.comparer.linearise(maximum.theta, self.selected)
+        summary = summary._replace(draws=draws, preconditioner=self._padded.preconditioner)
+        fitted = self.fitted._replace(summary=summary)
+        linear = profile.comparer.linearise(maximum.theta, self.selected, summary.preconditioner)
         se = stages.estimate_interest(profile.bounds, fitted, *linear).se
         return dataclasses.replace(profile, fitted=fitted, free=self.free._replace(se=se))
 

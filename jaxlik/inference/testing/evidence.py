@@ -39,6 +39,12 @@ class InterestEstimate(NamedTuple):
     unidentified: Truth
     on_bound: Truth
     curved: Truth = np.asarray(False)  # as in `Evidence`
+    rounding_error: float | None = None  # of the log-likelihood, if the fit is preconditioned
+
+    @property
+    def bridge(self) -> float:
+        """A rounding error e costs r* about e / r^3, and a bridge of width r about r^2 / 40."""
+        return max(BRIDGE, (40 * (self.rounding_error or 0.0)) ** 0.2)
 
 
 class ConstrainedFit(NamedTuple):
@@ -132,7 +138,8 @@ def _is_higher(free: InterestEstimate, maximum: Maximum, loglik: Number) -> Trut
 
 
 def _rounding(free: InterestEstimate) -> Number:
-    return _ROUNDING + 1e-14 * namespace(free.loglik).abs(free.loglik)
+    least = _ROUNDING + 4 * (free.rounding_error or 0.0)
+    return least + 1e-14 * namespace(free.loglik).abs(free.loglik)
 
 
 def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
@@ -163,7 +170,7 @@ def is_large(adjustment: Number, r: Number) -> Truth:
 
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
     """Whether `value` is so near the estimate that the adjustments have lost their digits."""
-    near = namespace(value).abs(value - free.estimate) < BRIDGE * free.scale
+    near = namespace(value).abs(value - free.estimate) < free.bridge * free.scale
     has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
     return near & ~free.unidentified & ~point.failed & ~has_pole
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.errors import InputError
-from jaxlik.inference import stages
+from jaxlik.inference import preconditioning, stages
 from jaxlik.inference.data import arrays as checked
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.results.estimates import elements_of
@@ -27,6 +27,7 @@ from jaxlik.likelihood.objective import Expansion
 from jaxlik.likelihood.optimise.multistart import Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.likelihood.wstar import JointSums, gamma
@@ -34,7 +35,8 @@ from jaxlik.numerics.shapes import Truth
 
 JointInterest = InterestLike | Sequence[InterestLike]
 
-# Below this w, log(gamma) / w is 0/0 to working precision, and w stands for w*.
+# Below this w, log(gamma) / w is 0/0 to working precision, and w stands for w*. A rounding
+# error e in w costs the root of w* about e / w^1.5, which may raise the limit.
 _VANISHING_W = 1e-6
 
 _REMEMBERED_INTERESTS = 16
@@ -55,9 +57,7 @@ class JointHypothesis:
         space = engine.space
         functions, self.names = _spelled_out(engine, interests)
         self.null = _checked_null(null, len(self.names))
-        self._interest = held_together(engine, interests)
-        self._comparer = engine.comparer(self._interest)
-        self._reduce = _reduced_coordinates(self._interest)
+        self._hold(held_together(engine, interests))
         self.on_bound: list[str] = []
         self._indices = None
         self._selected, self._value = np.zeros(space.size, bool), self.null
@@ -73,15 +73,16 @@ class JointHypothesis:
     def __reduce__(self) -> tuple[Any, ...]:
         return JointHypothesis, (self.engine, *self._given)
 
-    def linearise(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The k values at `theta`, and their derivatives."""
+    def linearise(self, summary: FitSummary) -> tuple[np.ndarray, np.ndarray]:
+        """The k values at the estimate, and their derivatives."""
+        theta = np.asarray(summary.theta)
         if self._indices is not None:
             return theta[self._indices], np.eye(len(theta))[self._indices]
-        values, slopes = self._comparer.linearise(theta, self._selected)
+        values, slopes = self._comparer.linearise(theta, self._selected, summary.preconditioner)
         return np.reshape(values, -1), np.reshape(slopes, (-1, len(theta)))
 
     def check_independent(self, summary: FitSummary) -> None:
-        values, slopes = self.linearise(np.asarray(summary.theta))
+        values, slopes = self.linearise(summary)
         slopes = slopes * summary.scale
         if not (np.isfinite(values).all() and np.isfinite(slopes).all() and slopes.any(1).all()):
             raise InputError(
@@ -100,9 +101,18 @@ class JointHypothesis:
         self, job: Job, fitted: FreeFit, padded: Padded, thorough: bool = True, adjust: bool = True
     ) -> JointEvidence:
         """Every statistic for one data set. Unless it is to `adjust` w, w* is undefined."""
+        if fitted.preconditioned:
+            held = preconditioning.holding(
+                self.engine, job, padded, fitted, self._interest, self._selected
+            )
+            evidence = self._along(held).test(job, held.fitted, held.padded, thorough, adjust)
+            return evidence._replace(
+                estimates=self.linearise(fitted.summary)[0],
+                constrained=np.asarray(stages.in_theta(held.fitted.summary, evidence.constrained)),
+            )
         summary, bounds = fitted.summary, self.engine.space.bounds
         hat, nowhere = np.asarray(summary.theta), np.full(len(summary.theta), np.nan)
-        estimates, slopes = self.linearise(hat)
+        estimates, slopes = self.linearise(summary)
         unidentified = (slopes.any(axis=0) & summary.unidentified).any()
         flags = _when(Flag.FIT_FAILED, not fitted.converged)
         flags |= _when(Flag.UNIDENTIFIED, unidentified)
@@ -123,7 +133,7 @@ class JointHypothesis:
         )
         maximum = self.engine.maximiser(job, self._interest).maximise(problem, padded)
         tilde, drop = np.asarray(maximum.theta), float(summary.loglik - maximum.loglik)
-        is_higher = drop < -HIGHER - 1e-14 * abs(float(summary.loglik))
+        is_higher = drop < -HIGHER - 1e-14 * abs(float(summary.loglik)) - 4 * summary.rounding_error
         if maximum.status != Status.CONVERGED or is_higher:
             cause = {Status.CONVERGED: Flag.HIGHER_MAXIMUM, Status.INVALID: Flag.UNATTAINABLE}
             flags |= cause.get(Status(int(maximum.status)), Flag.CONSTRAINED_FIT_FAILED)
@@ -148,6 +158,23 @@ class JointHypothesis:
         repeats = [statistics(draws)["wstar"].value for draws in groups]
         mc_se = float(np.sqrt((len(repeats) - 1) * np.var(repeats))) if repeats else 0.0
         return JointEvidence(estimates, statistics(summary.draws), tilde, mc_se)
+
+    def _along(self, held: preconditioning.Holding) -> "JointHypothesis":
+        """The same hypothesis, on the points of a preconditioner."""
+        other = object.__new__(JointHypothesis)
+        vars(other).update(vars(self))
+        if self._indices is not None and held.selected.any():
+            other._value = cast(Preconditioner, held.padded.preconditioner).point(self._value)
+            other.null = other._value[self._indices]
+        elif self._indices is not None:
+            other._hold(held.interest)
+            other._indices, other._selected = None, held.selected
+            other.null = other._value = self._value[self._selected]
+        return other
+
+    def _hold(self, interest: Interest) -> None:
+        self._interest, self._comparer = interest, self.engine.comparer(interest)
+        self._reduce = _reduced_coordinates(interest)
 
     def _sums(
         self, fit: FitSummary, tilde: np.ndarray, at: Expansion, held: Constraint, data: Padded
@@ -232,7 +259,7 @@ def _statistics(
 def _adjustment(root: Flagged, sums: JointSums, fit: FitSummary) -> Flagged:
     """What Skovgaard's w* adds to the `root` of w."""
     w, keep, flags = float(root.value**2), ~np.asarray(fit.left_out), int(root.flags)
-    if w < _VANISHING_W:
+    if w < max(_VANISHING_W, (100 * fit.rounding_error) ** (2 / 3)):
         return _flagged(0.0, Flag.BRIDGED)
     if np.any(sums.pivot & ~keep):  # an interest cannot be left out, so nothing is
         keep = np.ones_like(keep)

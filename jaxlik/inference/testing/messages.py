@@ -18,6 +18,8 @@ _FIT_FAILURES = {
     Status.ASYMPTOTE: "the log-likelihood keeps rising, ever more slowly, as an estimate runs off "
     "to infinity or to an open bound. Try other starting values; a variance that may be 0 is best "
     "written with `nonnegative`",
+    Status.OUT_OF_DIGITS: "rounding error hides the maximum, because the variables of a covariance "
+    "matrix are nearly collinear. If a covariate varies little about a large mean, centre it",
     Status.ABANDONED: "no start led to a maximum",
 }
 

@@ -1,7 +1,7 @@
 """The parameter of interest, and what it means to hold it at a value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,6 +13,7 @@ from jaxlik.likelihood.constraints.faces import along_face
 from jaxlik.likelihood.constraints.factors import factorise, into_cone, without_traces
 from jaxlik.likelihood.constraints.projection import project
 from jaxlik.likelihood.constraints.reduction import Reduction, leverage, reduction_of
+from jaxlik.likelihood.preconditioner import EPSILON, Preconditioner
 from jaxlik.models.bounds import Bounds
 from jaxlik.models.parameters import ParameterSpace
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
@@ -29,6 +30,7 @@ class Constraint(NamedTuple):
     value: Number | Vector
     scale: Vector  # a rough standard error of each coordinate
     estimate: Vector | None = None  # of the free fit, for a model with a covariance matrix
+    preconditioner: Preconditioner | None = None  # if the search moves its points, not theta
 
     @staticmethod
     def none(start: Vector, bounds: Bounds | None = None) -> "Constraint":
@@ -36,6 +38,13 @@ class Constraint(NamedTuple):
         estimate = start if bounds and bounds.matrices else None
         nothing = np.zeros(start.shape, bool)
         return Constraint(nothing, np.zeros(start.shape[:-1]), np.ones(start.shape), estimate)
+
+    def slack(self, point: Vector, least: float) -> float | Number:
+        """How closely it can be met, in standard errors."""
+        if self.preconditioner is None:
+            return least
+        sizes = self.preconditioner.amplification * (1 + jnp.abs(point) / self.scale)
+        return least + 8 * EPSILON * jnp.max(sizes)
 
 
 class Proposal(NamedTuple):
@@ -76,6 +85,12 @@ class Function:
     space: ParameterSpace
     is_curved = True
 
+    def along(self, preconditioner: Preconditioner | None) -> "Function":
+        """As a function of the preconditioner's points."""
+        if preconditioner is None:
+            return self
+        return replace(self, function=lambda point: self.function(preconditioner.theta(point)))
+
     def values(self, theta: Vector) -> Array:
         return self.function(theta).reshape(-1)
 
@@ -88,15 +103,16 @@ class Function:
     def reduction(self, theta: Vector, constraint: Constraint, avoid: Mask) -> Reduction:
         """The pivots are the coordinates with most leverage on the interest and room to move."""
         weights = leverage(theta, self.space.bounds, constraint.scale, avoid)
-        return reduction_of(
-            jax.jacrev(self.values)(theta), jax.hessian(self.values)(theta), weights
-        )
+        values = self.along(constraint.preconditioner).values
+        return reduction_of(jax.jacrev(values)(theta), jax.hessian(values)(theta), weights)
 
     def locate(self, proposal: Proposal, constraint: Constraint) -> tuple[Vector, Reduction]:
         """The trial point, which meets the constraint, and the reduction there."""
         bounds, target = self.space.bounds, jnp.reshape(constraint.value, -1)
         stuck = proposal.pinned | (bounds.on_bound(proposal.point) & proposal.under_way)
-        trial = project(self.values, target, proposal.point, bounds, constraint.scale, stuck, 1e-8)
+        values = self.along(constraint.preconditioner).values
+        slack = constraint.slack(proposal.point, 1e-8)
+        trial = project(values, target, proposal.point, bounds, constraint.scale, stuck, slack)
         return trial, self.reduction(trial, constraint, proposal.pinned)
 
 
@@ -110,7 +126,7 @@ class WithMatrices:
 
     def value(self, theta: Vector, selected: Mask) -> Array:
         if self.count:
-            return jnp.sum(self._values(theta, selected))
+            return jnp.sum(self._elements(theta, selected))
         return self.inner.value(theta, selected)
 
     def gradient(self, theta: Vector, selected: Mask) -> Array:
@@ -129,7 +145,7 @@ class WithMatrices:
     def _lies_on_boundary(self, constraint: Constraint, boundary: Mask) -> Truth:
         """Whether only leaving the estimate's `boundary` changes it, as for a correlation of 1."""
         estimate = cast(Vector, constraint.estimate)
-        slopes = jax.jacrev(self._values)(estimate, constraint.selected)
+        slopes = jax.jacrev(self._values)(estimate, constraint)
         slopes = along_face(estimate, self.space.bounds, boundary).columns(slopes)
         effects = jnp.abs(slopes) * constraint.scale
         along_boundary = jnp.where(boundary, 0.0, effects).sum(axis=1)
@@ -154,9 +170,12 @@ class WithMatrices:
     def is_curved(self) -> bool:
         return bool(self.count) or self.inner.is_curved
 
-    def _values(self, theta: Vector, selected: Mask) -> Array:
+    def _values(self, theta: Vector, constraint: Constraint) -> Array:
         if isinstance(self.inner, Function):
-            return self.inner.values(theta)
+            return self.inner.along(constraint.preconditioner).values(theta)
+        return self._elements(theta, constraint.selected)
+
+    def _elements(self, theta: Vector, selected: Mask) -> Array:
         # theta[selected], whose shape JAX could not know: row k marks the k-th that is selected.
         numbers = jnp.sum(np.tri(len(selected)) * selected, axis=1)
         rows = selected & (numbers == np.arange(1, self.count + 1)[:, None])
@@ -166,24 +185,24 @@ class WithMatrices:
         if not self.is_curved:
             return Reduction(constraint.selected)
         weights = leverage(theta, self.space.bounds, constraint.scale, avoid)
-        at = (theta, constraint.selected)
+        at = (theta, constraint)
         return reduction_of(jax.jacrev(self._values)(*at), jax.hessian(self._values)(*at), weights)
 
     def _project(self, theta: Vector, constraint: Constraint, zero: Mask, stay: Truth) -> Vector:
-        bounds, (selected, value, scale, _) = self.space.bounds, constraint
+        bounds, (selected, value, scale, *_) = self.space.bounds, constraint
         local = factorise(theta, bounds, 1 / scale, zero, jnp.zeros(theta.shape))
         if self.count:  # elements of a matrix, which are set to their exact values at the end
             exact = jnp.broadcast_to(value, theta.shape)
-            target = self._values(exact, selected)
+            target = self._elements(exact, selected)
         else:
             exact, target = jnp.asarray(theta), jnp.ravel(value)
         stuck = local.idle | (local.bounds.on_edge(local.point) & stay)
 
         def values(point: Vector) -> Array:
-            return self._values(local.restore(point), selected)
+            return self._values(local.restore(point), constraint)
 
-        lengths = local.lengths(scale)
-        reached = project(values, target, local.point, local.bounds, lengths, stuck, 1e-16)
+        lengths, slack = local.lengths(scale), constraint.slack(theta, 1e-16)
+        reached = project(values, target, local.point, local.bounds, lengths, stuck, slack)
         theta = without_traces(local.restore(reached), bounds, 1e-17 * scale)
         return jnp.where(selected & ~jnp.isnan(theta), exact, theta)
 

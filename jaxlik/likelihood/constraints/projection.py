@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxlik.compiler.batching import choose
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import factor, solve
-from jaxlik.numerics.shapes import Mask, Vector
+from jaxlik.numerics.shapes import Mask, Number, Vector
 
 Constrained = Callable[[Vector], Array]  # from theta to the k values that are held
 
@@ -23,7 +23,7 @@ def project(
     bounds: Bounds,
     scale: Vector,
     stuck: Mask,
-    slack: float,
+    slack: float | Number,
 ) -> Array:
     """A nearby point where `function` is `target`, by damped Newton steps; NaN if there is none.
 
@@ -31,7 +31,7 @@ def project(
     """
     derive = jax.jacrev(function)
 
-    def settled(theta: Array, of_size: float, of_error: float) -> Array:
+    def settled(theta: Array, of_size: float, of_error: float | Number) -> Array:
         sway = jnp.abs(derive(theta)) * (of_size * jnp.abs(theta) + of_error * scale)
         sway = jnp.sum(jnp.where(jnp.isfinite(sway), sway, 0.0), axis=1)
         return jnp.all(jnp.abs(function(theta) - target) <= of_size * jnp.abs(target) + sway)

@@ -38,8 +38,12 @@ class Maximiser:
             self._loop.prepare(Packed.row(Request(problem)), padded)
 
     def maximise(self, problem: Problem, padded: Padded) -> Maximum:
-        """`search`; and where Newton's method fails, L-BFGS and then `search` again."""
-        maximum, constraint = self.search(problem, padded), problem.constraint
+        """`search`, and `fall_back` if that fails."""
+        return self.fall_back(self.search(problem, padded), problem, padded)
+
+    def fall_back(self, maximum: Maximum, problem: Problem, padded: Padded) -> Maximum:
+        """`maximum`; or where Newton's method failed, L-BFGS and then `search` again."""
+        constraint = problem.constraint
         for _ in range(SETTINGS.most_fall_backs if isinstance(self._interest, Coordinate) else 0):
             if int(maximum.status) not in (Status.STALLED, Status.EXHAUSTED):
                 break
@@ -70,7 +74,7 @@ class Maximiser:
         """The multistart of Newton's method. If no start is asked for, nothing is run."""
         if not problem.starts.least:
             return Maximum.unsearched(problem.start)
-        problem = self._in_kernel_shape(problem)
+        problem = self._in_kernel_shape(problem).along(padded.preconditioner)
         maximum = self._run(problem, padded)
         if maximum.status == Status.INVALID.value and (inside := self._off_cusp(problem, padded)):
             return self._run(inside, padded)
@@ -114,13 +118,13 @@ class Maximiser:
 
     def _in_kernel_shape(self, problem: Problem) -> Problem:
         """In one shape for all that the interest can be asked, so that one kernel serves."""
-        (selected, value, scale, _), shape = problem.constraint, problem.start.shape
+        (selected, value, scale, _, preconditioner), shape = problem.constraint, problem.start.shape
         if np.ndim(value) < len(shape):
             value = value[..., None]
         if not self._interest.is_curved or selected.any():  # a value for every coordinate
             value = np.full(shape, value)
         held = Constraint(np.full(shape, selected), value, np.full(shape, scale))
-        return problem._replace(constraint=held)
+        return problem._replace(constraint=held).along(preconditioner)
 
     def _off_cusp(self, problem: Problem, padded: Padded) -> Problem | None:
         """One last digit inside a bound, if the log-likelihood has a value there but no slope."""

@@ -21,6 +21,7 @@ from jaxlik.likelihood.optimise.starting_points import (
     systematic_starts,
 )
 from jaxlik.likelihood.optimise.state import Incumbent, Iterate, LocalSearch, Status
+from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import diagonal
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
@@ -35,6 +36,12 @@ class Problem(NamedTuple):
     start: Vector
     constraint: Constraint
     starts: Starts
+
+    def along(self, preconditioner: Preconditioner | None) -> "Problem":
+        """With its points taken as those of the data's preconditioner."""
+        if preconditioner is None:
+            return self
+        return self._replace(constraint=self.constraint._replace(preconditioner=preconditioner))
 
 
 class Maximum(NamedTuple):
@@ -126,6 +133,8 @@ def advance(
     iterate = Iterate(trial, at, reduction, bounds, scale, size, search.initial_width)
     is_patient = search.starts_made == systematic_starts(bounds)
     rounding_error = stopping.rounding_error(iterate)
+    if (preconditioner := problem.constraint.preconditioner) is not None:
+        rounding_error += preconditioner.rounding_error(trial, diagonal(at.information))
     local = newton.update(search.local, iterate, _incumbent(search), rounding_error, is_patient)
 
     curvature = jnp.abs(diagonal(at.information))

@@ -75,6 +75,7 @@ class Settings:
     further_starts: int = 13  # the one with a trust region, and the scattered ones
     most_fall_backs: int = 8  # rounds of L-BFGS
     most_fall_back_evaluations: int = 20_000
+    most_preconditioners: int = 3  # each is found where the search with the last one ended
     restricted_steps_per_start: int = 60  # on average; a start that needs more is nearing a pole
     most_restricted_steps: int = 200  # from the maximum likelihood fit alone
 

@@ -22,6 +22,7 @@ class Status(IntEnum):
     DIVERGED = 5  # rising without limit, as a distribution collapses; or run off
     ABANDONED = 6  # cannot beat a maximum found before
     ASYMPTOTE = 7  # at its finite supremum, which lies at infinity or on an open bound
+    OUT_OF_DIGITS = 8  # rounding error in the model hides where the maximum is
 
 
 class LocalSearch(NamedTuple):

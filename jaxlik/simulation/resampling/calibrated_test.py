@@ -33,7 +33,7 @@ class CalibratedTest:
     def replicates(self, value: float) -> np.ndarray:
         """The statistic on data drawn at the fit with the interest held at `value`."""
         if value not in self._replicates:
-            theta = np.asarray(self._curve.at(value).theta)
+            theta = self._curve.profile.theta_at(self._curve.at(value))
             self._replicates[value] = self._resample(theta, value)
         return self._replicates[value]
 

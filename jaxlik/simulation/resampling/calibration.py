@@ -152,7 +152,7 @@ def calibrate(
     own, curve = test.statistics[STATISTIC], fit._curve(interest)[0]
     key, notes = jax.random.key(seed), list[Note]()
     if not math.isnan(own.statistic):
-        at_null = Originals.one(curve.at(test.null).theta, fit._data)
+        at_null = Originals.one(curve.profile.theta_at(curve.at(test.null)), fit._data)
         resampler, notes = resampler.after_pilot(key, at_null, test.null)
 
     def resample(theta: np.ndarray, value: float) -> np.ndarray:
