@@ -21,7 +21,9 @@ FORMAT_1 = Path(__file__).parent / "format-1"
 TRUTH = {"mu": 1.0, "var": 2.0}
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*holds chunks from", "ignore:.*begun without")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(holds|mixes) chunks from", "ignore:.*begun without"
+)
 
 
 @pytest.fixture(autouse=True)
