@@ -178,7 +178,7 @@ def test_an_unknown_parameter_is_left_to_jax(monkeypatch):
         jax.nn.softplus,
         pytest.param(lambda x: special.betaln(x, 2.0), marks=pytest.mark.slow),
         lambda x: special.gammaincc(2.5, x),
-        lambda x: stats.t.logpdf(0.3, x),
+        pytest.param(lambda x: stats.t.logpdf(0.3, x), marks=pytest.mark.slow),
     ],
 )
 def test_a_special_function_unrolls_with_its_derivatives(function):

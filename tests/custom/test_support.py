@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from scipy import special, stats
 
 import jaxlik as jl
-from jaxlik.models.integration import Integrator
+from jaxlik.models.integral_derivatives import expected_loglik, quantile
 from jaxlik.models.support import SUPPORTS
 
 TIMES = np.array([3.1, 0.9, 5.6, 2.2, 7.9, 1.4, 4.3])
@@ -111,8 +111,10 @@ def information_by(logpdf, support):
     """A function of (theta, covariate). It skips the model's checks, which would compile again."""
 
     def K(truth, theta, covariate):
-        integrator = Integrator(lambda p, y: logpdf(y, p["theta"], covariate), SUPPORTS[support])
-        return integrator.expected_loglik({"theta": truth}, {"theta": theta})
+        given = ({"theta": truth}, {"theta": theta}, {"x": covariate})
+        return expected_loglik(
+            lambda p, x, y: logpdf(y, p["theta"], x["x"]), SUPPORTS[support], *given
+        )
 
     return jax.jit(lambda theta, x: jax.jacfwd(jax.grad(K), 1)(theta, theta, x))
 
@@ -136,8 +138,8 @@ def test_counts_small_and_large():
         information_by(negative_binomial, "counts"),
         np.array([1e-6, 0.4, 0.99999]),
     )
-    integrator = Integrator(lambda p, y: negative_binomial(y, *p["both"]), SUPPORTS["counts"])
-    quantiles = jax.jit(jax.vmap(integrator.quantile, (None, 0)))
+    density = (lambda p, x, y: negative_binomial(y, *p["both"]), SUPPORTS["counts"])
+    quantiles = jax.jit(jax.vmap(lambda p, share: quantile(*density, p, {}, share), (None, 0)))
     for mean, size in [(1e-4, 1.0), (5.0, 2.0), (1e4, 0.3), (1e6, 1e5)]:
         assert information(mean, size) == pytest.approx(1 / (mean + mean**2 / size), rel=1e-7)
         expected = stats.nbinom.ppf(shares, size, size / (size + mean))
