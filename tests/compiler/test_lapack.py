@@ -42,6 +42,22 @@ def test_loops_over_single_matrices_give_what_the_stacked_calls_do():
         np.testing.assert_allclose(ours[1, 2], alone, rtol=1e-9, atol=1e-12)
 
 
+def test_more_stacked_calls_than_there_are_threads_end():
+    script = """
+import os, jax, jax.numpy as jnp, numpy as np, jaxlik
+from jaxlik.compiler.kernel import Kernel
+if hasattr(os, "sched_setaffinity"):  # XLA starts one thread for each core
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+X = np.random.default_rng(0).normal(size=(256, 60, 60))
+def norms(X):
+    return sum(jnp.linalg.svd(X + k)[1][0] + jnp.linalg.solve(X + k, X + k)[0, 0] for k in range(4))
+expected = sum(np.linalg.norm(X[7] + k, 2) + 1 for k in range(4))
+print(abs(Kernel(jax.vmap(norms))(X)[7] - expected))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=300)
+    assert float(printed) < 1e-8
+
+
 @pytest.mark.slow
 def test_a_batch_whose_start_calls_lapack_ends():
     script = """
