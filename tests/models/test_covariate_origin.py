@@ -228,6 +228,16 @@ def test_a_function_of_the_parameters_is_held_along_the_new_axes():
 
 
 @pytest.mark.slow
+def test_a_covariance_is_held_as_the_function_that_it_is_from_day_0():
+    """No order of the axes keeps G[0,1] a coordinate."""
+    near, far = (slopes.fit(FEW, lines(FEW, origin)) for origin in (0, YEAR))
+    moved = ["beta[1]", lambda p: p["G"][0, 1] - YEAR * p["G"][1, 1]]
+    ours = far.joint_test(["G[0,1]", "beta[1]"], [-600_000, 5])
+    assert_allclose(statistics(ours), statistics(near.joint_test(moved, [5, -600_000])), rtol=1e-5)
+    assert ours.constrained["G"][0, 1] == pytest.approx(-600_000)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_singular_matrix_is_found_at_any_origin(seed):
     rng, line = np.random.default_rng(seed), lines(FEW, 0)["X"][0]
