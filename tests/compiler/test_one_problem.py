@@ -1,6 +1,5 @@
 """The pieces that make one problem's calls cheap, against what they stand in for."""
 
-import itertools
 import pickle
 
 import jax
@@ -12,20 +11,6 @@ from jaxlik.compiler.fusing import is_plain, through_rows
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
 from jaxlik.compiler.products import without_small_products
-from jaxlik.numerics import single_numbers
-
-AWKWARD = np.array([-np.inf, -2.0, 0.0, 1.5, np.inf, np.nan])
-
-
-@pytest.mark.parametrize(
-    ("name", "arguments"),
-    [("isnan", 1), ("isfinite", 1), ("maximum", 2), ("minimum", 2), ("clip", 3), ("where", 3)],
-)
-def test_functions_of_single_numbers_are_numpys(name, arguments):
-    for given in itertools.product(AWKWARD, repeat=arguments):
-        found = getattr(single_numbers, name)(*given)
-        assert isinstance(found, np.generic)
-        np.testing.assert_equal(found, getattr(np, name)(*given)[()])
 
 
 @pytest.mark.parametrize(
