@@ -25,7 +25,7 @@ from jaxlik.models.custom import Custom
 from jaxlik.models.family import Family, UnitFunction
 from jaxlik.models.gaussian import Gaussian
 from jaxlik.models.parameters import Parameter, ParameterSpace
-from jaxlik.models.pinned import pinned
+from jaxlik.models.pinned import Pinned
 from jaxlik.models.support import SUPPORTS
 from jaxlik.notes import issue
 
@@ -43,7 +43,8 @@ class Model:
     ) -> None:
         if start is not None:
             _check_functions("(y, x)", start=start)
-            start = pinned("start", start)
+            # Starting values are no part of the likelihood, and may be drawn at random.
+            start = Pinned("start", start, may_change=True)
         if not isinstance(family.mask, str | None):
             raise InputError(
                 "a model's `observed` is the name of a covariate; give the mask itself to `fit`"

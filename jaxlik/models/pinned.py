@@ -37,14 +37,18 @@ class Pinned:
 
     For new shapes, or for a pickle, Python's code is needed again. That is the function itself if
     it still gives the old trace, and otherwise a copy from its first use. If neither does, the
-    change is an error.
+    change is an error, unless the function `may_change`.
     """
 
     def __init__(
-        self, name: str, function: Callable[..., Any], origin: _Origin | None = None
+        self,
+        name: str,
+        function: Callable[..., Any],
+        origin: _Origin | None = None,
+        may_change: bool = False,
     ) -> None:
         self._name, self._function, self._origin = name, function, origin
-        self._as_first_used = function
+        self._as_first_used, self._may_change = function, may_change
         self._recordings: list[Recording] = []
         self._largest: Recording | None = None  # which shows most of what the function does
         self._lock = threading.RLock()
@@ -52,9 +56,14 @@ class Pinned:
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock, jax.enable_x64(True):
             if (known := self._largest) is None:
-                return Pinned, (self._name, self._function, self._origin)
+                return Pinned, (self._name, self._function, self._origin, self._may_change)
             origin = _Origin(known.shapes, known.portable_digest, jax.__version__)
-            return Pinned, (self._name, self._unchanged(known, "be pickled"), origin)
+            return Pinned, (
+                self._name,
+                self._unchanged(known, "be pickled"),
+                origin,
+                self._may_change,
+            )
 
     def __call__(self, *arguments: Any) -> Any:
         shapes = shapes_of(arguments)
@@ -90,6 +99,8 @@ class Pinned:
         # Each use takes a new copy, since a function may change what it reads.
         if self._gives(snapshot(self._as_first_used), known):
             return snapshot(self._as_first_used)
+        if self._may_change:
+            return self._function
         raise InputError(
             f"something that the model's `{self._name}` reads has changed since the model was "
             f"first used, so the model cannot {purpose}. Restore the value, or make a new model; "
@@ -112,7 +123,7 @@ class Pinned:
 
     def _check_origin(self) -> None:
         """A function from a module is pickled by name, and finds that module's values here."""
-        if self._origin is None or self._origin.jax_release != jax.__version__:
+        if self._may_change or self._origin is None or self._origin.jax_release != jax.__version__:
             return
         here = Recording(self._name, self._function, self._origin.shapes, set())
         if here.portable_digest != self._origin.digest:

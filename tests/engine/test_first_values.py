@@ -180,3 +180,14 @@ def test_every_result_of_a_model_comes_from_its_first_values():
         y[None], shared={"x": x}, interest=lambda p: jnp.sum(np.ones(1) * p["b"]), null=1.8
     )
     assert [before, after, refit.statistics["r"][0]] == pytest.approx([r] * 3)
+
+
+def test_starting_values_may_be_random():
+    model = jl.GaussianModel(
+        {"mu": jl.real()},
+        lambda p, x: p["mu"],
+        lambda p, x: 1.0,
+        start=lambda y, x: {"mu": np.random.normal()},  # noqa: NPY002
+    )
+    for y in ([1.0, 2.0], [1.0, 2.0, 6.0]):
+        assert model.fit(y).params["mu"] == pytest.approx(np.mean(y))
