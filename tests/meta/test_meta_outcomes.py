@@ -102,6 +102,7 @@ def test_three_outcomes_with_a_covariate_have_the_dense_likelihood():
     assert problem.coefficients[:3] == ("Intercept[y1]", "x[y1]", "Intercept[y2]")
 
 
+@pytest.mark.slow
 def test_correlation_se_matches_the_closed_form():
     y = np.random.default_rng(4).normal(size=(5, 2))
     result = meta.analyse(meta.from_effects(y, np.full((5, 2), 1e-9), correlation=0))
@@ -130,6 +131,7 @@ def test_a_correlation_of_minus_one_is_reached_whatever_the_order_and_units(berk
         assert swapped.tests["rstar_boundary"][key] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_no_variation_between_studies(berkey):
     berkey["PD"], berkey["AL"] = 0.1 * berkey["PD"], 0.1 * berkey["AL"]
     data = studies(berkey)
@@ -145,6 +147,7 @@ def test_no_variation_between_studies(berkey):
     assert found == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_one_variance_of_zero():
     y = np.column_stack([np.zeros(5), [-2, -1, 0, 1, 2]])
     result = meta.analyse(meta.from_effects(y, np.full((5, 2), 0.5), correlation=0))

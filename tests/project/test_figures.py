@@ -87,7 +87,7 @@ def test_the_front_pages_figure_draws_curves_that_coincide_once():
     scatter, curves = analysis_figure(control_rate.analyse(studies)).axes
     lines, labels = curves.get_legend_handles_labels()
     assert [label.split()[0] for label in labels] == [DEFAULT_METHOD, "r", "rstar", "tau2"]
-    assert labels[0].endswith("≈ rstar_boundary")
+    assert labels[0].endswith("≈ rstar_boundary (0.353, 0.996)")
     assert "unreliable" in labels[2]
     fitted_lines = scatter.get_legend_handles_labels()[0]
     assert not {line.get_color() for line in fitted_lines} & {li.get_color() for li in lines[:3]}

@@ -117,7 +117,7 @@ def _draw_curve(
     label = [f"{method} {_limits(interval)}"]
     for other in others:
         same = np.allclose(profile.statistics[method], profile.statistics[other], equal_nan=True)
-        label.append(f"{'=' if same else '≈'} {other}")
+        label.append(f"{'=' if same else '≈'} {other} {_limits(interval)}")
     if _has_pole_at_estimate(profile, group, interval.estimate):
         curve[abs(values - interval.estimate) < 1.5 * (values[1] - values[0])] = np.nan
         label.append("unreliable on a bound;\nbroken where it jumps")
