@@ -44,15 +44,18 @@ class Kernel(Generic[T]):
 
     The disk cache finds it by its trace. To spare even the tracing, `identity(*arguments)` gives
     a name for the part of it that is the engine's own code, and a fresh fingerprint of the rest.
+    A kernel whose arithmetic costs less than its call need not `optimise`, and compiles sooner.
     """
 
-    def __init__(self, function: Callable[..., T], identity: Identity | None = None) -> None:
-        self._function, self._identity = function, identity
+    def __init__(
+        self, function: Callable[..., T], identity: Identity | None = None, optimise: bool = True
+    ) -> None:
+        self._function, self._identity, self._optimise = function, identity, optimise
         self._builds: dict[Any, _Build] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kernel, (self._function, self._identity)
+        return Kernel, (self._function, self._identity, self._optimise)
 
     def __call__(self, *arguments: Any) -> T:
         is_ahead = _compiling_ahead.get()
@@ -112,9 +115,11 @@ class Kernel(Generic[T]):
                 self._builds.pop(key, None)
                 build.fail(error)
 
-        recipe = Recipe(self._function, arguments, device)
+        recipe = Recipe(self._function, arguments, device, self._optimise)
         with _without_collection(), compiling_ahead(False):
-            settle(lambda: recipe.load_or_lower(self._identity, (str(tree), shapes)))
+            settle(
+                lambda: recipe.load_or_lower(self._identity, (str(tree), shapes, self._optimise))
+            )
         if build.compiled.done():
             build.executable()
         elif beside or recipe.needs_comparison:  # whose plain JAX compiles meanwhile

@@ -19,6 +19,8 @@ from jaxlik.compiler.rewriting import Mode, Rewriting
 
 Identity = Callable[..., tuple[str, Fingerprint | None]]
 
+_WITHOUT_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
 _this_thread = threading.local()
 
 
@@ -34,9 +36,14 @@ class Recipe:
     """One compilation: the part that needs Python's lock, then the part that does not."""
 
     def __init__(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], device: Any
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        device: Any,
+        optimise: bool = True,
     ) -> None:
         self._function, self._arguments, self._device = function, arguments, device
+        self._options = fusing.COMPILER_OPTIONS | ({} if optimise else _WITHOUT_OPTIMISATION)
         self._file: Path | None = None
         self._rewriting = Rewriting(Mode.UNROLLED)
         self.shapes: Any = None  # of the result
@@ -71,7 +78,7 @@ class Recipe:
     def compile(self) -> Compiled:
         _this_thread.jax_had_it = False
         try:
-            compiled = self._lowered.compile(fusing.COMPILER_OPTIONS)
+            compiled = self._lowered.compile(self._options)
         except jax.errors.JaxRuntimeError:
             with fusing.refused(), jax.default_device(self._device):
                 compiled = self._lower(self._trace()).compile()

@@ -140,7 +140,7 @@ class Fit(Estimates):
             0.014
         """
         check_alternative(alternative)
-        curve, name = self._curve(interest)
+        curve, name = self._curve(interest, is_one_test=True)
         null = self._check_value(curve, "the null value", null)
         point, statistics, _ = curve.profile.at(null, diagnose=True)
         flags = {method: each.flags for method, each in statistics.items()}
@@ -317,13 +317,13 @@ class Fit(Estimates):
     def _marks(self) -> dict[str, str]:
         return {**super()._marks(), **dict.fromkeys(self.unidentified, "not identified")}
 
-    def _curve(self, interest: InterestLike) -> tuple[Curve, str]:
+    def _curve(self, interest: InterestLike, is_one_test: bool = False) -> tuple[Curve, str]:
         engine = self._engine
         resolved, selected, name = engine.interest(interest)
-        key = (resolved, selected.tobytes())
+        job = Job(self._data, intervals=not is_one_test)
+        key = (resolved, selected.tobytes(), engine.route(job, resolved).name)
         if key not in self._curves:
-            job, padded = Job(self._data), self._padded
-            profile = SingleProfile(engine, job, padded, self._fitted, resolved, selected)
+            profile = SingleProfile(engine, job, self._padded, self._fitted, resolved, selected)
             smooth = np.isfinite(profile.estimate) and 0 < profile.free.scale < math.inf
             if self.converged and not smooth:
                 raise InputError(

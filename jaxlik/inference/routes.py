@@ -23,8 +23,9 @@ _SECONDS_FOR_A_DRAW = 2.5e-7
 # Work that would take this many seconds in turn repays the vectorised kernels' compilation.
 _WORTH_VECTORISING = 4.0
 
-# For this many tests, stepping from Python costs about as much as compiling a loop.
-_WORTH_A_LOOP = 200
+# This many tests repay compiling a loop: for a function of interest, and for large units.
+_WORTH_A_LOOP = _TESTS_IN_AN_INTERVAL
+_WORTH_A_LOOP_OF_LARGE_UNITS = 200
 
 # With a covariance matrix among the parameters, each takes this many times as long to compile.
 _VECTORISING_WITH_MATRICES = 3
@@ -72,7 +73,8 @@ def choose_route(model: CompiledModel, interest: Interest, job: Job) -> Route:
     if not (is_large or interest.is_curved):
         return Route(LOOP, "the model's own loop holds any named parameter")
     has_matrices = bool(model.objective.space.bounds.matrices)
-    if job.tests >= _WORTH_A_LOOP * (_LOOP_WITH_MATRICES if has_matrices else 1):
+    threshold = _WORTH_A_LOOP_OF_LARGE_UNITS if is_large else _WORTH_A_LOOP
+    if job.tests >= threshold * (_LOOP_WITH_MATRICES if has_matrices else 1):
         return Route(LOOP, "there are enough fits to repay compiling a loop for them")
     if is_large:
         return Route(STEPWISE, "a unit's arithmetic costs more than a call from Python")

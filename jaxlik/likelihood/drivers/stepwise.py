@@ -29,13 +29,18 @@ from jaxlik.numerics.shapes import Truth, Vector
 # The expansion at a point, with the expected information if the second argument says so.
 Expand = Callable[[Vector, Truth], Expansion]
 
+# Up to this many, and with no covariance matrix, a step's arithmetic costs less than its call.
+_FEW_PARAMETERS = 8
+
 
 class Stepwise:
     """What Python only hands from one kernel to the next stays packed, to save its time."""
 
     def __init__(self, interest: Interest, bounds: Bounds) -> None:
         self._interest, self._bounds = interest, bounds
+        optimise = len(bounds.lower) > _FEW_PARAMETERS or bool(bounds.matrices)
         self._locate_kernel = Kernel(functools.partial(through_rows, self._locate))
+        self._advance_kernel = _shared_advance(optimise)
 
     def prepare(self, problem: Problem) -> None:
         """Start compiling, beside whatever else is."""
@@ -47,7 +52,7 @@ class Stepwise:
                 shapes = self._locate_kernel(Packed.row(state))
             trial = shapes.layout.unpack(np.zeros(shapes.rows.shape))[2]
         at, bounds = Expansion.blank(len(problem.start)), Packed.row(self._bounds)
-        _advance_kernel.prepare(Packed.row((*state, trial, at, bounds)))
+        self._advance_kernel.prepare(Packed.row((*state, trial, at, bounds)))
 
     def search(self, problem: Problem, expand: Expand, per_start: int | None = None) -> Maximum:
         """The maximum of the function that `expand` expands.
@@ -62,7 +67,7 @@ class Stepwise:
         while goes_on:
             theta, expected, trial = self._next_trial(fixed, search)
             step = Packed.row((fixed, search, trial, expand(theta, expected), bounds))
-            goes_on, search = _advance_kernel(step).fetch()
+            goes_on, search = self._advance_kernel(step).fetch()
             if per_start is not None:
                 state = search.unpack()
                 goes_on = goes_on and state.evaluations < per_start * (state.starts_made + 1)
@@ -92,4 +97,6 @@ def _advance(step: tuple[Packed, Packed, Packed, Expansion, Packed]) -> tuple[Tr
     return running(following), Packed.of(following, 0)
 
 
-_advance_kernel = Kernel(functools.partial(through_rows, _advance), lambda *_: ("advance", None))
+@functools.cache
+def _shared_advance(optimise: bool) -> Kernel[Packed]:
+    return Kernel(functools.partial(through_rows, _advance), lambda *_: ("advance", None), optimise)

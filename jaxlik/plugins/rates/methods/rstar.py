@@ -41,8 +41,12 @@ def solve_rstar(
             limits[i], codes = tuple(found), {note.code for note in found.notes}
             warned[i], guarded[i] = bool(codes - {"guarded"}), "guarded" in codes
             if nulls is not None:
-                test = fit.test(interest, float(scale.position(nulls[i]))).statistics[method]
-                z[i], guarded[i] = test.statistic, guarded[i] or "guarded" in test.flags
+                # Unlike a test, a profile runs on what the interval has compiled.
+                at_null = fit.profile(interest, [float(scale.position(nulls[i]))])
+                z[i] = at_null.statistics[method][0]
+                guarded[i] |= any(
+                    n.code == "guarded" and method in n.methods for n in at_null.notes
+                )
 
     lower, upper = scale.value(limits).T
     flags = {
