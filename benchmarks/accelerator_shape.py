@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jaxlik.compiler.kernel import Kernel
+from jaxlik.inference import routes
 from jaxlik.inference.batch import kernels as batch_kernels
 from jaxlik.inference.batch import many_fits, sizing
 from jaxlik.numerics import machine
@@ -75,7 +76,7 @@ def measure(scenario, reps):
     return {
         "host time, µs a replicate": f"{1e6 * host / reps:.3f}",
         "set-up, ms a study": f"{1e3 * (submitted[0] - started):.0f}",
-        "lanes live": f"{evaluations / (looks * run.steps * run.lanes_for(reps)):.0%}",
+        "share of lanes at work": f"{evaluations / (looks * run.steps * run.lanes_for(reps)):.0%}",
         "refits on the CPU": f"{seen['refits']}",
         "their time, µs a replicate": f"{1e6 * seen['refitting'] / reps:.3f}",
         **{
@@ -96,6 +97,7 @@ def main():
         full, lanes=full.lanes // shrink, block=full.block // shrink
     )
     machine.LAUNCH_MEMORY_ON_A_CPU = 2**40
+    routes._WORTH_VECTORISING = 0.0
     # One data set in each of as many chunks compiles the same kernels.
     warm_up = control_rate.design(tau=np.linspace(1, 2, launch // 8192))
     control_rate.simulate(warm_up, reps=1, workers=1)
@@ -103,7 +105,7 @@ def main():
     control_rate.model().fit(y, {"gamma": gamma}).test("beta1")  # the kernels of a refit
 
     def note_loop(_seconds, result, kernel, *arguments):
-        loops.append((arguments[kernel._function.__name__ == "_judge"], result))
+        loops.append((arguments[kernel._function.__name__ == "_compare"], result))
 
     watch(Kernel, "__call__", on_kernel)
     watch(batch_kernels._OverUnits, "__call__", note_loop)

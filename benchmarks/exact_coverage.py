@@ -16,7 +16,7 @@ from jaxlik.plugins.control_rate.exact import exact_model
 from jaxlik.plugins.control_rate.simulation import SCENARIOS
 from jaxlik.plugins.control_rate.studies import ArmCounts, log_scale
 
-METHODS = ("r", "rstar", "rstar_boundary")
+METHODS = ("r", "rstar", "rstar_boundary", "rstar_guarded")
 Z = 1.959963984540054
 
 

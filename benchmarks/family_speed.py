@@ -44,7 +44,7 @@ def row(name, model, interest, truth, y, covariates, reps, intervals=False):
             fit = model.fit(y, covariates)
             fit.interval(interest) if intervals else fit.test(interest, truth[interest])
 
-    compiling = 1 / rate(study, 1)
+    compiling = 2 / rate(study, 2)  # a single data set is never vectorised
     loop(2)
     batched, looped = rate(study, reps), rate(loop, min(reps, 10))
     print(
@@ -59,7 +59,7 @@ def main():
     warnings.simplefilter("ignore")
     routes._WORTH_VECTORISING = 0.0  # as in a long study
     y = np.random.default_rng(0).logistic(size=10)
-    print(f"{'':38}{'a study':>10}{'single fits':>11}{'ratio':>8}{'compile s':>11}")
+    print(f"{'':38}{'a study':>10}{'singly':>11}{'ratio':>8}{'compile s':>11}")
     if parser.parse_args().exact:
         sizes = {"sizes": np.random.default_rng(0).uniform(100, 5000, (10, 2))}
         truth = {"beta0": -1.5, "beta1": 1.0, "mu": -2.5, "tau2": 0.5, "sigma2": 1.0}

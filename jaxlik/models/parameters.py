@@ -185,6 +185,19 @@ def listed(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: values[name] for name in [*values, *getattr(values, "_factors", ())]}
 
 
+def as_lists(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """With lists for the arrays. Named factors can still be looked up, and are not listed."""
+    lists = {name: array.tolist() for name, array in listed(arrays).items()}
+    if not isinstance(arrays, _WithFactors):
+        return lists
+    factors, own = list(arrays._factors.values()), {name: lists[name] for name in arrays}
+    return _WithFactors(own, factors, functools.partial(_already_found, lists))
+
+
+def _already_found(values: Mapping[str, Any], _: NamedFactors) -> Mapping[str, Any]:
+    return values
+
+
 def unknown_name(kind: str, name: object, known: list[str]) -> str:
     """The message for a name that is not among `known`."""
     close = difflib.get_close_matches(str(name), known, n=1)

@@ -219,6 +219,7 @@ def test_the_factors_stand_beside_the_matrix():
     assert "conditional[0]" not in singular.on_boundary
     batch = model.fit_batch([y, collinear], shared=x)
     assert batch.se["loading"][0] == pytest.approx(fit.se["loading"])
+    assert batch.to_dict()["params"]["loading"][0] == pytest.approx([shared / first])
     assert batch.to_dict()["on_boundary"]["conditional"] == [[False, False], [False, True]]
 
     lik, truth = model.likelihood(y, x), {"beta": [0, 0], "conditional": [0.3, 0.2], "loading": [9]}

@@ -37,9 +37,7 @@ def private_words(text):
 
 
 @pytest.mark.parametrize("path", TEXTS, ids=lambda path: path.name)
-def test_no_page_has_a_private_word(path, request):
-    if path.name == "performance.md":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="this page has private words"))
+def test_no_page_has_a_private_word(path):
     assert private_words(prose(path)) == []
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference.testing.flags import Flag
-from jaxlik.models.parameters import OfFactors, ParameterSpace, listed
+from jaxlik.models.parameters import OfFactors, ParameterSpace, as_lists, listed
 from jaxlik.notes import Note, Noted
 
 if TYPE_CHECKING:
@@ -65,7 +65,8 @@ class BatchFit(Result, Noted):
         arrays = {name: value for name, value in vars(self).items() if name != "notes"}
         for name in ("params", "se", "on_boundary", "unidentified"):
             arrays[name] = listed(arrays[name])
-        return jax.tree.map(np.ndarray.tolist, arrays) | self._remarks()
+        lists = jax.tree.map(np.ndarray.tolist, arrays)
+        return lists | {"params": as_lists(self.params)} | self._remarks()
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each data set: estimates, standard errors, statistics and status."""
