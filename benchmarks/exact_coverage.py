@@ -1,7 +1,7 @@
 """Failed fits and coverage of the exact control rate likelihood, where it is hardest to fit.
 
 Five studies with tau = 2, in Guolo's scenarios 1 (counts up to the millions) and 4 (zero counts).
-The normal model is fitted to the same data sets. Takes about six minutes of CPU time.
+The normal model is fitted to the same data sets. Takes about ten minutes of CPU time.
 """
 
 import argparse
