@@ -58,10 +58,8 @@ class Intake:
         checked.check_same_rows(
             {"y": y, "observed": observed} | {f"the covariate {n!r}": c for n, c in given.items()}
         )
-        mask, infinite = (
-            self._mask(given | common, observed),
-            self.objective.family.allows_infinite_outcomes,
-        )
+        mask = self._mask(given | common, observed)
+        infinite = self.objective.family.allows_infinite_outcomes
         y, observed, present = checked.outcomes(y, mask, batch_axes, infinite)
         if observed is not None:
             self.objective.family.check_observed(observed.reshape(-1, *y.shape[batch_axes + 1 :]))
@@ -201,10 +199,8 @@ class Intake:
         family, read = self.objective.family, set[str]()
 
         def trace(theta: Array, y: Array, x: dict[str, Array]) -> None:
-            p, unit = (
-                self.space.unpack(theta),
-                Unit(y, checked.Recorder(x, read), jnp.zeros((), int)),
-            )
+            p = self.space.unpack(theta)
+            unit = Unit(y, checked.Recorder(x, read), jnp.zeros((), int))
             family.touch(p, unit)
             if self._start is not None:
                 self._start(y[None], checked.Recorder({n: a[None] for n, a in x.items()}, read))

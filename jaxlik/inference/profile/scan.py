@@ -155,10 +155,8 @@ class Curve:
     def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
         values: list[float] = []
         last, spent, distances = self.centre, 0, self.settings.distances()
-        context, end_of_range = (
-            ScanContext(self.centre, self.scale, self.range, z),
-            self.range[side > 0],
-        )
+        context = ScanContext(self.centre, self.scale, self.range, z)
+        end_of_range = self.range[side > 0]
         if self.profile.is_asymptote:  # a bound that is near on this scale may still be far off
             context = context._replace(range=(-math.inf, math.inf))
         edge = end_of_range  # or the nearest value for which no parameters were found

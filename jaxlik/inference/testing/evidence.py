@@ -85,10 +85,8 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
 
     reached = held.maximum.status == Status.CONVERGED.value
     unattainable = free.converged & (held.maximum.status == Status.INVALID.value)
-    drop, higher = (
-        free.loglik - comparison.loglik,
-        _is_higher(free, held.maximum, comparison.loglik),
-    )
+    drop = free.loglik - comparison.loglik
+    higher = _is_higher(free, held.maximum, comparison.loglik)
     r = Flagged(
         signed_root(free, held.value, held.maximum, comparison.loglik),
         common

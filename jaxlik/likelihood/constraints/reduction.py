@@ -113,10 +113,8 @@ def reduction_of(slopes: Array, curvature: Array, weights: Vector) -> Reduction:
         column = jnp.sum(jnp.where(pivot, slopes, 0.0), axis=1)
         # A constraint that no coordinate affects, to first order, just holds its pivot.
         slope = jnp.where(column[row] == 0, jnp.inf, column[row])
-        unit_slopes, unit_curvature = (
-            jnp.where(pivot, 1.0, slopes[row] / slope),
-            curvature[row] / slope,
-        )
+        unit_slopes = jnp.where(pivot, 1.0, slopes[row] / slope)
+        unit_curvature = curvature[row] / slope
         slopes = _eliminate(slopes, column, row, unit_slopes)
         curvature = _eliminate(curvature, column, row, unit_curvature)
         for earlier in pivots:

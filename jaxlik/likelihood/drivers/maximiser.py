@@ -51,10 +51,8 @@ class Maximiser:
             scale = np.minimum(size, constraint.scale)
             closer = self.model.ascend(maximum.theta, constraint.selected, scale, padded)
             again = self.search(problem._replace(start=closer), padded)
-            gain, evaluations = (
-                again.loglik - maximum.loglik,
-                again.evaluations + maximum.evaluations,
-            )
+            gain = again.loglik - maximum.loglik
+            evaluations = again.evaluations + maximum.evaluations
             best = again if gain >= -SETTINGS.tolerated_loss else maximum
             maximum = best._replace(evaluations=evaluations)
             if not gain > 0 or evaluations > SETTINGS.most_fall_back_evaluations:

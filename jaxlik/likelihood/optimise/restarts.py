@@ -93,10 +93,8 @@ def _or_asymptote(
     sizes = np.where(has_one_bound, _sizes(maximum, start, maximum.initial_width), 0.0)
     if not sizes.max() > _ASTRAY:
         return maximum
-    farthest, lower = (
-        np.arange(len(start)) == np.argmax(sizes),
-        maximum.loglik - SETTINGS.negligible_gain,
-    )
+    farthest = np.arange(len(start)) == np.argmax(sizes)
+    lower = maximum.loglik - SETTINGS.negligible_gain
     further = search(np.where(farthest, 2, 1) * maximum.theta, farthest)
     if not (further.loglik >= lower and search(start, farthest).loglik < lower):
         return maximum
