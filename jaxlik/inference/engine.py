@@ -19,12 +19,16 @@ from jaxlik.errors import InputError
 from jaxlik.inference.batch.kernels import BatchKernels
 from jaxlik.inference.data.intake import Intake, StartFunction
 from jaxlik.inference.routes import STEPWISE, Job, Route, choose_route
+from jaxlik.likelihood import rstar
 from jaxlik.likelihood.comparer import Comparer
 from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.constraints.interest import Coordinate, Function, Interest, within
-from jaxlik.likelihood.covariances import Drawn, covariances_of
+from jaxlik.likelihood.covariances import Drawn, Draws, covariances_of
 from jaxlik.likelihood.drivers.maximiser import Maximiser
 from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.optimise.multistart import Maximum
+from jaxlik.likelihood.rstar import FitSummary
+from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.family import evaluate
 from jaxlik.models.parameters import Named
 
@@ -96,6 +100,16 @@ class Engine:
         return self._once(
             interest, run, lambda held: BatchKernels(self.model, held, self._starting_point, run)
         )
+
+    def summarise(self, padded: Padded, maximum: Maximum, draws: Draws | None = None) -> FitSummary:
+        """What tests need from one data set's free fit; from its own draws, or from `draws`."""
+        theta, bounds = maximum.theta, self.space.bounds
+        if draws is None:
+            expected, draws = self.covariances.at_estimate(theta, padded)
+        else:
+            expected = self.covariances.information(theta, padded, draws, is_hat=True)
+        summary = rstar.summarise(bounds, theta, maximum.at, expected, maximum.constant)
+        return summary._replace(draws=draws, preconditioner=padded.preconditioner)
 
     def _once(self, interest: Interest | None, part: Hashable, make: Callable[[Interest], T]) -> T:
         held = within(self.space, interest or Coordinate())

@@ -31,7 +31,7 @@ def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool 
     engine.covariances.prepare(problem.start, padded)
 
     def conclude(maximum: Maximum) -> FreeFit:
-        summary = summarise(engine, padded, maximum)
+        summary = engine.summarise(padded, maximum)
         if summary.is_ill_conditioned:
             theta = np.asarray(maximum.theta)
             if refitted := preconditioning.refit(engine, job, padded, theta, thorough):
@@ -41,7 +41,7 @@ def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool 
                 Problem(maximum.theta, problem.constraint, Starts.exactly(1)), padded
             )
             summary = _with_limiting_errors(
-                summary, summarise(engine, padded, further), maximum.runaway
+                summary, engine.summarise(padded, further), maximum.runaway
             )
         return stages.free_fit(maximum, summary, problem.start)
 
@@ -61,13 +61,6 @@ def fit_each(engine: Engine, job: Job, rows: PaddedRows, start: Vector, thorough
     )
     summary = rstar.summarise(bounds, maxima.theta, maxima.at, expected, maxima.constant)
     return stages.free_fit(maxima, summary._replace(draws=draws), problems.start)
-
-
-def summarise(engine: Engine, padded: Padded, maximum: Maximum) -> FitSummary:
-    expected, draws = engine.covariances.at_estimate(maximum.theta, padded)
-    bounds = engine.space.bounds
-    summary = rstar.summarise(bounds, maximum.theta, maximum.at, expected, maximum.constant)
-    return summary._replace(draws=draws)
 
 
 def blame_a_unit(engine: Engine, padded: Padded, start: Vector) -> list[Note]:

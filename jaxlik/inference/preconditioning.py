@@ -13,7 +13,6 @@ from jaxlik.inference import stages
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.routes import Job
 from jaxlik.inference.stages import FreeFit, Preconditioned
-from jaxlik.likelihood import rstar
 from jaxlik.likelihood.constraints.interest import Constraint, Interest
 from jaxlik.likelihood.optimise.multistart import Problem
 from jaxlik.likelihood.optimise.settings import SETTINGS
@@ -172,9 +171,7 @@ def _fit(
     space, padded = engine.space, padded._replace(preconditioner=preconditioner)
     start = np.clip(preconditioner.point(theta), space.lower, space.upper)
     maximum = engine.maximiser(job).search(Problem(start, Constraint.none(start), starts), padded)
-    expected, draws = engine.covariances.at_estimate(maximum.theta, padded)
-    summary = rstar.summarise(space.bounds, maximum.theta, maximum.at, expected, maximum.constant)
-    summary = summary._replace(draws=draws, preconditioner=preconditioner)
+    summary = engine.summarise(padded, maximum)
     return Preconditioned(padded, stages.free_fit(maximum, summary, start))
 
 

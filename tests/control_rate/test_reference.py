@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from control_rate_oracle import CASES, draw_counts, highest_loglik
 
-from jaxlik.inference import fitting
 from jaxlik.likelihood.constraints.interest import Constraint
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.plugins import control_rate
@@ -53,7 +52,7 @@ def test_the_printed_statistics_at_the_authors_stopping_points():
     fit = control_rate.analyse(studies_of("hoes")).fit
     engine, padded = fit._engine, fit._padded
     at_hat = engine.model.expand(hat, padded)[0]
-    summary = fitting.summarise(engine, padded, Maximum.unsearched(hat)._replace(at=at_hat))
+    summary = engine.summarise(padded, Maximum.unsearched(hat)._replace(at=at_hat))
     slope_held = Constraint(np.arange(5) == 1, np.array(1.0), summary.scale)
     at, _ = engine.model.expand(tilde, padded)
     comparison = engine.comparer().compare(summary, tilde, at, slope_held, padded, np.True_)

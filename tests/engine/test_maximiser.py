@@ -8,7 +8,6 @@ from common_models import SAMPLE, VARIANCES, random_effects, random_effects_logl
 from scipy import optimize
 
 import jaxlik as jl
-from jaxlik.inference import fitting
 from jaxlik.inference.routes import Job
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.likelihood.optimise.state import Status
@@ -124,7 +123,7 @@ def test_a_higher_constrained_maximum_is_never_hidden():
     fit = random_effects.fit(SAMPLE, {"v": VARIANCES})
     theta = np.array([3.0, 4.0])
     there = Maximum.unsearched(theta)._replace(at=fit._engine.model.expand(theta, fit._padded)[0])
-    summary = fitting.summarise(fit._engine, fit._padded, there)
+    summary = fit._engine.summarise(fit._padded, there)
     fit._fitted = fit._fitted._replace(summary=summary)
     with pytest.warns(jl.JaxlikWarning, match="only a local maximum"):
         assert np.isnan(fit.test("mu", 1.3).r.statistic)

@@ -17,7 +17,6 @@ from jaxlik.inference.stages import FreeFit
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint, signed_root
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.inference.testing.methods import METHODS, Flagged
-from jaxlik.likelihood import rstar
 from jaxlik.likelihood.constraints.interest import Constraint, Interest
 from jaxlik.likelihood.covariances import Draws
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
@@ -121,11 +120,7 @@ class SingleProfile:
     def _with_draws(self, draws: Draws) -> ProfileLikelihood:
         """The profile as it would be with other draws, and the same bridge."""
         profile, maximum = self._profile, self.fitted.maximum
-        expected = self.engine.covariances.information(maximum.theta, self._padded, draws, True)
-        summary = rstar.summarise(
-            profile.bounds, maximum.theta, maximum.at, expected, maximum.constant
-        )
-        summary = summary._replace(draws=draws, preconditioner=self._padded.preconditioner)
+        summary = self.engine.summarise(self._padded, maximum, draws)
         fitted = self.fitted._replace(summary=summary)
         linear = profile.comparer.linearise(maximum.theta, self.selected, summary.preconditioner)
         se = stages.estimate_interest(profile.bounds, fitted, *linear).se

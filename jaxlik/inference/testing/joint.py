@@ -57,7 +57,7 @@ class JointHypothesis:
         space = engine.space
         functions, self.names = _spelled_out(engine, interests)
         self.null = _checked_null(null, len(self.names))
-        self._hold(held_together(engine, interests))
+        self._hold(_as_one(engine, functions, self.names))
         self.on_bound: list[str] = []
         self._indices = None
         self._selected, self._value = np.zeros(space.size, bool), self.null
@@ -212,7 +212,11 @@ def _reduced_coordinates(interest: Interest) -> Interpreted[tuple[Array, Array, 
 
 def held_together(engine: Engine, interests: JointInterest) -> Interest:
     """The `interests` as one, which the kernels can hold at a vector of values."""
-    space, (listed, names) = engine.space, _spelled_out(engine, interests)
+    return _as_one(engine, *_spelled_out(engine, interests))
+
+
+def _as_one(engine: Engine, listed: Sequence[InterestLike], names: Sequence[str]) -> Interest:
+    space = engine.space
     if not any(map(callable, listed)):
         selected = np.isin(np.arange(space.size), [space.index(name) for name in names])
         return within(space, Coordinate(), selected)
