@@ -130,7 +130,7 @@ class Engine:
             return *self.interest(lambda p: p[place[0]][place[1]])[:2], interest
         if isinstance(interest, str):
             selected = np.arange(size) == self.space.index(interest)
-            return within(self.space, Coordinate(), selected), selected, interest
+            return within(self.space, Coordinate(), selected), selected, self.space.shown(interest)
         if not callable(interest):
             raise InputError(
                 f"the interest must be a parameter's name or a function of p; got {interest!r}"

@@ -49,11 +49,13 @@ class Model:
             raise InputError(
                 "a model's `observed` is the name of a covariate; give the mask itself to `fit`"
             )
-        self._engine = Engine(Objective(family, ParameterSpace(params)), start)
+        space = ParameterSpace(params)
+        family.name_elements(space.elements)
+        self._engine = Engine(Objective(family, space), start)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The elements of theta, in order; those of a vector read "beta[0]", "beta[1]"."""
+        """The elements of theta, in order; those of a vector read "beta[0]", or "beta[age]"."""
         return self._engine.space.labels
 
     @user_call("Fitting")

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxlik.errors import InputError
 from jaxlik.models.cost import UnitCost
+from jaxlik.models.element_names import Element
 from jaxlik.models.expectations import CLOSED_FORM, Expectations
-from jaxlik.models.pinned import pinned
+from jaxlik.models.pinned import Pinned, pinned
 from jaxlik.notes import Note
 
 Values = Mapping[str, Any]
@@ -52,6 +53,12 @@ class Family(ABC):
         for name, value in list(vars(self).items()):
             if callable(value):
                 object.__setattr__(self, name, pinned(name, value))
+
+    def name_elements(self, elements: Mapping[str, Element]) -> None:
+        """Let the user's functions look these up, as in p["beta[age]"]."""
+        for function in vars(self).values():
+            if isinstance(function, Pinned):
+                function.elements = elements
 
     @property
     def expectations(self) -> Expectations:

@@ -125,11 +125,11 @@ def by_label(factors: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 
 class Labels(list[str]):
-    """Labels of theta's elements. `in` also finds those of the factors that say the same."""
+    """Labels of theta's elements. `in` also finds the `others`, which say the same."""
 
-    def __init__(self, labels: Iterable[str] = (), of_factors: Iterable[str] = ()) -> None:
+    def __init__(self, labels: Iterable[str] = (), others: Iterable[str] = ()) -> None:
         super().__init__(labels)
-        self._of_factors = frozenset(of_factors)
+        self._others = frozenset(others)
 
     def __contains__(self, label: object) -> bool:
-        return super().__contains__(label) or label in self._of_factors
+        return super().__contains__(label) or label in self._others

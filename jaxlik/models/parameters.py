@@ -4,16 +4,18 @@ import difflib
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlik.errors import InputError
 from jaxlik.models.bounds import Bounds
+from jaxlik.models.element_names import Element, checked_names, spellings
 from jaxlik.models.matrices import Block, fault_of, rank
 from jaxlik.models.named_factors import NamedFactors, by_label
 
@@ -30,27 +32,33 @@ class Parameter:
     upper: np.ndarray
     closed: bool
     ldl: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()  # of a vector's elements or a matrix's rows
 
 
-def real(start: Any = 0.0) -> Parameter:
+def real(start: Any = 0.0, *, names: Iterable[str] | None = None) -> Parameter:
     """A parameter with no bounds.
 
     Args:
         start: The starting value. A list of them makes the parameter a vector.
+        names: One for each element, so that "beta[age]" can stand for "beta[1]".
 
     Example:
         >>> import jaxlik as jl
         >>> jl.real([0.0, 1.0]).start
         array([0., 1.])
+        >>> beta = jl.real([0.0, 0.0], names=["one", "age"])
+        >>> jl.GaussianModel({"beta": beta}, lambda p, x: x["X"] @ p["beta"], lambda p, x: 1.0)
+        GaussianModel(beta[one], beta[age])
     """
-    return _parameter(start, -math.inf, math.inf, closed=True)
+    return _parameter(start, -math.inf, math.inf, names, closed=True)
 
 
-def nonnegative(start: Any = 1.0) -> Parameter:
+def nonnegative(start: Any = 1.0, *, names: Iterable[str] | None = None) -> Parameter:
     """A parameter that is 0 or more, such as a between-study variance. 0 can be its estimate.
 
     Args:
         start: The starting value. A list of them makes the parameter a vector.
+        names: One for each element, so that "beta[age]" can stand for "beta[1]".
 
     Example:
         >>> import jaxlik as jl
@@ -58,39 +66,45 @@ def nonnegative(start: Any = 1.0) -> Parameter:
         >>> jl.GaussianModel(params, lambda p, x: p["mu"], lambda p, x: p["tau2"] + x["v"])
         GaussianModel(mu, tau2)
     """
-    return _parameter(start, 0.0, math.inf, closed=True)
+    return _parameter(start, 0.0, math.inf, names, closed=True)
 
 
-def positive(start: Any = 1.0) -> Parameter:
+def positive(start: Any = 1.0, *, names: Iterable[str] | None = None) -> Parameter:
     """A parameter above 0, such as a residual variance. The model is never evaluated at 0.
 
     Args:
         start: The starting value. A list of them makes the parameter a vector.
+        names: One for each element, so that "beta[age]" can stand for "beta[1]".
 
     Example:
         >>> import jaxlik as jl
         >>> jl.PoissonModel({"rate": jl.positive(2.0)}, lambda p, x: p["rate"] * x["years"])
         PoissonModel(rate)
     """
-    return _parameter(start, 0.0, math.inf, closed=False)
+    return _parameter(start, 0.0, math.inf, names, closed=False)
 
 
-def bounded(start: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Parameter:
+def bounded(
+    start: Any, lower: Any = -math.inf, upper: Any = math.inf, *, names: Iterable[str] | None = None
+) -> Parameter:
     """A parameter from `lower` to `upper`, either of which can be its estimate.
 
     Args:
         start: The starting value. A list of them makes the parameter a vector.
         lower, upper: The bounds: one for all elements, or one for each.
+        names: One for each element, so that "beta[age]" can stand for "beta[1]".
 
     Example:
         >>> import jaxlik as jl
         >>> jl.BinomialModel({"risk": jl.bounded(0.5, 0, 1)}, lambda p, x: p["risk"], lambda *_: 9)
         BinomialModel(risk)
     """
-    return _parameter(start, lower, upper, closed=True)
+    return _parameter(start, lower, upper, names, closed=True)
 
 
-def covariance(start: Any, *, ldl: tuple[str, str] | None = None) -> Parameter:
+def covariance(
+    start: Any, *, ldl: tuple[str, str] | None = None, names: Iterable[str] | None = None
+) -> Parameter:
     """A positive semidefinite matrix, such as the covariance of random effects.
 
     Its estimate can be singular. Its elements are named "G[0,0]", "G[0,1]" and so on.
@@ -99,6 +113,7 @@ def covariance(start: Any, *, ldl: tuple[str, str] | None = None) -> Parameter:
         start: The starting matrix.
         ldl: Two names under which the matrix may also be given and read, as L D L': those of the
             diagonal of D, and of the entries below the unit diagonal of L, by row.
+        names: One for each row, so that "G[one,time]" can stand for "G[0,1]".
 
     Example:
         >>> import jaxlik as jl
@@ -117,10 +132,13 @@ def covariance(start: Any, *, ldl: tuple[str, str] | None = None) -> Parameter:
     if fault := fault_of(start) if np.isfinite(start).all() else "not finite":
         raise InputError(f"the starting matrix is {fault}: {start.tolist()}")
     lower = np.where(np.eye(len(start)), 0.0, -math.inf)
-    return Parameter(start, lower, np.full(start.shape, math.inf), True, tuple(ldl or ()))
+    upper = np.full(start.shape, math.inf)
+    return Parameter(start, lower, upper, True, tuple(ldl or ()), checked_names(names, start))
 
 
-def _parameter(start: Any, lower: Any, upper: Any, *, closed: bool) -> Parameter:
+def _parameter(
+    start: Any, lower: Any, upper: Any, names: Iterable[str] | None, *, closed: bool
+) -> Parameter:
     try:
         start, lower, upper = np.broadcast_arrays(
             *(np.array(value, dtype=float) for value in (start, lower, upper))
@@ -138,7 +156,7 @@ def _parameter(start: Any, lower: Any, upper: Any, *, closed: bool) -> Parameter
     if not ((lower <= start) & (start <= upper) if closed else lower < start).all():
         allowed = f"from {lower} to {upper}" if closed else f"above {lower}"
         raise InputError(f"the starting value {start} is outside its bounds: it must be {allowed}")
-    return Parameter(start, lower, upper, closed)
+    return Parameter(start, lower, upper, closed, names=checked_names(names, start))
 
 
 class Named(dict[str, Any]):
@@ -152,7 +170,43 @@ class Named(dict[str, Any]):
         raise InputError(unknown_name(self.kind, name, list(self)))
 
 
-class _WithFactors(Named):
+@jax.tree_util.register_pytree_node_class
+class WithElements(Named):
+    """Values in which named elements can be looked up, though they are not listed."""
+
+    def __init__(self, values: Mapping[str, Any], elements: Mapping[str, Element]) -> None:
+        super().__init__("parameter", values)
+        self.elements = elements
+
+    def __missing__(self, name: str) -> Any:
+        if name in self.elements:
+            return self.elements[name].of(self)
+        raise InputError(unknown_name(self.kind, name, [*self, *_first_labels(self.elements)]))
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self.elements
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    # JAX takes it as it does a plain dictionary, so a fit's estimates can be differentiated at.
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return list(self.values()), (tuple(self), tuple(self.elements.items()))
+
+    @classmethod
+    def tree_unflatten(cls, keys: tuple[Any, ...], values: Iterable[Any]) -> "WithElements":
+        return cls(dict(zip(keys[0], values, strict=True)), dict(keys[1]))
+
+
+def _first_labels(elements: Mapping[str, Element]) -> list[str]:
+    """Each element once, by its name."""
+    first: dict[Element, str] = {}
+    for label, element in elements.items():
+        first.setdefault(element, label)
+    return list(first.values())
+
+
+class _WithFactors(WithElements):
     """Values in which the named factors of a matrix can be looked up, though they are not listed.
 
     `find(factors)` gives those of one matrix, on request.
@@ -161,7 +215,7 @@ class _WithFactors(Named):
     def __init__(
         self, values: Mapping[str, Any], factors: list[NamedFactors], find: OfFactors
     ) -> None:
-        super().__init__("parameter", values)
+        super().__init__(values, getattr(values, "elements", {}))
         self._factors, self._find = {name: each for each in factors for name in each.names}, find
 
     def __missing__(self, name: str) -> Any:
@@ -172,9 +226,6 @@ class _WithFactors(Named):
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or name in self._factors
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
-
 
 def _own_factors(values: Mapping[str, Any], factors: NamedFactors) -> dict[str, Any]:
     return factors.of(values[factors.matrix])
@@ -183,6 +234,12 @@ def _own_factors(values: Mapping[str, Any], factors: NamedFactors) -> dict[str, 
 def listed(values: Mapping[str, Any]) -> dict[str, Any]:
     """A plain mapping, which also lists any named factors that can be looked up in `values`."""
     return {name: values[name] for name in [*values, *getattr(values, "_factors", ())]}
+
+
+def label_of(values: Mapping[str, Any], name: str, place: tuple[int, ...]) -> str:
+    """Of the element at `place` in the parameter `name`, which is among `values`."""
+    named = (k for k, v in getattr(values, "elements", {}).items() if v == (name, place))
+    return next(named, f"{name}[{','.join(map(str, place))}]" if place else name)
 
 
 def as_lists(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -214,6 +271,7 @@ class ParameterSpace:
             raise InputError("params must map at least one name to a parameter such as real(0.0)")
         self.places: dict[str, int | slice | np.ndarray] = {}
         self.matrices: dict[str, Block] = {}
+        self.elements: dict[str, Element] = {}  # of the parameters that name theirs
         labels: list[str] = []
         for name, parameter in params.items():
             if not isinstance(name, str) or not isinstance(parameter, Parameter):
@@ -222,15 +280,18 @@ class ParameterSpace:
                     f"positive, bounded or covariance; got {parameter!r}"
                 )
             first, size = len(labels), parameter.start.size
+            keys = parameter.names or range(len(np.atleast_1d(parameter.start)))
+            if parameter.names:
+                self.elements |= spellings(name, parameter.names, parameter.start.ndim)
             if parameter.start.ndim == 2:
                 block = self.matrices[name] = Block(first, len(parameter.start))
                 self.places[name] = block.places
-                labels += [f"{name}[{i},{j}]" for i, j in block.pairs]
+                labels += [f"{name}[{keys[i]},{keys[j]}]" for i, j in block.pairs]
                 continue
             is_vector = parameter.start.ndim == 1
             self.places[name] = slice(first, first + size) if is_vector else first
-            labels += [f"{name}[{index}]" for index in range(size)] if is_vector else [name]
-        if len(set(labels)) < len(labels):
+            labels += [f"{name}[{key}]" for key in keys] if is_vector else [name]
+        if len(set(labels)) < len(labels) or self.elements.keys() & self.places.keys():
             raise InputError(f"two parameters share a name: {', '.join(labels)}")
         self.labels = tuple(labels)
         self.size = len(labels)
@@ -255,7 +316,7 @@ class ParameterSpace:
             name: self.matrices[name].matrix(theta) if name in self.matrices else theta[place]
             for name, place in self.places.items()
         }
-        return cast(Named, self.with_factors(Named("parameter", values)))
+        return cast(Named, self.with_factors(self.with_elements(Named("parameter", values))))
 
     def pack(self, theta: Any, defaults: np.ndarray | None = None, xp: Any = jnp) -> Array:
         """A mapping by name, or a vector, as theta. `defaults` fills in missing names."""
@@ -267,11 +328,13 @@ class ParameterSpace:
                     f"got shape {vector.shape}"
                 )
             return vector
+        theta = self._without_elements(theta, defaults, xp)
         for factors in self.factors:
             theta = factors.multiplied_out(theta, defaults, xp)
         for name in theta:
             if name not in self.places:
-                raise InputError(unknown_name("parameter", name, list(self.places)))
+                known = [*self.places, *_first_labels(self.elements)]
+                raise InputError(unknown_name("parameter", name, known))
         parts = []
         for name, place in self.places.items():
             if name not in theta and defaults is None:
@@ -286,6 +349,36 @@ class ParameterSpace:
                 part = self.matrices[name].elements(part)
             parts.append(part.reshape(-1))
         return xp.concatenate(parts)
+
+    def _without_elements(
+        self, given: Mapping[str, Any], defaults: np.ndarray | None, xp: Any
+    ) -> Mapping[str, Any]:
+        """`given`, with each named element written into its vector or matrix."""
+        labels = [label for label in given if label in self.elements]
+        values = {name: value for name, value in given.items() if name not in self.elements}
+        for name in dict.fromkeys(self.elements[label].parameter for label in labels):
+            indices = np.arange(self.size)[self.places[name]]
+            own = [label for label in labels if self.elements[label].parameter == name]
+            by_index = {self.index(label): label for label in own}
+            if twice := [label for label in own if label not in by_index.values()]:
+                raise InputError(f"{twice[0]!r} is given twice, by two of its names")
+            if name not in values and defaults is None:
+                for index in sorted(set(indices.ravel().tolist()) - by_index.keys()):
+                    raise InputError(f"no value was given for the parameter {self.labels[index]!r}")
+            others = (self.start if defaults is None else defaults)[indices]
+            whole = xp.asarray(values.get(name, others), dtype=float)
+            if whole.shape != indices.shape:
+                raise InputError(f"{name!r} must have shape {indices.shape}; got {whole.shape}")
+            for index, label in by_index.items():
+                if (value := xp.asarray(given[label], dtype=float)).shape:
+                    raise InputError(f"{label!r} must be one number; got shape {value.shape}")
+                whole = xp.where(indices == index, value, whole)
+            values[name] = whole
+        return values
+
+    def with_elements(self, values: dict[str, Any]) -> dict[str, Any]:
+        """`values`, in which named elements can be looked up too, as "beta[age]" or "beta[1]"."""
+        return WithElements(values, self.elements) if self.elements else values
 
     def with_factors(self, values: dict[str, Any], find: OfFactors | None = None) -> dict[str, Any]:
         """`values`, in which named factors can be looked up too: by default, the matrices' own."""
@@ -322,6 +415,8 @@ class ParameterSpace:
         """The position in theta of a scalar parameter, or of an element such as "beta[1]"."""
         if label in self.labels:
             return self.labels.index(label)
+        if element := self.elements.get(label):
+            return int(np.arange(self.size)[self.places[element.parameter]][element.place])
         for factors in self.factors:
             if label == f"{factors.diagonal}[0]":
                 return self.matrices[factors.matrix].first
@@ -330,11 +425,15 @@ class ParameterSpace:
             places, (i, j) = self.matrices[pair[1]].places, map(int, pair.groups()[1:])
             if max(i, j) < len(places):
                 return int(places[i, j])
-        if label in self.matrices:
-            raise InputError(f"{label!r} is a matrix; name one element, such as '{label}[0,0]'")
         if label in self.places:
-            raise InputError(f"{label!r} is a vector; name one element, such as '{label}[0]'")
+            kind = "matrix" if label in self.matrices else "vector"
+            first = np.ravel(np.array(self.labels)[self.places[label]])[0]
+            raise InputError(f"{label!r} is a {kind}; name one element, such as '{first}'")
         raise InputError(unknown_name("parameter", label, list(self.labels)))
+
+    def shown(self, label: str) -> str:
+        """How results show `label`: a named element by its name, however it was asked for."""
+        return self.labels[self.index(label)] if label in self.elements else label
 
     def check_inside(self, theta: np.ndarray, what: str) -> None:
         """Raise `InputError` unless every element of `theta` is within its bounds."""

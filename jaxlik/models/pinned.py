@@ -7,12 +7,14 @@ anew, a variable that had changed in between would mix two models in one result.
 import contextlib
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxlik.errors import InputError
+from jaxlik.models.element_names import Element
+from jaxlik.models.parameters import Named, WithElements
 from jaxlik.models.recording import Address, Arguments, Recording, note_as_read, shapes_of
 from jaxlik.models.snapshot import snapshot
 
@@ -52,21 +54,19 @@ class Pinned:
         self._recordings: list[Recording] = []
         self._largest: Recording | None = None  # which shows most of what the function does
         self._lock = threading.RLock()
+        self.elements: Mapping[str, Element] = {}  # that the function can look up in `p`
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock, jax.enable_x64(True):
-            if (known := self._largest) is None:
-                return Pinned, (self._name, self._function, self._origin, self._may_change)
-            origin = _Origin(known.shapes, known.portable_digest, jax.__version__)
-            return Pinned, (
-                self._name,
-                self._unchanged(known, "be pickled"),
-                origin,
-                self._may_change,
-            )
+            function, origin = self._function, self._origin
+            if known := self._largest:
+                origin = _Origin(known.shapes, known.portable_digest, jax.__version__)
+                function = self._unchanged(known, "be pickled")
+            arguments = (self._name, function, origin, self._may_change)
+            return Pinned, arguments, {"elements": self.elements}
 
     def __call__(self, *arguments: Any) -> Any:
-        shapes = shapes_of(arguments)
+        shapes = shapes_of(tuple(map(self._with_elements, arguments)))
         with self._lock:
             recording = next((each for each in self._recordings if each.serves(shapes)), None)
             if recording is None:
@@ -76,6 +76,11 @@ class Pinned:
                 finally:
                     note_as_read(arguments, read)
         return recording(arguments)
+
+    def _with_elements(self, argument: Any) -> Any:
+        """Differentiation rebuilds the parameters from their bare values."""
+        is_bare = type(argument) is Named and argument.kind == "parameter"
+        return WithElements(argument, self.elements) if is_bare and self.elements else argument
 
     def _record(self, shapes: Arguments, read: set[Address]) -> Recording:
         if known := self._largest:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference.testing.flags import Flag
-from jaxlik.models.parameters import OfFactors, ParameterSpace, as_lists, listed
+from jaxlik.models.parameters import OfFactors, ParameterSpace, as_lists, label_of, listed
 from jaxlik.notes import Note, Noted
 
 if TYPE_CHECKING:
@@ -76,9 +76,8 @@ class BatchFit(Result, Noted):
         for prefix, arrays in (("", self.params), ("se_", self.se)):
             for name, values in arrays.items():
                 for place in np.ndindex(values.shape[1:]):
-                    label = f"[{','.join(map(str, place))}]" if place else ""
                     if list(place) == sorted(place):  # a matrix is symmetric
-                        columns.append((prefix + name + label, values[:, *place]))
+                        columns.append((prefix + label_of(arrays, name, place), values[:, *place]))
         marks = [mark.reshape(len(mark), -1) for mark in self.on_boundary.values()]
         columns += [
             *self.statistics.items(),
@@ -126,7 +125,7 @@ def batch_fit(
 
     def by_name(table: np.ndarray, of_factors: OfFactors | None = None) -> dict[str, np.ndarray]:
         columns = {name: np.asarray(table[:, place]) for name, place in space.places.items()}
-        return space.with_factors(columns, of_factors)
+        return space.with_factors(space.with_elements(columns), of_factors)
 
     def where_converged(table: np.ndarray) -> np.ndarray:
         return np.where(fits.converged, table.T, np.nan).T

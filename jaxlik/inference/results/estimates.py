@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 def by_name(space: ParameterSpace, vector: Vector) -> dict[str, Any]:
     values = space.unpack(np.array(vector))
-    return {name: float(value) if value.ndim == 0 else value for name, value in values.items()}
+    return space.with_elements(
+        {name: float(value) if value.ndim == 0 else value for name, value in values.items()}
+    )
 
 
 def elements_of(space: ParameterSpace, name: str) -> list[str]:
@@ -98,11 +100,11 @@ class Estimates(Result, Noted):
             return np.sqrt(np.diag(self.covariance))
 
     def _marked(self, marks: Any, of_factors: OfFactors) -> list[str]:
-        """The labels with a mark. `in` finds the marked elements of named factors too."""
-        factors = [
-            label for label, mark in self._space.factors_by_label(of_factors).items() if mark
-        ]
-        return Labels(self._labels(marks), factors) if factors else self._labels(marks)
+        """The labels with a mark. `in` finds their other spellings, and marked named factors."""
+        space, labels = self._space, self._labels(marks)
+        others = [label for label, mark in space.factors_by_label(of_factors).items() if mark]
+        others += [label for label in space.elements if space.shown(label) in labels]
+        return Labels(labels, others) if others else labels
 
     def _labels(self, marks: Any) -> list[str]:
         return list(itertools.compress(self._space.labels, marks))

@@ -171,8 +171,14 @@ def _check_cells(
     sizes, design = {}, hashlib.sha256()
     for cell in cells:
         theta, settings = split(engine, truth, cell)
+        # A misspelt element would otherwise pass for a setting that nothing reads.
+        for setting in settings:
+            if any(setting.startswith(f"{e.parameter}[") for e in engine.space.elements.values()):
+                engine.space.index(setting)
         for setting in () if source.reads_settings else settings.keys() - {"units"}:
-            raise InputError(unknown_name("setting", setting, [*engine.space.names, "units"]))
+            named = [label for label in engine.space.labels if label in engine.space.elements]
+            known = [*engine.space.names, *named, "units"]
+            raise InputError(unknown_name("setting", setting, known))
         engine.space.check_inside(theta, "the true value")
         source.check(settings, theta)
         template = source.template(settings)

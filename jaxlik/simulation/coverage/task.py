@@ -70,10 +70,17 @@ def split(
     engine: Engine, truth: Mapping[str, Any], cell: GridCell
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """A cell's true parameters, and its other settings."""
-    parameters = engine.space.names
+    space = engine.space
+    parameters = [*space.names, *space.elements]
     overrides = {name: value for name, value in cell.items() if name in parameters}
     settings = {name: value for name, value in cell.items() if name not in parameters}
-    return np.asarray(engine.space.pack({**truth, **overrides}, xp=np)), settings
+    # A cell's value stands for the truth's, though one be a whole vector and the other an element.
+    replaced = {space.shown(name) for name in overrides}
+    kept = dict(truth)
+    for name in truth.keys() & space.elements.keys():
+        if {space.shown(name), space.elements[name].parameter} & replaced:
+            del kept[name]
+    return np.asarray(space.pack(kept | overrides, xp=np)), settings
 
 
 class _CellSetup(NamedTuple):
