@@ -13,7 +13,19 @@ import numpy as np
 
 from jaxlik import InputError
 
-Evaluate = Callable[[Mapping[str, Any]], Any]
+
+class Columns(dict[str, Any]):
+    """Values by name. The first `count` rows are the data, and any others are places to predict at.
+
+    A centre, a scale or a basis is taken from the data alone.
+    """
+
+    def __init__(self, values: Mapping[str, Any], count: int) -> None:
+        super().__init__(values)
+        self.count = count
+
+
+Evaluate = Callable[[Columns], Any]
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -39,8 +51,10 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
-    "center": lambda x: x - np.mean(x),
-    "scale": lambda x: (x - np.mean(x)) / np.std(x, ddof=1),
+}
+_STANDARDISERS: dict[str, Callable[[Any, Any], Any]] = {
+    "center": lambda x, data: x - np.mean(data),
+    "scale": lambda x, data: (x - np.mean(data)) / np.std(data, ddof=1),
 }
 _FACTORS = ("C", "factor")
 _BASES = {"poly": ("degree",), "bs": ("df", "degree")}
@@ -84,8 +98,14 @@ class Expression:
                 return self._apply(_OPERATORS.get(type(op)), node, operand)
             case ast.Call(function, [argument], []):
                 name = (_dotted(function) or "").removeprefix("np.")
+                if name in _STANDARDISERS:
+                    return self._standardised(_STANDARDISERS[name], argument)
                 return self._apply(_FUNCTIONS.get(name), node, argument)
         raise self._refusal(node)
+
+    def _standardised(self, function: Callable[[Any, Any], Any], node: ast.expr) -> Evaluate:
+        part = self._numbers(node)
+        return lambda columns: function(x := part(columns), np.atleast_1d(x)[: columns.count])
 
     def _apply(self, function: Any, node: ast.expr, *operands: ast.expr) -> Evaluate:
         if function is None:
@@ -101,7 +121,7 @@ class Expression:
     def _numbers(self, node: ast.expr) -> Evaluate:
         part, text = self._value(node), self._restore(ast.unparse(node))
 
-        def numbers(columns: Mapping[str, Any]) -> Any:
+        def numbers(columns: Columns) -> Any:
             if hasattr(values := part(columns), "categories"):
                 raise InputError(f"{self.text} needs numbers, but {text} is a factor")
             return values
@@ -111,7 +131,7 @@ class Expression:
     def _indicator(self, node: ast.expr, level: str, equal: bool) -> Evaluate:
         part = self._categories(node)
 
-        def indicator(columns: Mapping[str, Any]) -> Any:
+        def indicator(columns: Columns) -> Any:
             values = part(columns)
             return 1.0 * ((values == self._level(level, values)) == equal)
 
@@ -126,7 +146,7 @@ class Expression:
             case _:
                 raise InputError(f"write a factor as C(x) or C(x, ref='level'); got {self.text}")
 
-        def relevelled(columns: Mapping[str, Any]) -> Any:
+        def relevelled(columns: Columns) -> Any:
             values = part(columns)
             first = self._level(level, values)
             return values.reorder_categories([first, *values.categories.drop(first)])
@@ -157,19 +177,24 @@ class Expression:
             )
         part = self._numbers(node.args[0])
 
-        def basis(columns: Mapping[str, Any]) -> Any:
+        def basis(columns: Columns) -> Any:
             from formulaic.transforms import TRANSFORMS
 
             values = self._finite(part(columns))
-            if len(np.unique(values)) <= max(sizes.values()):
+            data = values[: columns.count]
+            if len(np.unique(data)) <= max(sizes.values()):
                 raise InputError(f"{self.text} needs more different values than the data have")
-            return TRANSFORMS[function](values, **sizes)
+            learnt: dict[str, Any] = {}
+            of_data = TRANSFORMS[function](data, **sizes, _state=learnt)
+            if len(values) == len(data):
+                return of_data
+            return TRANSFORMS[function](values, **sizes, _state=learnt)
 
         return basis
 
     def _finite(self, values: Any) -> Any:
         if not hasattr(values, "categories") and not np.isfinite(values).all():
-            raise InputError(f"what {self.text} is made from is not finite for every study")
+            raise InputError(f"what {self.text} is made from is not finite in every row")
         return values
 
     def _level(self, level: Any, values: Any) -> str:
@@ -181,8 +206,8 @@ class Expression:
     def _refusal(self, node: ast.expr) -> InputError:
         return InputError(
             f"a formula cannot hold {self._restore(ast.unparse(node))}; it may hold columns, "
-            f"numbers, arithmetic, comparisons, {', '.join(_FUNCTIONS)}, and as whole terms "
-            f"{', '.join((*_FACTORS, *_BASES))}"
+            f"numbers, arithmetic, comparisons, {', '.join((*_FUNCTIONS, *_STANDARDISERS))}, and "
+            f"as whole terms {', '.join((*_FACTORS, *_BASES))}"
         )
 
 
