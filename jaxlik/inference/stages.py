@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxlik.inference.testing.evidence import ConstrainedFit, InterestEstimate
-from jaxlik.inference.testing.methods import CURVED
+from jaxlik.inference.testing.guard import is_curved
 from jaxlik.likelihood.constraints.interest import Constraint
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.likelihood.optimise.state import Status
@@ -74,7 +74,8 @@ def estimate_interest(
         loglik=summary.loglik,
         unidentified=(involved & summary.unidentified).any(axis=-1),
         on_bound=bounds.on_bound(summary.theta).any(axis=-1),
-        curved=(xp.abs(summary.log_ratio) > CURVED) & ~(involved & bounds.has_bound).any(axis=-1),
+        curved=is_curved(summary.log_ratio),
+        bounded_interest=(involved & bounds.has_bound).any(axis=-1),
         rounding_error=summary.rounding_error or None,
     )
 
@@ -99,8 +100,7 @@ def constrained_fit(
     bounds: Bounds, summary: FitSummary, value: Number, maximum: Maximum, comparison: Comparison
 ) -> ConstrainedFit:
     before = summary.left_out | bounds.on_bound(summary.theta)
-    newly_on_bound = (bounds.on_bound(maximum.theta) & ~before).any(axis=-1)
-    return ConstrainedFit(value, maximum, newly_on_bound, comparison)
+    return ConstrainedFit(value, maximum, bounds.on_bound(maximum.theta) & ~before, comparison)
 
 
 @np.errstate(all="ignore")

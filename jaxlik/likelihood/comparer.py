@@ -44,6 +44,7 @@ class Comparer:
         data: Padded | PaddedRows,
         wanted: Truth,
         diagnose: bool = False,
+        ratio_matters: Callable[[Number], Truth] | None = None,
     ) -> Comparison:
         """The constrained fit `tilde` against the free `fit`. It means nothing unless `wanted`."""
         reduce = functools.partial(self._reduce, tilde, constraint, fit.left_out)
@@ -59,7 +60,7 @@ class Comparer:
             return reduce(averaged, S, q).information
 
         basis = self._basis(fit.theta, constraint, fit.left_out) if diagnose else None
-        return rstar.compare(fit, reduce(at_tilde, S, q), expected, basis)
+        return rstar.compare(fit, reduce(at_tilde, S, q), expected, basis, ratio_matters)
 
     def linearise(
         self, theta: Vector, selected: Mask, preconditioner: Preconditioner | None = None

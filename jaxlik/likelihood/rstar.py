@@ -114,6 +114,9 @@ class Comparison(NamedTuple):
 
     loglik: Number
     corrections: tuple[Correction, ...]  # the published one, and the variant for bounds
+    pivot: Mask  # the parameters that carry the constraint; the others are the nuisance ones
+    used_expected: Truth  # whether the expected information at the constrained fit was wanted
+    log_ratio: Number  # log of |j| / |i| for the nuisance parameters there if so, and else 0
     diagnostics: Diagnostics | None = None
 
 
@@ -191,17 +194,16 @@ def compare(
     held: ReducedSums,
     expected: Callable[[Truth], Matrix | None],
     at_estimate: Basis | None = None,
+    ratio_matters: Callable[[Number], Truth] | None = None,
 ) -> Comparison:
     """`expected(needed)` is the expected information on the nuisance parameters, or None.
 
-    With the basis `at_estimate`, the result has diagnostics.
+    That is needed where the observed one fails, and where the `ratio_matters` of the two, given
+    the size of the adjustment to r. With the basis `at_estimate`, the result has diagnostics.
     """
     xp, keep, pivot = namespace(fit.theta), _kept(fit.left_out), held.pivot[..., None, :]
     log_information = _log_determinants(held.information, keep & ~pivot)
     substituted = xp.isnan(log_information)
-    if (stand_in := expected(substituted.any(axis=-1))) is not None:
-        log_expected = _log_determinants(_sound(stand_in), keep & ~pivot)
-        log_information = xp.where(substituted, log_expected, log_information)
 
     # By Cramer's rule, [S^-1 q]_psi |S| is the determinant of S with q in psi's column.
     replaced = xp.where(pivot, held.q[..., None], held.S)
@@ -209,9 +211,22 @@ def compare(
         replaced = product(fit.tangents.mT, replaced)
     blocks = submatrix(replaced[..., None, :, :], keep)
     sign, log_size = _determinant(blocks, fit.scale[..., None, :])
+    log_size = log_size + fit.log_factor
+
+    needed = substituted.any(axis=-1)
+    if ratio_matters is not None:
+        r = xp.sqrt(2 * (fit.loglik - held.loglik))
+        log_u = (log_size - 0.5 * log_information)[..., 1]
+        needed |= ratio_matters((log_u - xp.log(r)) / r)
+    log_ratio = xp.zeros(needed.shape)
+    if (information := expected(needed)) is not None:
+        log_expected = _log_determinants(_sound(information), keep & ~pivot)
+        log_ratio = xp.where(needed, (log_information - log_expected)[..., 1], 0.0)
+        log_information = xp.where(substituted, log_expected, log_information)
+
     pairs: tuple[Any, ...] = (
         sign * xp.asarray(held.orientation)[..., None],
-        log_size + fit.log_factor - 0.5 * log_information,
+        log_size - 0.5 * log_information,
         substituted | fit.substituted,
         (pivot & ~keep).any(axis=-1),
         xp.isnan(held.q).all(axis=-1)[..., None] & np.ones(2, bool),
@@ -220,7 +235,7 @@ def compare(
         Correction(*[pair[..., variant][()] for pair in pairs]) for variant in (0, 1)
     )
     diagnostics = at_estimate and _diagnose(fit, held, at_estimate, log_information[..., 0])
-    return Comparison(held.loglik, corrections, diagnostics)
+    return Comparison(held.loglik, corrections, held.pivot, needed, log_ratio, diagnostics)
 
 
 def _diagnose(

@@ -29,6 +29,7 @@ class JointSums(NamedTuple):
 class Gamma(NamedTuple):
     log: float  # NaN where gamma is not positive, or singular
     substituted: bool  # an expected information stands in for an observed one
+    log_ratios: np.ndarray  # of |j| / |i|: at the free fit, and for the nuisance at the other
 
 
 @np.errstate(all="ignore")
@@ -42,14 +43,17 @@ def gamma(sums: JointSums, w: float, keep: np.ndarray, scale: np.ndarray) -> Gam
     score, q = np.where(pivot, sums.score[keep] * size, 0.0), sums.q[keep] * size
     nuisance, k = np.ix_(~pivot, ~pivot), int(pivot.sum())
 
-    sound_hat, sound_tilde = (np.linalg.slogdet(j).sign > 0 for j in (j_hat, j_tilde[nuisance]))
+    observed = [np.linalg.slogdet(j) for j in (j_hat, j_tilde[nuisance])]
+    expected = [np.linalg.slogdet(i) for i in (i_hat, i_tilde[nuisance])]
+    log_ratios = np.subtract(observed, expected)[:, 1]
+    sound_hat, sound_tilde = (each.sign > 0 for each in observed)
     j_hat, j_tilde = j_hat if sound_hat else i_hat, j_tilde if sound_tilde else i_tilde
     substituted = not (sound_hat and sound_tilde)
     try:
         M = i_tilde @ np.linalg.solve(S, j_hat @ np.linalg.solve(i_hat, S))
         quadratic, slope = score @ np.linalg.solve(M, score), score @ np.linalg.solve(S, q)
     except np.linalg.LinAlgError:
-        return Gamma(np.nan, substituted)
+        return Gamma(np.nan, substituted, log_ratios)
     matrices = (i_tilde, i_hat, j_tilde[nuisance], S, M[nuisance])
     signs, logs = np.array([np.linalg.slogdet(matrix) for matrix in matrices]).T
     log_gamma = logs @ [0.5, 0.5, 0.5, -1.0, -0.5] + k / 2 * np.log(abs(quadratic) / w)
@@ -58,4 +62,4 @@ def gamma(sums: JointSums, w: float, keep: np.ndarray, scale: np.ndarray) -> Gam
     # With one constraint these two are a ratio under one root, and may both be negative.
     real = signs[4] * quadratic > 0 and (k == 1 or quadratic > 0)
     positive = real and signs[3] * slope > 0 and not singular
-    return Gamma(float(log_gamma) if positive else np.nan, substituted)
+    return Gamma(float(log_gamma) if positive else np.nan, substituted, log_ratios)

@@ -99,11 +99,6 @@ def _on_the_test(answer: Recommendation) -> Iterator[tuple[str, str]]:
             f"The test does not reject {name} = {null:g}, although that lies outside the interval. "
             "Go by the test, and treat the interval as too short."
         )
-        if "constrained_on_bound" in row["flags"] and null == 0:
-            text = (
-                f"The test does not reject {name} = 0, although the interval excludes it: on a "
-                "bound the test is r's, with no correction. Go by the test, which is more cautious."
-            )
         yield "accepted_outside", text
 
 

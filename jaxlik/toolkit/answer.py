@@ -161,7 +161,7 @@ class Answer:
             return None
         if method == "rstar" and "estimate_on_bound" in flags:
             return "estimate on a bound"
-        if "large_adjustment" in flags:
+        if {"large_adjustment", "irregular"} <= flags:
             return "correction too large"
         if "guarded" in default["flags"] or "expected_information" in flags:
             return "irregular correction"

@@ -31,7 +31,6 @@ from jaxlik.inference.testing.evidence import (
     bridge,
     needs_bridge,
 )
-from jaxlik.inference.testing.flags import Flag
 from jaxlik.likelihood import rstar
 from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.constraints.interest import Constraint, Interest
@@ -82,6 +81,7 @@ class _ConstrainedPoint(NamedTuple):
     point: ProfilePoint
     value: Number
     near: Truth  # the estimate, so that it needs the bridge
+    used_expected: Truth  # information, at the constrained fit
 
 
 def model_fingerprint(objective: Objective, interest: Interest, data: Data) -> Fingerprint:
@@ -186,7 +186,7 @@ class BatchKernels:
         return self.run.apply(one, orders.unpack().wanted, (orders, maxima, chosen, *drawn), units)
 
     def _orders_at_bridge(self, fits: Packed, points: Packed, thorough: Any) -> list[Packed]:
-        _, value, near = points.unpack()
+        _, value, near, _ = points.unpack()
         *ends, _ = stages.bridge_ends(fits.unpack().free, value)
         return [self._orders_at(fits, end, near, thorough) for end in ends]
 
@@ -223,11 +223,12 @@ class BatchKernels:
                     lambda: held.information,
                 )
 
-            comparison = rstar.compare(summary, held, expected)
+            comparison = rstar.compare(summary, held, expected, None, fit.free.curvature_matters)
             value = constraint.value
             constrained = stages.constrained_fit(self._bounds, summary, value, maximum, comparison)
             point = assemble(fit.free, constrained)
-            return _ConstrainedPoint(point, value, needs_bridge(fit.free, point, value))
+            near = needs_bridge(fit.free, point, value)
+            return _ConstrainedPoint(point, value, near, comparison.used_expected & ~point.failed)
 
         return self.run.apply(one, orders.unpack().wanted, (fits, orders, maxima, *drawn), units)
 
@@ -240,11 +241,9 @@ class BatchKernels:
         reached = orders.unpack().wanted & (maximum.status == Status.CONVERGED.value)
         return fits.unpack().fitted.summary.theta, maximum.theta, reached
 
-    def _at_null(self, points: Packed) -> tuple[Any, ...]:
-        point = points.unpack().point
-        flags = point.evidence.adjustment.flags | point.evidence.boundary_adjustment.flags
-        lacking = (Flag.EXPECTED_INFORMATION | Flag.SINGULAR_INFORMATION).among(flags)
-        return point.theta, point.theta, lacking
+    def _at_null(self, orders: Packed, points: Packed) -> tuple[Any, ...]:
+        point, _, _, used_expected = points.unpack()
+        return point.theta, point.theta, orders.unpack().wanted & used_expected
 
     def _covariances(self, hat: Array, tilde: Array, wanted: Array, units: UnitTable) -> Packed:
         data = units.table.layout.unpack(units.table.rows[..., : units.count].mT)
@@ -254,7 +253,7 @@ class BatchKernels:
         """The results. A test brings the fits at the null and at the bridge's two ends."""
         fit, point = fits.unpack(), None
         if points:
-            (point, value, near), below, above = (each.unpack() for each in points)
+            (point, value, near, _), below, above = (each.unpack() for each in points)
             share = stages.bridge_ends(fit.free, value)[2]
             point = bridge(point, near, below.point, above.point, share)
         return Packed.of(

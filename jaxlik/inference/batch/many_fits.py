@@ -212,11 +212,11 @@ class VectorisedFits(ManyFits):
 
         if not self.engine.expectations.draws:
             return compare()
-        # Draws under the null are costly, and few data sets need them. A first comparison, with
+        # Draws under the null are costly, and many tests need none. A first comparison, with
         # S and q standing in for the information that they would give, shows which do.
         S_and_q = self._covariances(kernels.across(fits, orders, maxima))
         provisional = compare(S_and_q, S_and_q)
-        return compare(S_and_q, self._covariances(kernels.at_null(provisional)))
+        return compare(S_and_q, self._covariances(kernels.at_null(orders, provisional)))
 
     def _covariances(self, points: tuple[Array, Array, Array]) -> Packed:
         """By Monte Carlo, between two points for each data set that wants them."""

@@ -70,8 +70,9 @@ class ProfileLikelihood:
         """By the plain formulas, from the constrained `maximum` at `value`."""
         summary, reached = self.fitted.summary, np.asarray(maximum.status == Status.CONVERGED.value)
         constraint = stages.constraint_at(self.bounds, summary, self.selected, value)
+        matters = self.free.curvature_matters
         comparison = self.comparer.compare(
-            summary, maximum.theta, maximum.at, constraint, self.data, reached, diagnose
+            summary, maximum.theta, maximum.at, constraint, self.data, reached, diagnose, matters
         )
         held = stages.constrained_fit(self.bounds, summary, value, maximum, comparison)
         return assemble(self.free, held)

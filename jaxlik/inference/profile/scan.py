@@ -25,8 +25,7 @@ from jaxlik.inference.profile.scan_rules import (
 from jaxlik.inference.profile.search import SearchOptions
 from jaxlik.inference.profile.single import ScanPoint, SingleProfile
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint
-from jaxlik.inference.testing.flags import Flag
-from jaxlik.inference.testing.methods import Flagged
+from jaxlik.inference.testing.flags import Flag, Flagged
 from jaxlik.likelihood.optimise.state import Status
 
 _CONFIRM_EVERY = 5

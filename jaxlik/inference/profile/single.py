@@ -15,8 +15,8 @@ from jaxlik.inference.profile.search import THOROUGH, ConstrainedSearch, SearchO
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint, signed_root
-from jaxlik.inference.testing.flags import Flag
-from jaxlik.inference.testing.methods import METHODS, Flagged
+from jaxlik.inference.testing.flags import Flag, Flagged
+from jaxlik.inference.testing.methods import METHODS
 from jaxlik.likelihood.constraints.interest import Constraint, Interest
 from jaxlik.likelihood.covariances import Draws
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem

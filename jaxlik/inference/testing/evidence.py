@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.testing.flags import FAILED, Flag
-from jaxlik.inference.testing.methods import METHODS, Evidence, Flagged
+from jaxlik.inference.testing.flags import FAILED, Flag, Flagged
+from jaxlik.inference.testing.guard import Circumstances, curvature_matters, is_curved, is_large
+from jaxlik.inference.testing.methods import METHODS, Evidence
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.rstar import Comparison, Correction
-from jaxlik.numerics.shapes import Number, Truth, Vector, namespace
+from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
 # Log-likelihoods closer than the first are equal to rounding error; the second allows for a fit's.
 _ROUNDING = 1e-9
@@ -20,9 +21,6 @@ HIGHER = 1e-6
 
 # Within this many standard errors of the estimate, r* - r is interpolated: it is 0/0 at r = 0.
 BRIDGE = 0.02
-
-# An adjustment to r beyond this, and beyond half of r, is no longer a refinement.
-_LARGE = 2.0
 
 _ANOTHER_CAUSE = Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO
 
@@ -38,7 +36,8 @@ class InterestEstimate(NamedTuple):
     loglik: Number
     unidentified: Truth
     on_bound: Truth
-    curved: Truth = np.asarray(False)  # as in `Evidence`
+    curved: Truth = np.asarray(False)
+    bounded_interest: Truth = np.asarray(False)
     rounding_error: float | None = None  # of the log-likelihood, if the fit is preconditioned
 
     @property
@@ -46,13 +45,21 @@ class InterestEstimate(NamedTuple):
         """A rounding error e costs r* about e / r^3, and a bridge of width r about r^2 / 40."""
         return max(BRIDGE, (40 * (self.rounding_error or 0.0)) ** 0.2)
 
+    @property
+    def circumstances(self) -> Circumstances:
+        """As far as the free fit tells them."""
+        return Circumstances(self.on_bound, self.curved, self.bounded_interest)
+
+    def curvature_matters(self, adjustment: Number) -> Truth:
+        return curvature_matters(self.circumstances, adjustment)
+
 
 class ConstrainedFit(NamedTuple):
     """What they need from the fit with the interest held at `value`."""
 
     value: Number
     maximum: Maximum
-    newly_on_bound: Truth
+    newly_on_bound: Mask
     comparison: Comparison
 
 
@@ -94,7 +101,7 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
         | Flag.CONSTRAINED_FIT_FAILED.where(free.converged & ~reached & ~unattainable)
         | Flag.HIGHER_MAXIMUM.where(higher)
         | Flag.UNBOUNDED_LIKELIHOOD.where(reached & held.maximum.unbounded)
-        | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound),
+        | Flag.CONSTRAINED_ON_BOUND.where(reached & held.newly_on_bound.any(axis=-1)),
     )
     apart, (full, reduced) = drop > _rounding(free), comparison.corrections
     published, boundary = _adjustment(full, r, apart), _adjustment(reduced, r, apart)
@@ -111,12 +118,20 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
             r,
             published,
             boundary,
-            free.curved,
+            _circumstances(free, held),
         ),
         theta=held.maximum.theta,
         loglik=xp.where(reached, comparison.loglik, np.nan),
         modification=xp.where(reached, modification, np.nan),
         nuisance=xp.where(xp.isnan(published.value), np.nan, log_nuisance / r.value),
+    )
+
+
+def _circumstances(free: InterestEstimate, held: ConstrainedFit) -> Circumstances:
+    nuisance_on_bound = (held.newly_on_bound & ~held.comparison.pivot).any(axis=-1)
+    return free.circumstances._replace(
+        on_bound=free.on_bound | nuisance_on_bound,
+        curved=free.curved | is_curved(held.comparison.log_ratio),
     )
 
 
@@ -161,11 +176,6 @@ def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
     )
 
 
-def is_large(adjustment: Number, r: Number) -> Truth:
-    xp = namespace(r)
-    return xp.abs(adjustment) > xp.maximum(_LARGE, xp.abs(r) / 2)
-
-
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
     """Whether `value` is so near the estimate that the adjustments have lost their digits."""
     near = namespace(value).abs(value - free.estimate) < free.bridge * free.scale
@@ -191,9 +201,15 @@ def bridge(
         raised |= xp.where(above.failed, 0, high.flags)
         return Flagged(between(own.value, low.value, high.value), xp.where(near, raised, own.flags))
 
+    def at_either_end(own: Truth, low: Truth, high: Truth) -> Truth:
+        return xp.where(near, (low & ~below.failed) | (high & ~above.failed), own)
+
+    circumstances = (each.evidence.circumstances for each in (point, below, above))
     return point._replace(
         evidence=point.evidence._replace(
-            adjustment=bridged("adjustment"), boundary_adjustment=bridged("boundary_adjustment")
+            adjustment=bridged("adjustment"),
+            boundary_adjustment=bridged("boundary_adjustment"),
+            circumstances=Circumstances._make(map(at_either_end, *circumstances)),
         ),
         nuisance=between(point.nuisance, below.nuisance, above.nuisance),
     )

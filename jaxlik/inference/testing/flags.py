@@ -2,7 +2,7 @@
 
 import functools
 from enum import IntFlag, auto
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -47,6 +47,13 @@ class Flag(IntFlag):
 
 
 FAILED = Flag.FIT_FAILED | Flag.CONSTRAINED_FIT_FAILED | Flag.UNATTAINABLE | Flag.HIGHER_MAXIMUM
+
+
+class Flagged(NamedTuple):
+    """A number, NaN where undefined, and the `Flag`s raised on the way to it."""
+
+    value: Number
+    flags: Number
 
 
 def flag_names(flags: Number | int) -> tuple[str, ...]:

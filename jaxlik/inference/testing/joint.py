@@ -17,9 +17,10 @@ from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.results.estimates import elements_of
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
-from jaxlik.inference.testing.evidence import HIGHER, is_large
-from jaxlik.inference.testing.flags import Flag
-from jaxlik.inference.testing.methods import METHODS, Evidence, Flagged
+from jaxlik.inference.testing.evidence import HIGHER
+from jaxlik.inference.testing.flags import Flag, Flagged
+from jaxlik.inference.testing.guard import Circumstances, is_curved, is_large
+from jaxlik.inference.testing.methods import METHODS, Evidence
 from jaxlik.likelihood.constraints.faces import along_face
 from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Interest, within
 from jaxlik.likelihood.covariances import Draws
@@ -31,7 +32,6 @@ from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.likelihood.wstar import JointSums, gamma
-from jaxlik.numerics.shapes import Truth
 
 JointInterest = InterestLike | Sequence[InterestLike]
 
@@ -140,19 +140,22 @@ class JointHypothesis:
             undefined = _flagged(np.nan, flags)
             return JointEvidence(estimates, _statistics(wald, undefined, undefined), nowhere)
 
-        before = summary.left_out | bounds.on_bound(hat)
-        flags |= _when(Flag.CONSTRAINED_ON_BOUND, (bounds.on_bound(tilde) & ~before).any())
+        newly_on_bound = bounds.on_bound(tilde) & ~(summary.left_out | bounds.on_bound(hat))
+        flags |= _when(Flag.CONSTRAINED_ON_BOUND, newly_on_bound.any())
         root = _flagged(np.sqrt(2 * max(drop, 0.0)), flags)
         if not adjust:
             unadjusted = _statistics(wald, root, _flagged(np.nan, flags))
             return JointEvidence(estimates, unadjusted | {"wstar": _flagged(np.nan, flags)}, tilde)
         involved = np.abs(slopes).sum(axis=0)
-        curved = stages.estimate_interest(bounds, fitted, estimates[0], involved).curved
+        known = stages.estimate_interest(bounds, fitted, estimates[0], involved).circumstances
 
         def statistics(draws: Draws | None) -> dict[str, Flagged]:
             with_draws = summary._replace(draws=draws)
             sums = self._sums(with_draws, tilde, maximum.at, problem.constraint, padded)
-            return _statistics(wald, root, _adjustment(root, sums, summary), curved)
+            adjustment, curved = _adjustment(root, sums, summary)
+            on_bound = known.on_bound | (newly_on_bound & ~sums.pivot).any()
+            circumstances = known._replace(on_bound=on_bound, curved=known.curved | curved)
+            return _statistics(wald, root, adjustment, circumstances)
 
         groups = self.engine.covariances.jackknife(summary.draws)
         repeats = [statistics(draws)["wstar"].value for draws in groups]
@@ -245,14 +248,14 @@ def _wald(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> tuple
 
 
 def _statistics(
-    wald: Flagged, root: Flagged, adjustment: Flagged, curved: Truth | np.bool_ = np.False_
+    wald: Flagged, root: Flagged, adjustment: Flagged, given: Circumstances | None = None
 ) -> dict[str, Flagged]:
     """Each method that has a joint form, with the `root` of w for r, squared.
 
     So one constraint gives the square of the scalar test. A square would hide an adjustment that
     has passed 0, which therefore stops there.
     """
-    evidence, squares = Evidence(wald, root, adjustment, adjustment, np.asarray(curved)), {}
+    evidence, squares = Evidence(wald, root, adjustment, adjustment, given or Circumstances()), {}
     for method in METHODS:
         if method.joint_name:
             value, flags = method.compute(evidence)
@@ -260,18 +263,18 @@ def _statistics(
     return squares
 
 
-def _adjustment(root: Flagged, sums: JointSums, fit: FitSummary) -> Flagged:
-    """What Skovgaard's w* adds to the `root` of w."""
+def _adjustment(root: Flagged, sums: JointSums, fit: FitSummary) -> tuple[Flagged, bool]:
+    """What Skovgaard's w* adds to the `root` of w, and whether the likelihood is curved."""
     w, keep, flags = float(root.value**2), ~np.asarray(fit.left_out), int(root.flags)
     if w < max(_VANISHING_W, (100 * fit.rounding_error) ** (2 / 3)):
-        return _flagged(0.0, Flag.BRIDGED)
+        return _flagged(0.0, Flag.BRIDGED), False
     if np.any(sums.pivot & ~keep):  # an interest cannot be left out, so nothing is
         keep = np.ones_like(keep)
     found = gamma(sums, w, keep, np.asarray(fit.scale))
     flags |= _when(Flag.EXPECTED_INFORMATION, found.substituted)
     flags |= _when(Flag.LARGE_ADJUSTMENT, is_large(found.log / root.value, root.value))
     flags |= _when(Flag.NO_EXPECTATIONS, np.isnan(sums.S).all())
-    return _flagged(-found.log / root.value, flags)
+    return _flagged(-found.log / root.value, flags), bool(is_curved(found.log_ratios).any())
 
 
 def _when(flag: Flag, happened: Any) -> int:

@@ -50,8 +50,9 @@ _SENTENCES = {
     Flag.EXPECTED_INFORMATION: "{methods}: the determinant of an observed information is not "
     "positive {where}, so the expected information took its place.",
     Flag.RATIO_NOT_POSITIVE: "{methods}: undefined {where}, because u/r is not positive.",
-    Flag.LARGE_ADJUSTMENT: "{methods}: the adjustment to r is more than 2 {where}, too large for "
-    "the approximation to be trusted. Look at the profile, and compare with r or a bootstrap.",
+    Flag.LARGE_ADJUSTMENT: "{methods}: the adjustment to r is more than 2 {where}, and the "
+    "likelihood is too irregular for that to be trusted. Look at the profile, and compare with a "
+    "bootstrap.",
     Flag.GUARDED: "{methods}: the correction to r is irregular or undefined {where}, so it was "
     "not allowed to add to the evidence. `calibrate` gives a second opinion.",
 }
@@ -77,8 +78,14 @@ def explain(
         )
         for flag, sentence in {**_SENTENCES, **(reworded or {})}.items()
         if anywhere & int(flag)
-        and (concerned := [method for method, raised in flags.items() if int(raised) & flag])
+        and (concerned := [method for method, raised in flags.items() if _needs_note(flag, raised)])
     ]
+
+
+def _needs_note(flag: Flag, raised: Number | int) -> bool:
+    """A large adjustment that is regular removes a real bias, and is no cause for doubt."""
+    needed = flag | Flag.IRREGULAR if flag == Flag.LARGE_ADJUSTMENT else flag
+    return int(raised) & needed == needed
 
 
 def of_fit(

@@ -1,18 +1,11 @@
 """The methods of testing. Every test, interval, profile, batch, study and plot reads this list."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
-from jaxlik.inference.testing.flags import Flag
-from jaxlik.numerics.shapes import Number, Truth, namespace
-
-
-class Flagged(NamedTuple):
-    """A number, NaN where undefined, and the `Flag`s raised on the way to it."""
-
-    value: Number
-    flags: Number
+from jaxlik.inference.testing.flags import Flag, Flagged
+from jaxlik.inference.testing.guard import Circumstances, guard
+from jaxlik.numerics.shapes import namespace
 
 
 class Evidence(NamedTuple):
@@ -22,7 +15,7 @@ class Evidence(NamedTuple):
     r: Flagged
     adjustment: Flagged  # log(u / r) / r
     boundary_adjustment: Flagged  # the same without the parameters estimated on a bound
-    curved: Truth  # the interest involves no bounded parameter, and |j| is far from |i|
+    circumstances: Circumstances
 
 
 class Method(NamedTuple):
@@ -39,44 +32,13 @@ class Method(NamedTuple):
     joint_name: str | None = None  # of its square, if that also tests several values at once
 
 
-def _adjusted(r: Flagged, adjustment: Flagged) -> Flagged:
-    return Flagged(r.value + adjustment.value, adjustment.flags)
-
-
-# Where r* has lost its justification, or is no longer a refinement of r.
-_IRREGULAR = (
-    Flag.ESTIMATE_ON_BOUND
-    | Flag.CONSTRAINED_ON_BOUND
-    | Flag.EXPECTED_INFORMATION
-    | Flag.LARGE_ADJUSTMENT
-)
-
-
-# A large adjustment is right where it removes a bias, as of a variance. Where the interest is
-# unbounded and |log(|j| / |i|)| exceeds the first, it comes from the likelihood's odd shape, and
-# is irregular already if it adds more than the second to the evidence.
-CURVED = math.log(1.5)
-_MOST_ADDED = 1.0
-
-
-def guard(plain: Flagged, corrected: Flagged) -> Flagged:
-    """Let an irregular correction weaken the evidence of the `plain` statistic, never add to it."""
-    xp = namespace(plain.value, corrected.value)
-    undefined = xp.isnan(corrected.value)
-    irregular = ~xp.isnan(plain.value) & (undefined | _IRREGULAR.among(corrected.flags))
-    median = _towards_zero(plain.value, corrected.value)
-    value = xp.where(undefined, plain.value, xp.where(irregular, median, corrected.value))
-    flags = plain.flags | (corrected.flags & int(Flag.BRIDGED | Flag.NO_EXPECTATIONS))
-    flags |= Flag.IRREGULAR.where(irregular)
-    acted = irregular & (value != corrected.value) & (plain.value != 0)
-    acted &= ~Flag.NO_EXPECTATIONS.among(flags)
-    return Flagged(value, flags | Flag.GUARDED.where(acted))
-
-
-def _towards_zero(plain: Number, corrected: Number) -> Number:
-    """The median of 0 and the two statistics."""
-    xp = namespace(plain, corrected)
-    return xp.clip(corrected, xp.minimum(plain, 0.0), xp.maximum(plain, 0.0))
+def _adjusted(given: Evidence, adjustment: Flagged) -> Flagged:
+    """A large adjustment is also flagged as irregular, unless the guard would trust it."""
+    value, flags = adjustment
+    doubtful = given.circumstances.on_bound | given.circumstances.curved
+    doubtful = doubtful | Flag.EXPECTED_INFORMATION.among(flags)
+    distrusted = Flag.LARGE_ADJUSTMENT.among(flags) & doubtful
+    return Flagged(given.r.value + value, flags | Flag.IRREGULAR.where(distrusted))
 
 
 def _corrected(given: Evidence) -> Flagged:
@@ -85,21 +47,18 @@ def _corrected(given: Evidence) -> Flagged:
     stands_in = Flag.INTEREST_ON_BOUND.among(given.boundary_adjustment.flags)
     pairs = zip(given.adjustment, given.boundary_adjustment, strict=True)
     adjustment = Flagged(*(xp.where(stands_in, *pair) for pair in pairs))
-    return _adjusted(given.r, adjustment)
+    return Flagged(given.r.value + adjustment.value, adjustment.flags)
 
 
 def _guarded(given: Evidence) -> Flagged:
-    value, flags = _corrected(given)
-    added = namespace(value).abs(value - _towards_zero(given.r.value, value))
-    flags = flags | Flag.LARGE_ADJUSTMENT.where(given.curved & (added > _MOST_ADDED))
-    return guard(given.r, Flagged(value, flags))
+    return guard(given.r, _corrected(given), given.circumstances)
 
 
 METHODS = (
     Method("wald", lambda given: given.wald, uses_profile=False, joint_name="wald"),
     Method("r", lambda given: given.r, uses_expectations=False, joint_name="w"),
-    Method("rstar", lambda given: _adjusted(given.r, given.adjustment)),
-    Method("rstar_boundary", lambda given: _adjusted(given.r, given.boundary_adjustment)),
+    Method("rstar", lambda given: _adjusted(given, given.adjustment)),
+    Method("rstar_boundary", lambda given: _adjusted(given, given.boundary_adjustment)),
     Method("rstar_guarded", _guarded, unguarded=_corrected, joint_name="wstar"),
 )
 METHOD_NAMES = tuple(method.name for method in METHODS)
