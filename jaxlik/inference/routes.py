@@ -31,6 +31,12 @@ _WORTH_A_LOOP_OF_LARGE_UNITS = 200
 _VECTORISING_WITH_MATRICES = 3
 _LOOP_WITH_MATRICES = 8
 
+# With more parameters than the first number, a step has no scalar form. The vectorised kernels then
+# take longer to compile and save less, and beyond the second number they save nothing on a CPU.
+_MOST_UNROLLED_PARAMETERS = 12
+_MOST_VECTORISED_PARAMETERS = 24
+_VECTORISING_MANY_PARAMETERS = 10
+
 # For one data set. Those of a whole chunk are in memory at once.
 _MOST_DRAWS = 10**6
 
@@ -99,6 +105,11 @@ def _vectorising_pays(model: CompiledModel, job: Job) -> bool:
         return False
     if launch_memory(current_device()):  # an accelerator
         return True
+    if objective.space.size > _MOST_VECTORISED_PARAMETERS:
+        return False
+    has_many = objective.space.size > _MOST_UNROLLED_PARAMETERS
+    if has_many and job.tests * seconds < threshold * _VECTORISING_MANY_PARAMETERS:
+        return False
     # A large unit, or a costly density with its draws, fills a CPU by itself.
     if draws and (draws > _MOST_DRAWS or not model.unrolls(template)):
         return False

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 from jaxlik.numerics.loops import repeat
 from jaxlik.numerics.shapes import Mask, Matrix, Number, Vector, namespace
@@ -17,6 +18,12 @@ _SINGULAR = 1e-13
 
 # Up to this size, XLA does better with products and sums, which it fuses, than with `@`.
 LARGEST_SMALL = 8
+
+# Beyond this size a step is too large to be one routine, and LAPACK factorises 15 times as fast.
+_LARGEST_BY_LOOP = 63
+
+# OpenBLAS shares a larger solve out among threads, whose waiting can cost far more than the work.
+_LARGEST_INVERTED = 64
 
 
 def product(left: Matrix, right: Matrix) -> Any:
@@ -65,6 +72,19 @@ def factor(matrix: Matrix, *, repair: bool = False) -> Factors:
     negligible = _SINGULAR * xp.abs(diagonal(matrix))
     if xp is np and (definite := _by_cholesky(matrix, negligible)):
         return definite
+    if xp is np or size <= _LARGEST_BY_LOOP or matrix.ndim > 2:
+        return _by_elimination(matrix, negligible, repair)
+    root = lax.linalg.cholesky(xp.asarray(matrix).T, symmetrize_input=False).T
+    sizes = xp.diagonal(root)
+    return lax.cond(
+        xp.all(sizes * sizes > negligible),
+        lambda: Factors(xp.triu(root / sizes[:, None], 1), sizes * sizes, negligible),
+        lambda: _by_elimination(matrix, negligible, repair),
+    )
+
+
+def _by_elimination(matrix: Matrix, negligible: Vector, repair: bool) -> Factors:
+    xp, size = namespace(matrix), matrix.shape[-1]
     index = xp.arange(size)
 
     def eliminate(k: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
@@ -122,11 +142,22 @@ def inverse(factors: Factors) -> Any:
     """`solve` for each column of the identity."""
     upper, pivots, negligible = factors
     if namespace(upper) is np and (pivots > negligible).all() and np.isfinite(upper).all():
-        half = np.linalg.inv(upper + _identity(upper.shape[-1]))
+        half = _triangular_inverse(upper + _identity(upper.shape[-1]))
         return (half / pivots[..., None, :]) @ half.mT
     identity = namespace(upper).broadcast_to(np.eye(upper.shape[-1]), upper.shape)
     each = Factors(upper[..., None, :, :], pivots[..., None, :], negligible[..., None, :])
     return solve(each, identity)
+
+
+def _triangular_inverse(upper: np.ndarray) -> np.ndarray:
+    """Of upper triangular matrices, by halves."""
+    if (size := upper.shape[-1]) <= _LARGEST_INVERTED:
+        return np.linalg.inv(upper)
+    head, tail, found = slice(size // 2), slice(size // 2, size), np.zeros(upper.shape)
+    first = found[..., head, head] = _triangular_inverse(upper[..., head, head])
+    second = found[..., tail, tail] = _triangular_inverse(upper[..., tail, tail])
+    found[..., head, tail] = -first @ upper[..., head, tail] @ second
+    return found
 
 
 def determinant(matrix: Matrix) -> tuple[Number, Number]:

@@ -49,3 +49,20 @@ def test_one_kernel_takes_unused_arguments_and_large_sums(rows):
 
     fused = jax.jit(lambda a: as_one_kernel(function, a, jnp.cos(a)))
     np.testing.assert_allclose(fused(np.ones((rows, 64))), 3 * rows + 1)
+
+
+@pytest.mark.parametrize("size", [70, 150])
+def test_a_large_matrix_is_solved_and_inverted(size):
+    rng = np.random.default_rng(size)
+    half, vector = rng.normal(size=(size, size)), rng.normal(size=size)
+    positive = half @ half.T + np.eye(size)
+    factor = jax.jit(linalg.factor)
+    solution = linalg.solve(factor(positive), vector)
+    np.testing.assert_allclose(solution, np.linalg.solve(positive, vector), atol=1e-11)
+    inverses = linalg.inverse(linalg.factor(np.stack([positive, 2 * positive])))
+    np.testing.assert_allclose(inverses[1], np.linalg.inv(2 * positive), atol=1e-11)
+    # Cholesky's method fails on these, and elimination takes over.
+    indefinite = positive - 50 * np.eye(size)
+    assert np.sum(factor(indefinite).pivots < 0) == np.sum(np.linalg.eigvalsh(indefinite) < 0)
+    positive[:, -1] = positive[-1] = np.append(positive[0, :-1], positive[0, 0])
+    assert np.flatnonzero(factor(positive).singular).tolist() == [size - 1]

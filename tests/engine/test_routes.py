@@ -39,6 +39,17 @@ def test_the_route_follows_the_job(job, name):
     assert normal.route(SAMPLE, **job).name == name
 
 
+@pytest.mark.parametrize(
+    ("strata", "data_sets", "name"),
+    [(20, 1500, "loop"), (20, 10**5, "vectorised"), (50, 10**5, "loop")],
+)
+def test_many_parameters_seldom_repay_vectorising(strata, data_sets, name):
+    params = {"mu": jl.real(np.zeros(strata)), "var": jl.positive(1.0)}
+    model = jl.GaussianModel(params, lambda p, x: p["mu"][x["g"]], lambda p, x: p["var"])
+    stratum = np.arange(2 * strata) // 2
+    assert model.route(np.ones(2 * strata), {"g": stratum}, data_sets=data_sets).name == name
+
+
 @pytest.mark.slow
 def test_repeating_a_call_never_compiles_more():
     events = []
