@@ -7,6 +7,9 @@ from jaxlik.errors import InputError, JaxlikWarning
 from jaxlik.inference.data.grouping import Units, units
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.likelihood import Likelihood
+from jaxlik.inference.mixed.design import MixedDesign
+from jaxlik.inference.mixed.prediction import MixedResiduals, PredictedEffects
+from jaxlik.inference.mixed.terms import RandomEffects, RepeatedMeasures
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
 from jaxlik.inference.random_intercept import RandomInterceptModel
 from jaxlik.inference.reml import Reml
@@ -42,12 +45,17 @@ __all__ = [
     "JaxlikWarning",
     "JointTest",
     "Likelihood",
+    "MixedDesign",
+    "MixedResiduals",
     "Model",
     "Note",
     "PoissonModel",
+    "PredictedEffects",
     "Profile",
+    "RandomEffects",
     "RandomInterceptModel",
     "Reml",
+    "RepeatedMeasures",
     "Route",
     "Statistic",
     "Study",

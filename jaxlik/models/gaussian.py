@@ -45,6 +45,13 @@ class Gaussian(Family):
     def moments(self, p: Values, unit: Unit) -> tuple[Array, Array]:
         return self._moments(p, unit)
 
+    def normal_part(self, p: Values, unit: Unit) -> tuple[Array, Array]:
+        """Mean and covariance of the outcomes that carry the mean, which lead the unit's y.
+
+        An absent outcome has the mean 0, and is an independent standard normal.
+        """
+        return self._moments(p, unit)
+
     def outcome(self, p: Values, x: Values) -> Array:
         mean, cov = evaluate("mean(p, x)", self.mean, p, x), evaluate("cov(p, x)", self.cov, p, x)
         return cov[0] if mean.ndim == 0 and cov.ndim == 2 and cov.size > 1 else mean

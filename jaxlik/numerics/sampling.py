@@ -1,4 +1,4 @@
-"""Poisson and binomial draws that stay exact for very large means.
+"""Poisson and binomial draws that stay exact for very large means, and chi-squared draws.
 
 Means under 10 are drawn by inversion, the rest by Hörmann's (1993) transformed rejection, PTRS
 and BTRS. The acceptance test uses Loader's (2000) saddle-point form of the probabilities, which
@@ -25,6 +25,7 @@ _MAX_ROUNDS = 200
 # Measured on a CPU: twice these sizes costs over twice as much a draw.
 _POISSON_BLOCK = 128
 _BINOMIAL_BLOCK = 64
+_CHI_SQUARE_BLOCK = 128
 
 
 @jax.jit
@@ -44,6 +45,28 @@ def sample_binomial(key: Array, trials: ArrayLike, prob: ArrayLike) -> Array:
     lies in [0, 1].
     """
     return _sample(_binomial, _BINOMIAL_BLOCK, key, trials, prob)
+
+
+@jax.jit
+def sample_chi_square(key: Array, df: ArrayLike) -> Array:
+    """Independent chi-squared draws in the shape of `df`; 0 where `df` is 0 or less."""
+    return _sample(_chi_square, _CHI_SQUARE_BLOCK, key, df)
+
+
+def _chi_square(seeds: Array, df: Array) -> Array:
+    """Twice a gamma draw, by Marsaglia and Tsang's (2000) rejection from a cubed normal."""
+    is_small = df < 2  # such a draw is one with 2 more degrees of freedom, shrunk at random
+    centre = jnp.where(is_small, df + 2, df) / 2 - 1 / 3
+
+    def propose(u: Array, v: Array) -> tuple[Array, Array]:
+        normal = math.sqrt(2) * lax.erf_inv(2 * u)
+        step = normal * lax.rsqrt(9 * centre)
+        growth = step * (3 + step * (3 + step))
+        log_ratio = normal**2 / 2 + centre * (3 * jnp.log1p(step) - growth)
+        return 2 * centre * (1 + step) ** 3, (step > -1) & (jnp.log(v) < log_ratio)
+
+    drawn = _reject(seeds, propose, df > 0)
+    return jnp.where(is_small & (df > 0), drawn * _uniform(seeds, 0) ** (2 / df), drawn)
 
 
 def _poisson(seeds: Array, mean: Array) -> Array:

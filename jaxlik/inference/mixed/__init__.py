@@ -1,0 +1,1 @@
+"""Linear mixed models from plain arrays, rotated into units that stay small."""
