@@ -72,7 +72,7 @@ class MixedDesign:
         self._blocks = find_blocks(len(self.X), self.random, repeated)
         correlated = [term.correlated for term in self.random]
         self._rotation = Rotation(self.X, self._blocks, correlated, has_squares=repeated is None)
-        self._rotated_X = np.moveaxis(self._rotation.parts(self.X.T).vector, 0, -1)
+        self._rotated_X = np.moveaxis(np.asarray(self._rotation.parts(self.X.T).vector), 0, -1)
         self.covariates = self._covariates()
 
     @property
@@ -218,6 +218,6 @@ def _unit_variance(term: RandomEffects) -> np.ndarray:
 def _check_rank(what: str, columns: np.ndarray, names: Sequence[str] | None) -> None:
     left = np.zeros(columns.shape[1])
     left[: len(columns)] = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
-    for k in np.flatnonzero(left <= _ALIASED * np.linalg.norm(columns, axis=0)):
+    for k in np.flatnonzero(left <= _ALIASED * np.linalg.norm(columns, axis=0)).tolist():
         column = repr(names[k]) if names else f"{k} (counting from 0)"
         raise InputError(f"the column {column} of {what} is 0 or a combination of those before it")

@@ -117,10 +117,12 @@ class Rotation:
         self, units: Sequence[Sequence[_Piece]], blocks: Sequence[Block], correlated: Sequence[bool]
     ) -> None:
         count, width = len(units), self.layout.width
-        self._places, self.present = np.zeros((count, width), int), np.zeros((count, width))
-        self._unit_of_pool, self.replicates = [0] * len(self._pools), np.zeros(count)
+        self._places = np.zeros((count, width), int)
+        self.present: np.ndarray = np.zeros((count, width))
+        self._unit_of_pool = [0] * len(self._pools)
+        self.replicates: np.ndarray = np.zeros(count)
         sizes = [each.shape[-1] for each in blocks[0].loadings] if blocks else []
-        self.products = [
+        self.products: list[np.ndarray] = [
             np.zeros((count, *[size] * (1 + is_matrix), width, width))
             for size, is_matrix in zip(sizes, correlated, strict=True)
         ]

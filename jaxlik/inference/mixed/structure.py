@@ -68,7 +68,7 @@ def between_visits(residuals: str, visits: int, p: Values) -> Any:
 
 
 def _parameters(structure: Structure) -> dict[str, Parameter]:
-    params = {"beta": real(np.zeros(structure.coefficients))}
+    params = {"beta": real(np.zeros(structure.coefficients), names=structure.names)}
     if structure.residuals == "us":
         params["Sigma"] = covariance(np.eye(structure.visits))
     else:
@@ -77,9 +77,11 @@ def _parameters(structure: Structure) -> dict[str, Parameter]:
         params["rho"] = bounded(0.0, _least_correlation(structure), 1.0)
     for term in structure.terms:
         if term.correlated:
-            params[term.name] = covariance(np.eye(term.size))
+            params[term.name] = covariance(np.eye(term.size), names=term.names)
+        elif term.size > 1:
+            params[term.name] = nonnegative(np.ones(term.size), names=term.names)
         else:
-            params[term.name] = nonnegative(1.0 if term.size == 1 else np.ones(term.size))
+            params[term.name] = nonnegative(1.0)
     return params
 
 

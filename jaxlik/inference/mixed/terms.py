@@ -121,7 +121,7 @@ class RepeatedMeasures:
         if len(self.codes) == len(self.levels):
             raise InputError("no subject has two visits, so their correlation cannot be estimated")
         if self.structure == "us":
-            for place in np.flatnonzero(np.bincount(self.places, minlength=len(visits)) == 0):
+            for place in sorted(set(range(len(visits))) - set(self.places.tolist())):
                 raise InputError(f"no row is at the visit {visits[place]!r}, so it has no variance")
 
 
