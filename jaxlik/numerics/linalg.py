@@ -149,7 +149,7 @@ def inverse(factors: Factors) -> Any:
     return solve(each, identity)
 
 
-def _triangular_inverse(upper: np.ndarray) -> np.ndarray:
+def _triangular_inverse(upper: Matrix) -> np.ndarray:
     """Of upper triangular matrices, by halves."""
     if (size := upper.shape[-1]) <= _LARGEST_INVERTED:
         return np.linalg.inv(upper)
