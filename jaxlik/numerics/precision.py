@@ -28,7 +28,10 @@ def deviance(cov: Array, residual: Array, spread: Array | None) -> Array:
         return _large_deviance(cov, residual, spread)
     precision, logdet = inverse_and_logdet(cov)
     squares = jnp.outer(residual, residual)
-    return logdet + jnp.sum(precision * (squares if spread is None else squares + spread))
+    distance = jnp.sum(precision * (squares if spread is None else squares + spread))
+    if len(cov) > 2:  # a rank that is short by 2 or more leaves an inverse of pure rounding error
+        distance = distance + jnp.where(distance < -1, jnp.nan, 0.0)
+    return logdet + distance
 
 
 @jax.custom_jvp

@@ -141,7 +141,7 @@ class Rotation:
 def _pieces_of(blocks: Sequence[Block], correlated: Sequence[bool]) -> list[_Piece]:
     pieces, first = [], 0
     for block in blocks:
-        present, span = 1.0 * block.axes.any(axis=0), slice(0, 0)
+        present, span = np.array(block.axes.any(axis=0), float), slice(0, 0)
         for width in block.widths:
             span = slice(span.stop, span.stop + width)
             own = [products(Z[span], c) for Z, c in zip(block.loadings, correlated, strict=True)]
