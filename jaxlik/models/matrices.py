@@ -47,10 +47,10 @@ class Block:
     def matrix(self, theta: Any) -> Square:
         if isinstance(theta, np.ndarray):
             return theta[..., self.places]
-        # Unlike a gather, slices and their derivatives fuse.
-        elements = [theta[..., place : place + 1] for place in self.places.ravel().tolist()]
-        flat = namespace(theta).concatenate(elements, axis=-1)
-        return flat.reshape(*theta.shape[:-1], *self.places.shape)
+        # Unlike a gather, slices and their derivatives fuse. Each is a row, from its diagonal on.
+        xp, ends = namespace(theta), (self.places[:, -1] + 1).tolist()
+        upper = xp.stack([theta[..., end - self.variables : end] for end in ends], axis=-2)
+        return xp.where(np.tri(self.variables, dtype=bool), upper.mT, upper)
 
     def variances(self, theta: Any) -> Variables:
         return namespace(theta).stack([theta[..., i] for i in self.places.diagonal().tolist()], -1)
