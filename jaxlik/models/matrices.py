@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxlik.numerics.linalg import diagonal
+from jaxlik.numerics.loops import collect
 from jaxlik.numerics.shapes import Mask, Number, Vector, namespace
 
 Square = Any  # (variables, variables)
@@ -104,8 +105,9 @@ def pivoted(matrix: Square, weights: Variables, steps: Any) -> Pivoted:
     """At most `steps` eliminations, each of the variable with most weighted variance left."""
     xp, size = namespace(matrix, weights), matrix.shape[-1]
     earlier, least = np.tri(size, k=-1, dtype=bool), EXPLAINED * diagonal(matrix)
-    rest, taken, found = matrix, xp.zeros(matrix.shape[:-1], bool), []
-    for step in range(size):
+
+    def eliminate(state: tuple[Square, Variables], step: Any) -> tuple[Any, Pivoted]:
+        rest, taken = state
         left = diagonal(rest)
         alive = (left > least) & (step < xp.asarray(steps)[..., None])
         merit = xp.where(taken, -2.0, xp.where(alive, left * weights, xp.minimum(weights, 0.0)))
@@ -117,9 +119,12 @@ def pivoted(matrix: Square, weights: Variables, steps: Any) -> Pivoted:
         regression = column / xp.where(variance > 0, variance, np.inf)
         loading = xp.where(taken, 1.0 * pivot, regression)
         rest = rest - variance[..., None] * outer(loading)
-        found.append((pivot, variance[..., 0], loading))
-    order, variances, loadings = zip(*found, strict=True)
-    return Pivoted(xp.stack(order, -2), xp.stack(variances, -1), xp.stack(loadings, -2))
+        return (rest, taken), Pivoted(pivot, variance[..., 0], loading)
+
+    shape = np.broadcast_shapes(matrix.shape[:-1], weights.shape)
+    first = xp.broadcast_to(matrix, (*shape, size)), xp.zeros(shape, bool)
+    by_step = collect(eliminate, first, np.arange(size))
+    return Pivoted(*(xp.moveaxis(each, 0, len(shape) - 1) for each in by_step))
 
 
 def fault_of(matrix: np.ndarray) -> str | None:

@@ -16,6 +16,7 @@ from jaxlik.likelihood.constraints.reduction import Reparameterisation
 from jaxlik.models.bounds import Bounds
 from jaxlik.models.matrices import Block, Square, Variables, both, outer, pivoted, rank
 from jaxlik.numerics.linalg import diagonal, product
+from jaxlik.numerics.loops import collect
 from jaxlik.numerics.shapes import Mask, Vector
 
 _NEVER = 1e300  # infinity would give NaN in a product with 0
@@ -126,14 +127,14 @@ def _best_openings(slopes: Square, order: Square) -> Square:
 
     These are conjugate, so if none of those past the rank gains, no direction there does.
     """
-    directions, openings = jnp.eye(len(order)), []
-    for pivot in order[::-1]:
+
+    def conjugate(directions: Square, pivot: Variables) -> tuple[Square, Variables]:
         direction = jnp.sum(jnp.where(pivot[:, None], directions, 0.0), axis=0)
         cross = jnp.sum(directions * jnp.sum(slopes * direction, axis=1), axis=1)
         own = jnp.sum(jnp.where(pivot, cross, 0.0))
-        directions -= jnp.where(own < 0, cross / own, 0.0)[:, None] * direction
-        openings.append(direction)
-    return jnp.stack(openings[::-1])
+        return directions - jnp.where(own < 0, cross / own, 0.0)[:, None] * direction, direction
+
+    return collect(conjugate, jnp.eye(len(order)), order[::-1])[::-1]
 
 
 def into_cone(theta: Vector, bounds: Bounds, zero: Mask, extra: Vector) -> Vector:
