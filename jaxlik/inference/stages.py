@@ -92,8 +92,7 @@ def hold(
 
 
 def constraint_at(bounds: Bounds, summary: FitSummary, selected: Mask, value: Number) -> Constraint:
-    estimate = summary.theta if bounds.matrices else None
-    return Constraint(selected, value, summary.scale, estimate, summary.preconditioner)
+    return Constraint(selected, value, summary.scale, summary.theta, summary.preconditioner)
 
 
 def constrained_fit(

@@ -14,7 +14,7 @@ from jax import Array
 from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.likelihood import rstar
 from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Interest
-from jaxlik.likelihood.constraints.ranges import recognised_range
+from jaxlik.likelihood.constraints.ranges import Outline, Survey
 from jaxlik.likelihood.covariances import Covariances
 from jaxlik.likelihood.objective import Expansion
 from jaxlik.likelihood.preconditioner import Preconditioner
@@ -34,6 +34,9 @@ class Comparer:
         self._linearise = _InNumPy(self._value_and_gradient, interest)
         self._reduce = _InNumPy(self._reduced_sums, interest)
         self._basis = _InNumPy(self._nuisance_basis, interest)
+        self._survey = Survey(
+            lambda theta: interest.value(theta, np.zeros(space.size, bool)), space
+        )
 
     def compare(
         self,
@@ -71,12 +74,12 @@ class Comparer:
         value, gradient = self._linearise(preconditioner.theta(theta), selected)
         return value, gradient @ preconditioner.axes
 
-    def range(self, selected: Mask) -> tuple[float, float]:
-        """The values that the interest can take, as far as they are known."""
+    def outline(self, selected: Mask, estimates: Vector, scales: Vector) -> Outline:
+        """The values that the interest can take, as far as they are known, for these fits."""
         space = self._space
         if np.any(selected):
-            return float(space.lower[selected].max()), float(space.upper[selected].min())
-        return recognised_range(lambda theta: self.linearise(theta, selected)[0], space)
+            return Outline((float(space.lower[selected].max()), float(space.upper[selected].min())))
+        return self._survey.outline(np.atleast_2d(estimates), np.atleast_2d(scales))
 
     def _skovgaard(
         self, fit: FitSummary, tilde: Vector, data: Padded | PaddedRows, wanted: Truth

@@ -178,8 +178,9 @@ def _rough_scale(theta: Vector, at: Expansion, precision: Vector) -> Vector:
 
 def reduced_sums(reduction: Reduction, at: Expansion, S: Array, q: Array) -> ReducedSums:
     information = reduction.information(at.information, at.score)
+    orientation = reduction.oriented(at.score)
     return ReducedSums(
-        at.loglik, information, reduction.columns(S), q, reduction.pivot, reduction.orientation
+        at.loglik, information, reduction.columns(S), q, reduction.pivot, orientation
     )
 
 

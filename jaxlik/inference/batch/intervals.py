@@ -105,7 +105,8 @@ class _Scan:
         assert fits.hypothesis is not None
         interest, selected, _ = fits.hypothesis
         self._fits, self._results, self.regular = fits, results, regular
-        self._range = fits.engine.comparer(interest).range(selected)
+        comparer = fits.engine.comparer(interest)
+        self._range = comparer.outline(selected, results.theta, results.se).range
         self._z = critical_value(level)
         self._settings = scan_rules.FINE if fits.is_cheap else scan_rules.COARSE
         self._scanned: _Points | None = None

@@ -139,7 +139,7 @@ class BatchKernels:
         count = len(data.y)
         padding = _capacity(count) - count if self.run.loops_are_free else 0
         units = Packed(jnp.pad(units.rows.T, ((0, 0), (0, padding))), units.layout)
-        free = Constraint.none(start, self._bounds)
+        free = Constraint.none(start)
         order = Order(wanted, Problem(start, free, self._starts(wanted, thorough)))
         return Loaded(units, Packed.of(order, 0), thorough)
 

@@ -72,7 +72,7 @@ class _Inversion:
             return float(limits[0]), float(limits[1])
 
         z = max(abs(edge) for edge in self.band if math.isfinite(edge))
-        scanned, first, last = curve.scan(z)
+        scanned, first, last = curve.scan(z, self.method)
         values = curve.refine(scanned, self.method, z)
         if Stop.BUDGET in (first.stop, last.stop) or curve.is_spent(scanned, values):
             self.notes["budget_ended"] = (
@@ -180,10 +180,10 @@ class _Inversion:
 
         def unguarded(value: float) -> float:
             # The guard holds a statistic at 0 all the way from the estimate to this one's zero.
-            if method.unguarded and (own := self.statistic(value)) == 0:
-                corrected = float(method.unguarded(curve.at(value).evidence).value)
+            if (own := self.statistic(value)) == 0:
+                corrected = curve.unguarded(self.method, value)
                 return own if math.isnan(corrected) else corrected
-            return self.statistic(value)
+            return own
 
         known = [value for value in values if not math.isnan(unguarded(value))]
         if curve.centre in curve.range and len(known) > 1:  # where r* has its pole

@@ -12,7 +12,6 @@ from jaxlik.inference.profile.continuation import Neighbour
 from jaxlik.inference.profile.scan_rules import (
     COARSE,
     FINE,
-    FOLLOWED,
     HALVINGS,
     MOST_STEPS,
     Reading,
@@ -26,6 +25,7 @@ from jaxlik.inference.profile.search import SearchOptions
 from jaxlik.inference.profile.single import ScanPoint, SingleProfile
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint
 from jaxlik.inference.testing.flags import Flag, Flagged
+from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHODS
 from jaxlik.likelihood.optimise.state import Status
 
 _CONFIRM_EVERY = 5
@@ -61,11 +61,12 @@ class Curve:
         self.profile, self.range = profile, profile.range
         self.centre, self.scale = profile.estimate, float(profile.free.scale)
         self.estimate = self.centre if profile.runs_to is None else profile.runs_to
-        self.settings = FINE if profile.is_cheap else COARSE
-        self._is_brief = True
-        # Each face of a larger matrix's boundary takes a start of its own.
         blocks = profile.engine.space.bounds.matrices
-        self._follows = not profile.is_cheap or any(block.variables > 2 for block in blocks)
+        # A step along a constraint factorises each matrix twice, which outweighs a small model.
+        is_cheap = profile.is_cheap and not (blocks and profile.interest.is_curved)
+        self.settings, self._is_brief = FINE if is_cheap else COARSE, True
+        # Each face of a larger matrix's boundary takes a start of its own.
+        self._follows = not is_cheap or any(block.variables > 2 for block in blocks)
         self._points: dict[float, ScanPoint] = {}
         self._neighbours: list[Neighbour] = []
         self._confirmed: set[float] = set()
@@ -78,6 +79,12 @@ class Curve:
 
     def statistic(self, method: str, value: float) -> float:
         return float(self.statistics(value)[method].value)
+
+    def unguarded(self, method: str, value: float) -> float:
+        """The statistic before the guard, if it has one."""
+        if (before := next(each for each in METHODS if each.name == method).unguarded) is None:
+            return self.statistic(method, value)
+        return float(before(self.at(value).evidence).value)
 
     def r_alone(self, value: float) -> float:
         """r, at a value where no other statistic is likely to be wanted."""
@@ -99,12 +106,12 @@ class Curve:
             self._confirmed.add(value)
         return True
 
-    def scan(self, z: float) -> tuple[list[float], End, End]:
-        """Ascending values that show every crossing of +-z, and the two ends."""
-        (below, low), (above, high) = (self._outwards(side, z) for side in (-1, 1))
+    def scan(self, z: float, method: str = DEFAULT_METHOD) -> tuple[list[float], End, End]:
+        """Ascending values that show every crossing of +-z by one method, and the two ends."""
+        (below, low), (above, high) = (self._outwards(side, method, z) for side in (-1, 1))
         values = [*reversed(below), self.centre, *above]
         spread = [] if self._follows else [*values[::_CONFIRM_EVERY], values[-1]]
-        return (values, low, high) if self.confirm(spread) else self.scan(z)
+        return (values, low, high) if self.confirm(spread) else self.scan(z, method)
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
         """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
@@ -146,12 +153,15 @@ class Curve:
         known = [*self._neighbours, self.profile.search.estimate]
         return min(known, key=lambda each: abs(each.value - value))
 
-    def _reading(self, value: float, method: str | None = None) -> Reading:
-        """With one `method`'s statistic, or those of all that a scan follows."""
-        each = [self.statistic(name, value) for name in ([method] if method else FOLLOWED)]
-        return Reading(value, self.statistic("r", value), each[0] if method else np.array(each))
+    def _reading(self, value: float, method: str) -> Reading:
+        return Reading(value, self.statistic("r", value), self.statistic(method, value))
 
-    def _outwards(self, side: int, z: float) -> tuple[list[float], End]:
+    def _followed(self, value: float, method: str) -> Reading:
+        """With all that could bring the method's statistic to a crossing further out."""
+        _, r, own = self._reading(value, method)
+        return Reading(value, r, np.array([r, own, self.unguarded(method, value)]))
+
+    def _outwards(self, side: int, method: str, z: float) -> tuple[list[float], End]:
         values: list[float] = []
         last, spent, distances = self.centre, 0, self.settings.distances()
         context = ScanContext(self.centre, self.scale, self.range, z)
@@ -168,7 +178,7 @@ class Curve:
             if side * (value - edge) >= 0:
                 share = 0.25 if edge == end_of_range else 0.5
                 value = float(towards_edge(self.centre, self.profile.resolution, last, edge, share))
-                if math.isnan(value):
+                if math.isnan(value) or self.profile.is_as_good_as_bound(value):
                     break
             point, _, evaluations = self._point(value)
             spent += evaluations
@@ -177,7 +187,7 @@ class Curve:
             if Flag.UNATTAINABLE.among(point.evidence.r.flags):
                 edge = value
                 continue
-            before, now = self._reading(last), self._reading(value)
+            before, now = self._followed(last, method), self._followed(value, method)
             if has_turned_back(z, before.r, now.r) and self.profile.is_relabelled(point.theta):
                 return values, End(last, end_of_range, Stop.RELABELLED)
             values.append(value)

@@ -61,8 +61,13 @@ class Reading(NamedTuple):
 def towards_edge(centre: Any, resolution: Any, last: Any, edge: float, share: float = 0.25) -> Any:
     """The value that leaves this `share` of the way from `last` to `edge`; NaN once it is there."""
     value = edge + (last - edge) * share
-    is_there = abs(edge - last) <= 1e-13 * np.minimum(resolution, abs(edge - centre))
-    return np.where(is_there | (value == last) | (value == edge), np.nan, value)
+    has_ended = is_there(centre, resolution, last, edge) | (value == last) | (value == edge)
+    return np.where(has_ended, np.nan, value)
+
+
+def is_there(centre: Any, resolution: Any, value: Any, edge: float) -> Any:
+    """Whether `value` is so near the `edge` that a scan goes no nearer."""
+    return abs(edge - value) <= 1e-13 * np.minimum(resolution, abs(edge - centre))
 
 
 def has_turned_back(z: float, last: Any, now: Any) -> Any:

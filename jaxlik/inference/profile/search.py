@@ -43,12 +43,13 @@ class ConstrainedSearch:
         padded: Padded,
         asymptote: Asymptote | None,
         is_cheap: bool,
+        ends: tuple[float, float],
     ) -> None:
         self._maximiser, self._profile, self._padded = maximiser, profile, padded
         self._asymptote, self._is_cheap, self._free = asymptote, is_cheap, profile.free
         self._digits = Digits(maximiser.model, padded, profile.fitted.summary)
         self.estimate = Neighbour(float(profile.free.estimate), profile.fitted.summary.theta)
-        self.range = profile.comparer.range(profile.selected)
+        self.range = ends
         self.evaluations = 0
 
     def maximise(self, value: float, options: SearchOptions) -> Maximum:

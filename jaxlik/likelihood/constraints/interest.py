@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,8 @@ from jaxlik.likelihood.constraints.factors import factorise, into_cone, without_
 from jaxlik.likelihood.constraints.projection import project
 from jaxlik.likelihood.constraints.reduction import Reduction, leverage, reduction_of
 from jaxlik.likelihood.preconditioner import EPSILON, Preconditioner
-from jaxlik.models.bounds import Bounds
 from jaxlik.models.parameters import ParameterSpace
-from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
+from jaxlik.numerics.shapes import Mask, Matrix, Number, Truth, Vector, namespace
 
 
 class Constraint(NamedTuple):
@@ -29,15 +28,14 @@ class Constraint(NamedTuple):
     selected: Mask  # unused by a function of interest
     value: Number | Vector
     scale: Vector  # a rough standard error of each coordinate
-    estimate: Vector | None = None  # of the free fit, for a model with a covariance matrix
+    estimate: Vector | None = None  # of the free fit; a search does without it
     preconditioner: Preconditioner | None = None  # if the search moves its points, not theta
 
     @staticmethod
-    def none(start: Vector, bounds: Bounds | None = None) -> "Constraint":
-        """The free fit's. Given `bounds`, it has a test's shape, so that both use one kernel."""
-        estimate = start if bounds and bounds.matrices else None
+    def none(start: Vector) -> "Constraint":
+        """The free fit's. It has a test's shape, so that both use one kernel."""
         nothing = np.zeros(start.shape, bool)
-        return Constraint(nothing, np.zeros(start.shape[:-1]), np.ones(start.shape), estimate)
+        return Constraint(nothing, np.zeros(start.shape[:-1]), np.ones(start.shape), start)
 
     def slack(self, point: Vector, least: float) -> float | Number:
         """How closely it can be met, in standard errors."""
@@ -102,9 +100,22 @@ class Function:
 
     def reduction(self, theta: Vector, constraint: Constraint, avoid: Mask) -> Reduction:
         """The pivots are the coordinates with most leverage on the interest and room to move."""
+        values, way = self.along(constraint.preconditioner).values, None
+        if constraint.estimate is not None:
+            avoid = _unfit_as_pivots(jax.jacrev(values)(constraint.estimate), constraint, avoid)
+            way = self.across_a_pole(theta, constraint)
         weights = leverage(theta, self.space.bounds, constraint.scale, avoid)
-        values = self.along(constraint.preconditioner).values
-        return reduction_of(jax.jacrev(values)(theta), jax.hessian(values)(theta), weights)
+        reduction = reduction_of(jax.jacrev(values)(theta), jax.hessian(values)(theta), weights)
+        return reduction._replace(across_a_pole=way)
+
+    def across_a_pole(self, theta: Vector, constraint: Constraint) -> Vector | None:
+        """As in `Reduction`. Several values that are held together have no side."""
+        values, estimate = self.along(constraint.preconditioner).values, constraint.estimate
+        if estimate is None or (at_estimate := values(estimate)).size > 1:
+            return None
+        way = jnp.asarray(estimate - theta)
+        here, slope = jax.jvp(values, (jnp.asarray(theta),), (way,))
+        return jnp.where(slope * (at_estimate - here) < 0, way, 0.0)
 
     def locate(self, proposal: Proposal, constraint: Constraint) -> tuple[Vector, Reduction]:
         """The trial point, which meets the constraint, and the reduction there."""
@@ -113,7 +124,7 @@ class Function:
         values = self.along(constraint.preconditioner).values
         slack = constraint.slack(proposal.point, 1e-8)
         trial = project(values, target, proposal.point, bounds, constraint.scale, stuck, slack)
-        return trial, self.reduction(trial, constraint, proposal.pinned)
+        return trial, self.reduction(trial, constraint._replace(estimate=None), proposal.pinned)
 
 
 @dataclass(frozen=True)
@@ -137,19 +148,14 @@ class WithMatrices:
         bounds = self.space.bounds
         change, plain = along_face(theta, bounds, avoid), self._plain(theta, constraint, avoid)
         if plain.elimination is not None and constraint.estimate is not None:
-            # An interest that lies on the boundary must have its pivot among those coordinates.
-            avoid = jnp.where(self._lies_on_boundary(constraint, avoid), ~avoid, avoid)
+            slopes = jax.jacrev(self._values)(constraint.estimate, constraint)
+            slopes = along_face(constraint.estimate, bounds, avoid).columns(slopes)
+            avoid = _unfit_as_pivots(slopes, constraint, avoid)
         weights = leverage(theta, bounds, constraint.scale, avoid)
-        return plain.transformed(change, weights)._replace(change=change)
-
-    def _lies_on_boundary(self, constraint: Constraint, boundary: Mask) -> Truth:
-        """Whether only leaving the estimate's `boundary` changes it, as for a correlation of 1."""
-        estimate = cast(Vector, constraint.estimate)
-        slopes = jax.jacrev(self._values)(estimate, constraint)
-        slopes = along_face(estimate, self.space.bounds, boundary).columns(slopes)
-        effects = jnp.abs(slopes) * constraint.scale
-        along_boundary = jnp.where(boundary, 0.0, effects).sum(axis=1)
-        return jnp.any(along_boundary < 1e-8 * effects.sum(axis=1))
+        reduction = plain.transformed(change, weights)._replace(change=change)
+        if isinstance(self.inner, Function):
+            return reduction._replace(across_a_pole=self.inner.across_a_pole(theta, constraint))
+        return reduction
 
     def locate(self, proposal: Proposal, constraint: Constraint) -> tuple[Vector, Reduction]:
         """The trial point, which meets the constraint, and the reduction there."""
@@ -208,6 +214,22 @@ class WithMatrices:
 
 
 Interest = Coordinate | Function | WithMatrices
+
+
+def _unfit_as_pivots(slopes: Matrix, constraint: Constraint, boundary: Mask) -> Mask:
+    """The estimate's `boundary`, unless the `slopes` there show that the interest lies on it.
+
+    Only leaving the boundary changes a correlation of 1, or a variance's share of 0. Such an
+    interest must have its pivot among those coordinates.
+    """
+    effects = jnp.abs(slopes) * constraint.scale
+    along_boundary = jnp.where(boundary, 0.0, effects).sum(axis=1)
+    return jnp.where(jnp.any(along_boundary < 1e-8 * effects.sum(axis=1)), ~boundary, boundary)
+
+
+def source_of(interest: Interest, theta: Vector) -> Array:
+    """One number that reads all of the interest, for the fingerprint of a kernel that holds it."""
+    return jnp.sum(interest.value(theta, jnp.ones(len(theta), bool)))
 
 
 def within(space: ParameterSpace, interest: Interest, selected: Any = False) -> Interest:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlik.models.bounds import Bounds
-from jaxlik.numerics.linalg import product
+from jaxlik.numerics.linalg import factor, product, solve
 from jaxlik.numerics.shapes import Mask, Matrix, Vector
 
 
@@ -49,6 +49,35 @@ class Reduction(NamedTuple):
     elimination: Elimination | None = None  # None where the pivots themselves are held
     orientation: Any = 1.0  # the sign of the constraints' derivative in the pivots
     change: Reparameterisation | None = None  # if the coordinates are not theta
+    # The way to the estimate if the interest's slope points away from it, and else 0.
+    across_a_pole: Vector | None = None
+
+    def oriented(self, score: Vector) -> Any:
+        """The `orientation`, with the constraint facing the estimate as it does near there.
+
+        Beyond a pole, a ratio moves away from its estimate on the very side of the constraint where
+        the estimate lies. Its slope has then changed sign, though the hypothesis has not. A strong
+        bend could look the same, so the likelihood must rise towards that side too.
+        """
+        if self.across_a_pole is None:
+            return self.orientation
+        return jnp.where(jnp.sum(score * self.across_a_pole) > 0, -1.0, 1.0) * self.orientation
+
+    def across(self, score: Vector, lengths: Vector) -> Vector:
+        """The part of the `score` that is normal to the constraints, measured in these `lengths`.
+
+        That gives the least squares multipliers of Nocedal and Wright's (18.21). Short of the
+        maximum only they describe a step that is followed by the shortest way back to the
+        constraints. The pivots' own scores can be larger by orders of magnitude.
+        """
+        if self.elimination is None:
+            return score
+        slopes = self.elimination.slopes
+        directions = slopes * lengths**2
+        gram, sums = jnp.sum(directions[:, None] * slopes, axis=-1), jnp.sum(directions * score, 1)
+        multipliers = sums / gram[0] if len(slopes) == 1 else solve(factor(gram), sums)
+        normal = jnp.sum(multipliers[:, None] * slopes, axis=0)
+        return jnp.where(jnp.isfinite(multipliers).all(), normal, score)
 
     def columns(self, matrix: Any) -> Any:
         """Derivatives in theta, on the last axis, as derivatives in the nuisance parameters."""

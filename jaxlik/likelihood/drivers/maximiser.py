@@ -4,10 +4,9 @@ import functools
 
 import numpy as np
 
-from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.compiled_model import CompiledModel
-from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Interest
+from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Interest, source_of
 from jaxlik.likelihood.drivers.loop import Request, search_loop
 from jaxlik.likelihood.drivers.stepwise import Expand, Stepwise
 from jaxlik.likelihood.objective import Expansion
@@ -23,9 +22,12 @@ class Maximiser:
     def __init__(self, model: CompiledModel, interest: Interest, is_stepwise: bool) -> None:
         self.model, self._interest, self._is_stepwise = model, interest, is_stepwise
         self._bounds = model.objective.space.bounds
-        self._stepwise = Stepwise(interest, self._bounds)
-        # A function is not part of the model's fingerprint, so its loop is found by its trace.
-        own_loop = Kernel(functools.partial(search_loop, model.objective, interest))
+        self._stepwise = Stepwise(interest, self._bounds, model.settings)
+        own_loop = model.kernel(
+            "search along a constraint",
+            functools.partial(search_loop, model.objective, interest),
+            lambda theta, data: model.objective.expanded(theta, data) + source_of(interest, theta),
+        )
         self._loop = own_loop if interest.is_curved else model.loop
 
     def prepare(self, problem: Problem, padded: Padded) -> None:

@@ -61,13 +61,21 @@ def _step_of_factors(
     limits: Limits,
     radius: Number,
 ) -> Step:
-    theta, at, reduction, bounds, scale, size, initial_width = iterate
+    theta, at, reduction, bounds, scale, size, initial_width, is_scoring = iterate
     local = factorise(theta, bounds, precision, zero, reduction.columns(at.score))
     change, scale = local.change(), local.lengths(scale)
     information = change.information(at.information, at.score)
-    at = Expansion(at.loglik, change.columns(at.score), information)
     avoid = local.idle | local.bounds.on_edge(local.point)
     reduction = reduction.transformed(change, leverage(local.point, local.bounds, scale, avoid))
+    if (elimination := reduction.elimination) is not None:
+        # Where the variances are far too small, the observed information would outweigh the
+        # curvature of the factors and the constraint. The expected one cannot, so it goes alone.
+        linear = change.information(at.information)
+        alone = is_scoring & jnp.any(~avoid & (diagonal(information) < diagonal(linear) / 2))
+        information = jnp.where(alone, linear, information)
+        curvature = jnp.where(alone, 0.0, elimination.curvature)
+        reduction = reduction._replace(elimination=elimination._replace(curvature=curvature))
+    at = Expansion(at.loglik, change.columns(at.score), information)
     box, in_matrix = local.bounds if cusp is None else local.short_of_zero(cusp), bounds.marks()
     limits = Limits(
         jnp.where(in_matrix, box.lower, limits.lower), jnp.where(in_matrix, box.upper, limits.upper)

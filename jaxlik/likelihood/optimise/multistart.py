@@ -130,7 +130,9 @@ def advance(
     """Take in the expansion `at` the trial point, and make the next proposal."""
     at = _without_cusps(at, bounds.on_edge(trial) | (reduction.pivot & bounds.has_bound))
     scale, size = problem.constraint.scale, _size(trial, problem.start, search, bounds)
-    iterate = Iterate(trial, at, reduction, bounds, scale, size, search.initial_width)
+    iterate = Iterate(
+        trial, at, reduction, bounds, scale, size, search.initial_width, search.local.scoring
+    )
     is_patient = search.starts_made == systematic_starts(bounds)
     rounding_error = stopping.rounding_error(iterate)
     if (preconditioner := problem.constraint.preconditioner) is not None:

@@ -56,7 +56,9 @@ def _accept(
     status, converged = stopping.after_acceptance(progress, incumbent)
 
     next_radius = _next_radius(radius, progress, as_predicted)
-    is_far = (step.decrement > SETTINGS.scoring_decrement) | (next_radius < jnp.inf)
+    # Scoring crawls where a covariance matrix is held far from the data, so it ends sooner then.
+    is_held_back = (next_radius < jnp.inf) & (step.damped | (not iterate.bounds.matrices))
+    is_far = (step.decrement > SETTINGS.scoring_decrement) | is_held_back
     lacks_curvature = ~step.concave & (step.decrement > progress.least_measurable)
     return LocalSearch(
         # The last step is too small to need an evaluation, and doubles the correct digits.

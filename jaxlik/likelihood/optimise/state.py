@@ -85,6 +85,7 @@ class Iterate(NamedTuple):
     scale: Vector  # a rough standard error of each coordinate
     size: Vector  # the unit in which a trust region measures each coordinate
     initial_width: Vector  # of the log-likelihood around the start
+    is_scoring: Truth | bool = False  # the information was asked for as the expected one
 
 
 class Step(NamedTuple):

@@ -28,9 +28,11 @@ class Limits(NamedTuple):
 
 def newton_step(iterate: Iterate, pinned: Mask, limits: Limits, radius: Number) -> Step:
     """The step that moves no `pinned` coordinate, and the others by at most `radius` sizes."""
-    theta, at, reduction, bounds, scale, size, _ = iterate
+    theta, at, reduction, bounds, scale, size, *_ = iterate
     score = reduction.columns(at.score)
-    information = reduction.information(at.information, at.score)
+    stays = (pinned | bounds.on_edge(theta)) & ~reduction.pivot
+    normal = reduction.across(at.score, jnp.where(stays, 0.0, scale))
+    information = reduction.information(at.information, normal)
     active = (bounds.at_lower(theta) & (score <= 0)) | (bounds.at_upper(theta) & (score >= 0))
     free = ~(reduction.pivot | pinned | active)
     # Where the log-likelihood is straight, this curvature gives a step of the parameter's own size.
