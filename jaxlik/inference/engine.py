@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -19,18 +20,21 @@ from jaxlik.errors import InputError
 from jaxlik.inference.batch.kernels import BatchKernels
 from jaxlik.inference.data.intake import Intake, StartFunction
 from jaxlik.inference.routes import STEPWISE, Job, Route, choose_route
+from jaxlik.inference.testing import messages
 from jaxlik.likelihood import rstar
 from jaxlik.likelihood.comparer import Comparer
 from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.constraints.interest import Coordinate, Function, Interest, within
 from jaxlik.likelihood.covariances import Drawn, Draws, covariances_of
 from jaxlik.likelihood.drivers.maximiser import Maximiser
+from jaxlik.likelihood.moving_support import SupportProbe
 from jaxlik.likelihood.objective import Data, Objective
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.family import evaluate
 from jaxlik.models.parameters import Named
+from jaxlik.notes import Note
 
 T = TypeVar("T")
 
@@ -77,6 +81,26 @@ class Engine:
     def drawn(self) -> Drawn:
         """Draws and their scores, for a family that has a sampler of the user's."""
         return self.covariances if isinstance(self.covariances, Drawn) else Drawn(self.model)
+
+    def for_support(self, theta: np.ndarray, data: Data) -> tuple["Engine", list[Note]]:
+        """This engine; or if the support moves, one that takes no expectations, and a note.
+
+        `data` is one data set, whose outcomes are possible at `theta`.
+        """
+        if self._on_moving_support is None or not (moving := self._probe.moves_with(theta, data)):
+            return self, []
+        names = [self.space.labels[index] for index in moving]
+        note = messages.of_moving_support(names, self.objective.family.can_sample)
+        return self._on_moving_support, [note]
+
+    @functools.cached_property
+    def _probe(self) -> SupportProbe:
+        return SupportProbe(self.objective)
+
+    @functools.cached_property
+    def _on_moving_support(self) -> "Engine | None":
+        family = self.objective.family.with_moving_support()
+        return Engine(replace(self.objective, family=family), self._start) if family else None
 
     def route(self, job: Job, interest: Interest | None = None) -> Route:
         """How the job's fits run that hold `interest`; without one, its free fits."""

@@ -19,6 +19,7 @@ from jaxlik.errors import (
 )
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.profile.asymptote import has_supremum
+from jaxlik.inference.profile.limit_errors import add_monte_carlo_errors
 from jaxlik.inference.profile.limits import invert
 from jaxlik.inference.profile.scan import Curve
 from jaxlik.inference.profile.single import SingleProfile
@@ -31,7 +32,7 @@ from jaxlik.inference.results.residuals import residuals_at
 from jaxlik.inference.results.test import Statistic, Test
 from jaxlik.inference.routes import Job
 from jaxlik.inference.stages import FreeFit
-from jaxlik.inference.testing import messages
+from jaxlik.inference.testing import messages, monte_carlo_error
 from jaxlik.inference.testing.flags import flag_names
 from jaxlik.inference.testing.joint import JointHypothesis, JointInterest
 from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHOD_NAMES
@@ -151,9 +152,13 @@ class Fit(Estimates):
                 "towards the inside has the usual meaning."
             )
             notes.append(worded("null_on_bound", (), text, name))
-        issue(notes)
         errors = curve.profile.monte_carlo_errors(null) if self.converged else {}
         values = {method: float(each.value) for method, each in statistics.items()}
+        notes += monte_carlo_error.of_test(
+            {m: monte_carlo_error.Uncertain(values[m], error) for m, error in errors.items()},
+            lambda statistic: normal_pvalue(statistic, alternative),
+        )
+        issue(notes)
         constrained = np.where(np.isnan(point.loglik), np.nan, curve.profile.theta_at(point))
         return Test(
             interest=name,
@@ -200,7 +205,10 @@ class Fit(Estimates):
         check_level(level)
         check_choice("method", method, METHOD_NAMES)
         check_alternative(alternative)
-        interval = invert(*self._curve(interest), method, float(level), alternative)
+        curve, name = self._curve(interest)
+        interval = invert(curve, name, method, float(level), alternative)
+        if self._engine.expectations.draws and self.converged:
+            add_monte_carlo_errors(interval, curve.profile)
         issue(interval.notes)
         interval.notes[:0] = {"rstar": self.notes, "r": []}.get(method, self._cautions)
         return interval

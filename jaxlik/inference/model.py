@@ -87,6 +87,10 @@ class Model:
         if start is not None:
             theta = np.asarray(engine.space.pack(start, theta, xp=np))
             engine.space.check_inside(theta, "the starting value")
+        engine, on_support = engine.for_support(theta, data)
+        if on_support:
+            data = data._replace(streams=None)
+            padded = engine.model.pad(data)
         engine.intake.check(theta, padded, "at the starting values")
         fitted = fitting.fit(engine, Job(data), padded, theta)
         cautions = []
@@ -98,7 +102,7 @@ class Model:
             cautions += preconditioning.notes_on_digits(fitted)
         elif fitted.status == Status.INVALID.value:
             cautions = fitting.blame_a_unit(engine, padded, theta)
-        fit = Fit(engine, data, padded, fitted, cautions)
+        fit = Fit(engine, data, padded, fitted, [*on_support, *cautions])
         issue(fit.notes)
         return fit
 

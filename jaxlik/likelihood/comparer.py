@@ -63,7 +63,8 @@ class Comparer:
             return reduce(averaged, S, q).information
 
         basis = self._basis(fit.theta, constraint, fit.left_out) if diagnose else None
-        return rstar.compare(fit, reduce(at_tilde, S, q), expected, basis, ratio_matters)
+        found = rstar.compare(fit, reduce(at_tilde, S, q), expected, basis, ratio_matters)
+        return found._replace(support_moves=self._covariances.support_moves)
 
     def linearise(
         self, theta: Vector, selected: Mask, preconditioner: Preconditioner | None = None

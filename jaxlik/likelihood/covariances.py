@@ -51,6 +51,8 @@ class Covariances(ABC):
     Its results for the other rows mean nothing.
     """
 
+    support_moves = False  # with the parameters, which is then why there are no S and q
+
     def prepare(self, theta: Vector, padded: Padded) -> None:  # noqa: B027
         """Start compiling."""
 
@@ -188,10 +190,11 @@ class Drawn(Covariances):
 
 
 class Unavailable(Covariances):
-    """A log-density alone gives no S or q, and only the observed information."""
+    """A log-density alone, or a moving support, gives only the observed information."""
 
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
+        self.support_moves = model.objective.family.expectations.support_moves
 
     def information(self, theta: Vector, padded: Padded, draws: Any, is_hat: bool) -> Matrix:
         return self._model.expand(theta, padded)[0].information

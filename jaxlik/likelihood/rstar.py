@@ -118,6 +118,7 @@ class Comparison(NamedTuple):
     used_expected: Truth  # whether the expected information at the constrained fit was wanted
     log_ratio: Number  # log of |j| / |i| for the nuisance parameters there if so, and else 0
     diagnostics: Diagnostics | None = None
+    support_moves: bool = False  # with the parameters, so that there are no corrections
 
 
 @np.errstate(all="ignore")

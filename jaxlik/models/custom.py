@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -19,11 +19,12 @@ from jaxlik.models.expectations import (
     UNAVAILABLE,
     Expectations,
     by_draws,
+    on_moving_support,
 )
 from jaxlik.models.family import Family, Unit, Values, evaluate, plain, refuse_first
 from jaxlik.models.integration import Integrator
 from jaxlik.models.parameters import Named
-from jaxlik.models.support import Support
+from jaxlik.models.support import Support, WholeNumbers
 from jaxlik.notes import Note
 
 # Keeps these draws apart from those of a simulation study that has the same seed.
@@ -44,9 +45,19 @@ class Custom(Family):
     draws: int
     seed: int
     mask: str | None = None
+    support_moves: bool = False
 
     @property
     def expectations(self) -> Expectations:
+        return on_moving_support(self._as_given) if self.support_moves else self._as_given
+
+    def with_moving_support(self) -> Family | None:
+        # Only at whole numbers may the density of a count be called.
+        counts = isinstance(self.support, WholeNumbers)
+        return None if counts or self.support_moves else replace(self, support_moves=True)
+
+    @property
+    def _as_given(self) -> Expectations:
         if self.expected_logpdf is not None:
             return CLOSED_FORM
         if self.support is not None:
@@ -138,7 +149,7 @@ class Custom(Family):
 
     def describe(self, p: Values, unit: Unit) -> Mapping[str, Array]:
         described = {"logpdf": self.loglik(p, unit)}
-        if self.support is not None:
+        if self.support is not None and not self.support_moves:
             described |= self._integrator(unit).diagnose(p, unit.y.reshape(()))
         return described
 
@@ -161,7 +172,7 @@ class Custom(Family):
             ~np.isfinite(described["logpdf"]),
             "logpdf(p, x, y) is {logpdf} {unit} {where}, where y is {y}",
         )
-        if self.support is not None:
+        if "accurate" in described:
             refuse(
                 described["accurate"] & described["missed"],
                 "quadrature does not find the density's mass around y = {y} {unit} {where}: its "
@@ -176,6 +187,8 @@ class Custom(Family):
             )
 
     def cautions(self, described: Mapping[str, np.ndarray]) -> list[Note]:
+        if self.support_moves:
+            return []
         if not self.expectations.available:
             text = (
                 "The model is a log-density alone, so the standard errors come from the observed "

@@ -65,6 +65,10 @@ class Family(ABC):
         """How K is taken."""
         return CLOSED_FORM
 
+    def with_moving_support(self) -> "Family | None":
+        """The family that serves if its support moves with the parameters; None if that cannot."""
+        return None
+
     def cost(self, outcomes: int) -> UnitCost:
         """Of a unit with so many outcomes. The default allows for any dependence among them."""
         return UnitCost.of_dense_matrix(outcomes)

@@ -24,6 +24,7 @@ from jaxlik.inference.routes import VECTORISED, Job
 from jaxlik.inference.testing.joint import JointInterest, is_joint
 from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.likelihood.objective import Data
+from jaxlik.notes import Note
 from jaxlik.numerics.machine import current_device, launch_memory, usable_cores
 
 # It shows a maximum that is missed in one data set of 50, with probability 0.98.
@@ -51,17 +52,22 @@ def fit_batch(
         raise InputError(
             "give reml or interest, not both: tests rest on the maximum likelihood fit"
         )
-    _check_first(engine, data)
+    engine, notes = _check_first(engine, data)
+    data = data._replace(streams=engine.expectations.streams(data.y.shape[:2]))
     if reml is not None:
-        return batch_fit(engine.space, reml_rows(engine, data, reml, thorough), None, {}, [])
+        return batch_fit(engine.space, reml_rows(engine, data, reml, thorough), None, {}, notes)
     if interest is not None and is_joint(interest):
-        return batch_fit(engine.space, *joint_rows(engine, data, interest, null, thorough), {}, [])
+        return batch_fit(
+            engine.space, *joint_rows(engine, data, interest, null, thorough), {}, notes
+        )
 
-    hypothesis, notes = None, []
+    hypothesis = None
     if interest is not None:
         hypothesis = _hypothesis(engine, cast(InterestLike, interest), null, len(data.y))
     launches = _Launches(engine, data, hypothesis, intervals=bool(measured))
-    tried, missed = (0, 0) if thorough or engine.expectations.draws else launches.pilot()
+    tried, missed = (
+        (0, 0) if engine.expectations.searches_thoroughly(thorough) else launches.pilot()
+    )
     if missed:
         notes.append(pilot.switched(f"in {missed} of {tried} data sets of a pilot", "all were"))
     rows, ends = launches.run(bool(thorough or missed), measured, level)
@@ -78,17 +84,22 @@ def fit_batch(
     return batch_fit(engine.space, fits, tests if hypothesis else None, ends, notes)
 
 
-def _check_first(engine: Engine, data: Data) -> None:
-    """A fault of the model shows in the first data set; a fault of a later one fails its fit."""
+def _check_first(engine: Engine, data: Data) -> tuple[Engine, list[Note]]:
+    """A fault of the model shows in the first data set; a fault of a later one fails its fit.
+
+    Returns the engine that suits the model's support.
+    """
     engine.intake.check_size(data, batch_axes=1)
     first = jax.tree.map(lambda array: np.asarray(array[0]), data)
     for extreme in (np.min, np.max):
         indices = {n: extreme(a, axis=0) for n, a in data.x.items() if a.dtype.kind == "i"}
         engine.intake.check_indices(engine.model.pad(first._replace(x={**first.x, **indices})))
     start = np.asarray(engine.start(first))
+    engine, notes = engine.for_support(start, first)
     engine.intake.check(
         start, engine.model.pad(first), "of the first data set at the starting values"
     )
+    return engine, notes
 
 
 def _hypothesis(engine: Engine, interest: InterestLike, null: Any, count: int) -> Hypothesis:

@@ -23,8 +23,7 @@ def fit_chunk(
     engine: Engine, job: Job, data: Data, count: int, hypothesis: Hypothesis | None, thorough: bool
 ) -> ManyFits:
     """The free fits of the first `count` data sets of a chunk."""
-    # Beside the draws of a Monte Carlo family, more starts cost little.
-    thorough = bool(thorough or engine.expectations.draws)
+    thorough = engine.expectations.searches_thoroughly(thorough)
     if engine.route(job).name != VECTORISED:
         data = rows_of(on_host(data), slice(count))
         return FitsInTurn(engine, job, data, engine.start_each(data), thorough, hypothesis)

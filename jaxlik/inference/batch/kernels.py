@@ -224,7 +224,8 @@ class BatchKernels:
                 )
 
             comparison = rstar.compare(summary, held, expected, None, fit.free.curvature_matters)
-            value = constraint.value
+            moves = objective.family.expectations.support_moves
+            comparison, value = comparison._replace(support_moves=moves), constraint.value
             constrained = stages.constrained_fit(self._bounds, summary, value, maximum, comparison)
             point = assemble(fit.free, constrained)
             near = needs_bridge(fit.free, point, value)

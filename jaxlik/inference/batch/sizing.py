@@ -25,7 +25,7 @@ _LARGEST_LAUNCH = 2**22
 
 def chunk_size(engine: Engine, outcomes: tuple[int, ...]) -> int:
     """How many data sets with outcomes of this shape go into one chunk."""
-    if engine.expectations.draws:
+    if engine.expectations.draws or engine.expectations.forgoes_draws:
         return _SIMULATED_CHUNK
     unit = engine.objective.family.cost(math.prod(outcomes[1:]))
     footprint = outcomes[0] * unit.numbers + engine.space.size**2 // 2

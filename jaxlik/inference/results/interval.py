@@ -17,6 +17,8 @@ class Interval(Result, Noted, tuple[float, float]):
 
     `estimate` is the maximum likelihood estimate, and `median_unbiased` the value at which the
     method's statistic is 0. They differ where the method corrects a bias, as for a variance.
+
+    `mc_se` has each limit's Monte Carlo standard error, which is 0 unless the model is simulated.
     """
 
     interest: str
@@ -26,6 +28,7 @@ class Interval(Result, Noted, tuple[float, float]):
     median_unbiased: float
     flags: tuple[str, ...]
     notes: list[Note]
+    mc_se: tuple[float, float] = (0.0, 0.0)
 
     def __new__(cls, limits: tuple[float, float], **details: Any) -> Self:
         interval = super().__new__(cls, limits)

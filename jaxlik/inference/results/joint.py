@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.display import Result, Table
 from jaxlik.inference.results.test import Statistic
-from jaxlik.inference.testing import messages
+from jaxlik.inference.testing import messages, monte_carlo_error
 from jaxlik.inference.testing.flags import Flag, flag_names
 from jaxlik.inference.testing.joint import JointEvidence, JointHypothesis
 from jaxlik.notes import Note, Noted
@@ -22,6 +22,8 @@ _REWORDED = {
     "evidence but not to add to it. `bootstrap` gives a second opinion.",
     Flag.NO_EXPECTATIONS: "wstar: w stands in for it, because the model's expectations could not "
     "be taken.",
+    Flag.MOVING_SUPPORT: "wstar: w stands in for it, because the support moves with the "
+    "parameters. Use `bootstrap`, which calibrates a joint test as `calibrate` does a single one.",
 }
 
 
@@ -96,13 +98,17 @@ class JointTest(Result, Noted):
         return pd.DataFrame.from_dict(self.to_dict()["tests"], orient="index").rename_axis("method")
 
 
-def statistics_of(evidence: JointEvidence) -> dict[str, Statistic]:
+def _pvalue(evidence: JointEvidence, statistic: Any) -> float:
     from scipy.special import chdtrc
 
+    return float(chdtrc(len(evidence.estimates), statistic))
+
+
+def statistics_of(evidence: JointEvidence) -> dict[str, Statistic]:
     return {
         method: Statistic(
             float(value),
-            float(chdtrc(len(evidence.estimates), value)),
+            _pvalue(evidence, value),
             flag_names(flags),
             evidence.mc_se if method == "wstar" else 0.0,
         )
@@ -120,4 +126,6 @@ def notes_on(hypothesis: JointHypothesis, evidence: JointEvidence) -> list[Note]
             "distribution does not hold and the p-values are too large as a rule. Use `bootstrap`."
         )
         notes.append(Note("null_on_bound", (), text))
+    wstar = monte_carlo_error.Uncertain(float(evidence.statistics["wstar"].value), evidence.mc_se)
+    notes += monte_carlo_error.of_test({"wstar": wstar}, lambda w: _pvalue(evidence, max(w, 0.0)))
     return notes

@@ -105,6 +105,8 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     )
     apart, (full, reduced) = drop > _rounding(free), comparison.corrections
     published, boundary = _adjustment(full, r, apart), _adjustment(reduced, r, apart)
+    if comparison.support_moves:
+        published, boundary = map(with_moving_support, (published, boundary))
     # With the interest on its bound, r* has a pole at the estimate, so nothing can fill the gap.
     zero_over_zero = (
         reduced.lacks_interest & ~apart & Flag.RATIO_NOT_POSITIVE.among(published.flags)
@@ -174,6 +176,12 @@ def _adjustment(u: Correction, r: Flagged, apart: Truth) -> Flagged:
         | Flag.EXPECTED_INFORMATION.where(usable & u.substituted)
         | Flag.LARGE_ADJUSTMENT.where(is_large(adjustment, r.value)),
     )
+
+
+def with_moving_support(adjustment: Flagged) -> Flagged:
+    """With the reason why it lacks its expectations."""
+    lacks = Flag.NO_EXPECTATIONS.among(adjustment.flags)
+    return adjustment._replace(flags=adjustment.flags | Flag.MOVING_SUPPORT.where(lacks))
 
 
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:

@@ -34,6 +34,7 @@ class Flag(IntFlag):
     INFINITE_ESTIMATE = auto()
     LOST_DIGITS = auto()
     UNBOUNDED_LIKELIHOOD = auto()
+    MOVING_SUPPORT = auto()
 
     def where(self, happened: Truth) -> Number:
         """These flags as integers where they `happened`, and 0 elsewhere."""

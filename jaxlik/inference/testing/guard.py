@@ -68,7 +68,9 @@ def guard(plain: Flagged, corrected: Flagged, given: Circumstances) -> Flagged:
     undefined, irregular = xp.isnan(corrected.value), is_irregular(plain.value, corrected, given)
     median = _towards_zero(plain.value, corrected.value)
     value = xp.where(undefined, plain.value, xp.where(irregular, median, corrected.value))
-    flags = plain.flags | (corrected.flags & int(Flag.BRIDGED | Flag.NO_EXPECTATIONS))
+    flags = plain.flags | (
+        corrected.flags & int(Flag.BRIDGED | Flag.NO_EXPECTATIONS | Flag.MOVING_SUPPORT)
+    )
     flags |= Flag.IRREGULAR.where(irregular)
     acted = irregular & (value != corrected.value) & (plain.value != 0)
     acted &= ~Flag.NO_EXPECTATIONS.among(flags)

@@ -17,7 +17,7 @@ from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.results.estimates import elements_of
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
-from jaxlik.inference.testing.evidence import HIGHER
+from jaxlik.inference.testing.evidence import HIGHER, with_moving_support
 from jaxlik.inference.testing.flags import Flag, Flagged
 from jaxlik.inference.testing.guard import Circumstances, is_curved, is_large
 from jaxlik.inference.testing.methods import METHODS, Evidence
@@ -153,6 +153,8 @@ class JointHypothesis:
             with_draws = summary._replace(draws=draws)
             sums = self._sums(with_draws, tilde, maximum.at, problem.constraint, padded)
             adjustment, curved = _adjustment(root, sums, summary)
+            if self.engine.expectations.support_moves:
+                adjustment = with_moving_support(adjustment)
             on_bound = known.on_bound | (newly_on_bound & ~sums.pivot).any()
             circumstances = known._replace(on_bound=on_bound, curved=known.curved | curved)
             return _statistics(wald, root, adjustment, circumstances)

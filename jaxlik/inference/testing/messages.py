@@ -37,6 +37,8 @@ _SENTENCES = {
     "singular or infinite.",
     Flag.NO_EXPECTATIONS: "{methods}: there is no correction to r {where}, because the model's "
     "expectations could not be taken. rstar_guarded is then r itself.",
+    Flag.MOVING_SUPPORT: "{methods}: there is no correction to r, because the support moves with "
+    "the parameters. rstar_guarded is r itself. Use `calibrate`.",
     Flag.INTEREST_ON_BOUND: "{methods}: undefined, because {name} itself is estimated on its bound "
     "and cannot be left out. Use rstar_guarded.",
     Flag.ZERO_OVER_ZERO: "{methods}: undefined {where}, because that is the estimate and a bound, "
@@ -84,8 +86,22 @@ def explain(
 
 def _needs_note(flag: Flag, raised: Number | int) -> bool:
     """A large adjustment that is regular removes a real bias, and is no cause for doubt."""
+    if flag == Flag.NO_EXPECTATIONS and int(raised) & Flag.MOVING_SUPPORT:
+        return False
     needed = flag | Flag.IRREGULAR if flag == Flag.LARGE_ADJUSTMENT else flag
     return int(raised) & needed == needed
+
+
+def of_moving_support(names: Sequence[str], can_sample: bool) -> Note:
+    shown = ", ".join(names[:5]) + " and others" * (len(names) > 5)
+    text = (
+        f"The support, the set of possible outcomes, moves with {shown}. r* does not hold for such "
+        "a model, so r is not corrected, and the standard errors come from the observed "
+        "information. They and r may be far from accurate: "
+        f"{'use' if can_sample else 'give the model `sample=`, and use'} `calibrate` for tests "
+        "and intervals."
+    )
+    return Note("moving_support", (), text)
 
 
 def of_fit(

@@ -49,6 +49,12 @@ class DataSource:
                 self._templates[name] = make(Named("setting", settings))
             return self._templates[name]
 
+    def example(self, settings: Mapping[str, Any]) -> Data:
+        """One data set, drawn at the true value."""
+        template, key = self.template(settings), jax.random.key(0)
+        draw = Kernel(functools.partial(self.sampler.draw, settings), optimise=False)
+        return on_host(draw(key, self._theta, template))
+
     def check(self, settings: Mapping[str, Any], theta: np.ndarray) -> None:
         engine, template = self._engine, self.template(settings)
         if self.generate is not None:

@@ -123,10 +123,15 @@ def simulate(
     if calibrate is not None:
         check_replicates("calibrate", calibrate, level)
 
-    source = DataSource(engine, covariates, observed, generate, split(engine, truth, cells[0])[0])
+    theta, first_settings = split(engine, truth, cells[0])
+    source = DataSource(engine, covariates, observed, generate, theta)
+    on_support: list[Note] = []
+    if engine.objective.family.with_moving_support():
+        engine.space.check_inside(theta, "the true value")
+        engine, on_support = engine.for_support(theta, source.example(first_settings))
+        source = DataSource(engine, covariates, observed, generate, theta)
     sizes, design = _check_cells(engine, truth, source, cells)
-    # Beside the draws of a Monte Carlo family, more starts cost little.
-    always_thorough = bool(thorough or engine.expectations.draws)
+    always_thorough = engine.expectations.searches_thoroughly(thorough)
     optional = {"null": null, "intervals": measured or None, "calibrate": calibrate}
     settings = {
         "study": "coverage",
@@ -160,6 +165,7 @@ def simulate(
         )
     )
     study = _summarise(run_plan(task, plan, out, client, workers, progress), extras)
+    study = dataclasses.replace(study, notes=[*on_support, *study.notes])
     issue(study.notes)
     return study
 

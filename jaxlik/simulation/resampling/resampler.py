@@ -68,7 +68,7 @@ class Resampler:
     ) -> tuple["Resampler", list[Note]]:
         """One that searches thoroughly, with a note, if the quick search misses a maximum."""
         engine = self.sampler.engine
-        if self.thorough or engine.expectations.draws:
+        if engine.expectations.searches_thoroughly(self.thorough):
             return self, []
         data = self._draw(key, originals)
         count = min(pilot.SIMULATED_DATA_SETS, len(data.y))
@@ -95,8 +95,7 @@ class Resampler:
     def _joint_tests(self, data: Data, null: Any, count: int, thorough: bool) -> pilot.Maxima:
         engine, job = self.sampler.engine, Job(shape_of_one(data), self.total, in_turn=True)
         hypothesis = JointHypothesis(engine, self.interest, null)
-        # Beside the draws of a Monte Carlo family, more starts cost little.
-        thorough = bool(thorough or engine.expectations.draws)
+        thorough = engine.expectations.searches_thoroughly(thorough)
         logliks, w = np.empty((2, count))
         fits = each_fit(engine, job, rows_of(data, slice(count)), thorough)
         for row, (fitted, padded) in enumerate(fits):
