@@ -36,6 +36,7 @@ from jaxlik.inference.testing import messages, monte_carlo_error
 from jaxlik.inference.testing.flags import flag_names
 from jaxlik.inference.testing.joint import JointHypothesis, JointInterest
 from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHOD_NAMES
+from jaxlik.inference.testing.monte_carlo_error import Uncertain
 from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.unit_sums import Padded
@@ -154,10 +155,9 @@ class Fit(Estimates):
             notes.append(worded("null_on_bound", (), text, name))
         errors = curve.profile.monte_carlo_errors(null) if self.converged else {}
         values = {method: float(each.value) for method, each in statistics.items()}
-        notes += monte_carlo_error.of_test(
-            {m: monte_carlo_error.Uncertain(values[m], error) for m, error in errors.items()},
-            lambda statistic: normal_pvalue(statistic, alternative),
-        )
+        # Wald's statistic is further off by its approximation than by its draws.
+        corrected = {m: Uncertain(values[m], error) for m, error in errors.items() if m != "wald"}
+        notes += monte_carlo_error.of_test(corrected, lambda z: normal_pvalue(z, alternative))
         issue(notes)
         constrained = np.where(np.isnan(point.loglik), np.nan, curve.profile.theta_at(point))
         return Test(

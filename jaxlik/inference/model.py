@@ -327,6 +327,8 @@ class CustomModel(Model):
             outcome. Expectations are then by quadrature, and draws by inversion.
         draws: How many outcomes `sample` draws for each unit.
         seed: Decides those draws.
+        check_support: Whether to find out if the possible outcomes depend on `p`, so that there
+            is no r*. False declares that they do not.
         start: `start(y, x)` gives starting values by name from a whole data set.
         observed: The name of a covariate that serves as the mask `observed` of every call.
 
@@ -351,6 +353,7 @@ class CustomModel(Model):
         support: str | None = None,
         draws: int = 4000,
         seed: int = 0,
+        check_support: bool = True,
         start: StartFunction | None = None,
         observed: str | None = None,
     ) -> None:
@@ -364,7 +367,9 @@ class CustomModel(Model):
         if support is not None:
             check_choice("support", support, SUPPORTS)
         outcomes = None if support is None else SUPPORTS[support]
-        family = Custom(logpdf, sample, expected_logpdf, outcomes, draws, seed, observed)
+        family = Custom(
+            logpdf, sample, expected_logpdf, outcomes, draws, seed, observed, bool(check_support)
+        )
         super().__init__(params, family, start)
 
 

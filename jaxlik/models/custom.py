@@ -45,6 +45,7 @@ class Custom(Family):
     draws: int
     seed: int
     mask: str | None = None
+    check_support: bool = True
     support_moves: bool = False
 
     @property
@@ -53,8 +54,9 @@ class Custom(Family):
 
     def with_moving_support(self) -> Family | None:
         # Only at whole numbers may the density of a count be called.
-        counts = isinstance(self.support, WholeNumbers)
-        return None if counts or self.support_moves else replace(self, support_moves=True)
+        if isinstance(self.support, WholeNumbers) or not self.check_support:
+            return None
+        return replace(self, check_support=False, support_moves=True)
 
     @property
     def _as_given(self) -> Expectations:

@@ -170,6 +170,11 @@ def test_the_correction_is_withheld_at_every_null(model):
     assert "moving_support" in joint.wstar.flags
 
 
+def test_a_support_can_be_declared_fixed():
+    fit = sea_level_model(check_support=False).fit(SEA_LEVELS)
+    assert [note.code for note in fit.notes] == ["log_density_alone"]
+
+
 def test_batches_and_studies_withhold_it_too():
     batch = SAMPLED.fit_batch(SEA_LEVELS[None] + [[0], [1]], interest="shape", null=0.1)
     assert batch.flags["rstar_guarded"]["moving_support"].all()

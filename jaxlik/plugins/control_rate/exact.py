@@ -83,6 +83,7 @@ def _model(
     def start(y: Array, x: Values) -> dict[str, Array]:
         return normal.moment_estimates(*log_scale(ArmCounts(y, x["sizes"], family), 0.5, outcome))
 
+    params = normal.parameters(covariates)
     return jl.CustomModel(
-        normal.parameters(covariates), logpdf, sample, draws=draws, seed=seed, start=start
+        params, logpdf, sample, draws=draws, seed=seed, check_support=False, start=start
     )
