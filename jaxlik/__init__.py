@@ -12,7 +12,7 @@ from jaxlik.inference.mixed.prediction import MixedResiduals, PredictedEffects
 from jaxlik.inference.mixed.terms import RandomEffects, RepeatedMeasures
 from jaxlik.inference.model import BinomialModel, CustomModel, GaussianModel, Model, PoissonModel
 from jaxlik.inference.random_intercept import RandomInterceptModel
-from jaxlik.inference.reml import Reml
+from jaxlik.inference.reml.result import Reml
 from jaxlik.inference.results.batch import BatchFit
 from jaxlik.inference.results.interval import Interval
 from jaxlik.inference.results.joint import JointTest

@@ -109,19 +109,19 @@ class Engine:
     def maximiser(self, job: Job, interest: Interest | None = None) -> Maximiser:
         """For those of the job's data sets that are fitted in turn, with any number of units."""
         is_stepwise = self.route(job._replace(in_turn=True), interest).name == STEPWISE
-        return self._once(
+        return self.once(
             interest,
             ("maximiser", is_stepwise),
             lambda held: Maximiser(self.model, held, is_stepwise),
         )
 
     def comparer(self, interest: Interest | None = None) -> Comparer:
-        return self._once(
+        return self.once(
             interest, "comparer", lambda held: Comparer(self.space, self.covariances, held)
         )
 
     def vectorised(self, run: Batch, interest: Interest | None = None) -> BatchKernels:
-        return self._once(
+        return self.once(
             interest, run, lambda held: BatchKernels(self.model, held, self._starting_point, run)
         )
 
@@ -135,7 +135,8 @@ class Engine:
         summary = rstar.summarise(bounds, theta, maximum.at, expected, maximum.constant)
         return summary._replace(draws=draws, preconditioner=padded.preconditioner)
 
-    def _once(self, interest: Interest | None, part: Hashable, make: Callable[[Interest], T]) -> T:
+    def once(self, interest: Interest | None, part: Hashable, make: Callable[[Interest], T]) -> T:
+        """The `part` for this interest, which is made at its first use."""
         held = within(self.space, interest or Coordinate())
         with self._lock:
             if (held, part) not in self._parts:

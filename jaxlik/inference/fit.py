@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from operator import methodcaller
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from jaxlik.inference.profile.limit_errors import add_monte_carlo_errors
 from jaxlik.inference.profile.limits import invert
 from jaxlik.inference.profile.scan import Curve
 from jaxlik.inference.profile.single import SingleProfile
-from jaxlik.inference.reml import Reml, fit_restricted, mean_mask
-from jaxlik.inference.results.estimates import Estimates, by_name, interior, inverse_or_nan
+from jaxlik.inference.reml import estimates as reml_estimates
+from jaxlik.inference.results.estimates import Estimates, by_name, interior
 from jaxlik.inference.results.interval import Interval
 from jaxlik.inference.results.joint import JointTest, notes_on, statistics_of
 from jaxlik.inference.results.profile import Profile
@@ -41,7 +41,11 @@ from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.notes import Note, issue, worded
+from jaxlik.numerics.linalg import inverse_or_nan
 from jaxlik.numerics.normal import normal_pvalue
+
+if TYPE_CHECKING:
+    from jaxlik.inference.reml.result import Reml
 
 _PROFILE_POINTS = 101
 
@@ -272,7 +276,9 @@ class Fit(Estimates):
             >>> joint.df, joint.wstar.pvalue > 0.05
             (2, True)
         """
-        hypothesis = JointHypothesis(self._engine, interests, null)
+        return self._joint_test(JointHypothesis(self._engine, interests, null))
+
+    def _joint_test(self, hypothesis: JointHypothesis) -> JointTest:
         if self.converged:
             hypothesis.check_independent(self._fitted.summary)
         evidence = hypothesis.test(Job(self._data), self._fitted, self._padded)
@@ -288,10 +294,11 @@ class Fit(Estimates):
         )
 
     @user_call("Fitting by REML")
-    def reml(self, mean: str | Sequence[str]) -> Reml:
+    def reml(self, mean: str | Sequence[str]) -> "Reml":
         """Estimates by REML, or by Cox and Reid's adjustment where the mean is not linear.
 
-        Tests and intervals stay with this fit: r* itself allows for the mean's parameters.
+        For a Gaussian model with a linear mean, the result also has tests and intervals. Prefer
+        them to this fit's where there are many coefficients.
 
         Args:
             mean: The names of the mean's parameters.
@@ -303,11 +310,11 @@ class Fit(Estimates):
             >>> round(fit.params["tau2"], 3), round(fit.reml(["beta"]).params["tau2"], 3)
             (0.962, 1.114)
         """
-        mask = mean_mask(self._space, mean)
-        reml = Reml(
-            self._space,
-            fit_restricted(self._engine, Job(self._data), self._padded, self._fitted, mask),
-        )
+        from jaxlik.inference.reml.result import Reml  # which builds on this class
+
+        mask, engine = reml_estimates.mean_mask(self._space, mean), self._engine
+        found = reml_estimates.estimate(engine, self._data, self._padded, self._fitted, mask)
+        reml = Reml(self._space, *found)
         issue(reml.notes)
         return reml
 

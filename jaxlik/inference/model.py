@@ -134,7 +134,8 @@ class Model:
             level: Their confidence level.
             thorough: Search for other maxima as widely as `fit` does, at several times the cost.
                 Otherwise that is done only if a pilot sample shows the need.
-            reml: The names of the mean's parameters, for REML estimates in place of the others.
+            reml: The names of the mean's parameters, for REML estimates in place of the others,
+                and for tests and intervals on the restricted likelihood, as by `fit.reml`.
 
         Example:
             >>> import jaxlik as jl

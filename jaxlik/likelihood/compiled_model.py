@@ -20,7 +20,7 @@ from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout, Packed
 from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, within
 from jaxlik.likelihood.drivers.loop import Request, search_loop
-from jaxlik.likelihood.objective import Data, Expansion, Objective
+from jaxlik.likelihood.objective import Data, Expansion, Objective, Sums
 from jaxlik.likelihood.optimise import quasi_newton
 from jaxlik.likelihood.optimise.multistart import Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
@@ -120,12 +120,12 @@ class CompiledModel:
     def _expand(self, given: Packed, padded: Padded) -> Packed:
         objective = self.objective
 
-        def of_units(given: tuple[Array, Array], data: Data) -> tuple[Expansion, Array]:
+        def of_units(given: tuple[Array, Array], data: Data) -> tuple[Sums, Array]:
             theta, expected = given
             return objective.unit_sums(theta, data, expected), objective.constant(theta, data)
 
         sums, constant = self._sum(of_units, given, padded).unpack()
-        return Packed.of((objective.expansion_from(sums, given.unpack()[0]), constant), 0)
+        return Packed.of((objective.expansion_from(sums, *given.unpack()), constant), 0)
 
     def _sum(self, function: Callable[[Any, Data], Any], given: Packed, padded: Padded) -> Packed:
         summed = UnitSum(function, given.unpack(), padded, self.objective.cost(padded.data))

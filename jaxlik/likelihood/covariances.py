@@ -15,6 +15,7 @@ from jax import Array
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.compiled_model import CompiledModel, on_host
+from jaxlik.likelihood.objective import Sums
 from jaxlik.likelihood.unit_sums import Padded, PaddedRows
 from jaxlik.numerics.machine import current_device, usable_cores
 from jaxlik.numerics.shapes import Matrix, Truth, Vector
@@ -101,10 +102,10 @@ class Differentiated(Covariances):
     """By differentiating K."""
 
     def __init__(self, model: CompiledModel) -> None:
-        objective = model.objective
+        objective = self._objective = model.objective
         self._skovgaard = model.summed(
             "skovgaard",
-            lambda thetas, data: objective.skovgaard(thetas[0], thetas[1], data),
+            lambda thetas, data: objective.skovgaard_sums(thetas[0], thetas[1], data),
             lambda theta, data: objective.expected_loglik(2 * theta, theta, data),
         )
 
@@ -117,6 +118,9 @@ class Differentiated(Covariances):
     def skovgaard(
         self, hat: Vector, tilde: Vector, padded: Padded, draws: Any
     ) -> tuple[Matrix, Vector]:
+        return self._objective.skovgaard_from(self.sums(hat, tilde, padded), hat, tilde)
+
+    def sums(self, hat: Vector, tilde: Vector, padded: Padded) -> Sums:
         return self._skovgaard(Packed.row((hat, tilde)), padded).fetch()
 
     def at_estimate_each(self, hat: Vector, rows: PaddedRows, wanted: Truth) -> tuple[Matrix, Any]:
@@ -129,7 +133,7 @@ class Differentiated(Covariances):
         found = self._skovgaard.each(
             Packed.of((hat, tilde)).part(chosen), (rows[row] for row in chosen)
         )
-        return found.part(place).unpack()
+        return self._objective.skovgaard_from(found.part(place).unpack(), hat, tilde)
 
 
 class Drawn(Covariances):

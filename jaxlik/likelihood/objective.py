@@ -28,6 +28,10 @@ from jaxlik.models.cost import UnitCost
 from jaxlik.models.family import Family, Unit
 from jaxlik.models.parameters import Named, ParameterSpace
 from jaxlik.numerics.linalg import symmetric
+from jaxlik.numerics.shapes import Matrix, Truth, Vector
+
+# A tree of arrays that add up over the units. Only the objective that made it can read it.
+Sums = Any
 
 
 class Data(NamedTuple):
@@ -77,9 +81,9 @@ class Objective:
 
     def expand(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
         """Value, score and information: the expected one if `expected`, else the observed."""
-        return self.expansion_from(self.unit_sums(theta, data, expected), theta)
+        return self.expansion_from(self.unit_sums(theta, data, expected), theta, expected)
 
-    def expansion_from(self, sums: Expansion, theta: Array) -> Expansion:
+    def expansion_from(self, sums: Sums, theta: Array, expected: Truth | None) -> Expansion:
         """The expansion, once `unit_sums` has been added up over all blocks of units.
 
         Every route calls this. So whatever is not itself a sum over the units belongs here: a
@@ -87,13 +91,12 @@ class Objective:
         """
         return sums
 
-    def unit_sums(self, theta: Array, data: Data, expected: Array | None = None) -> Expansion:
+    def unit_sums(self, theta: Array, data: Data, expected: Array | None = None) -> Sums:
         """All that `expand` needs of the data. It must add up over the units."""
         if expected is None or not self.family.expectations.scoring:
             return across_units(self._observed(theta, data))
-        if self.cost(
-            data
-        ).is_large:  # a branch costs less than the products of matrices that it saves
+        # For a large unit, a branch costs less than the products of matrices that it saves.
+        if self.cost(data).is_large:
             return across_units(lax.cond(expected, self._expected, self._observed, theta, data))
         loglik, score = jax.value_and_grad(self.loglik)(theta, data)
         hessian = jax.jacfwd(jax.grad(self._working))(theta, theta, data, expected)
@@ -108,8 +111,15 @@ class Objective:
             return total + self.expected_loglik(2 * theta, theta, data)
         return total + self._working(theta, 2 * theta, data, total > 0)
 
-    def skovgaard(self, hat: Array, tilde: Array, data: Data) -> tuple[Array, Array]:
+    def skovgaard(self, hat: Array, tilde: Array, data: Data) -> tuple[Matrix, Vector]:
         """Covariances at `hat` of its score with the score at (S), and drop to (q), `tilde`."""
+        return self.skovgaard_from(self.skovgaard_sums(hat, tilde, data), hat, tilde)
+
+    def skovgaard_from(self, sums: Sums, hat: Vector, tilde: Vector) -> tuple[Matrix, Vector]:
+        """As `expansion_from` is to `expand`. It also takes NumPy's arrays, with leading axes."""
+        return sums
+
+    def skovgaard_sums(self, hat: Array, tilde: Array, data: Data) -> Sums:
         if not self.family.expectations.available:
             return jnp.full((len(hat), len(hat)), jnp.nan), jnp.full(len(hat), jnp.nan)
         S, at_tilde = self._mixed(hat, tilde, data)

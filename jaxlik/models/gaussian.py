@@ -22,7 +22,7 @@ from jaxlik.models.family import (
     refuse_first,
 )
 from jaxlik.numerics.linalg import factor
-from jaxlik.numerics.precision import deviance
+from jaxlik.numerics.precision import deviance, inverse_and_logdet
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,14 @@ class Gaussian(Family):
         An absent outcome has the mean 0, and is an independent standard normal.
         """
         return self._moments(p, unit)
+
+    def times_covariance(self, p: Values, unit: Unit, columns: Array) -> Array:
+        """The covariance of the `normal_part`, times `columns` that are 0 where y is unseen."""
+        return self.normal_part(p, unit)[1] @ columns
+
+    def solve_covariance(self, p: Values, unit: Unit, columns: Array) -> Array:
+        """Its inverse, likewise."""
+        return inverse_and_logdet(self.normal_part(p, unit)[1])[0] @ columns
 
     def outcome(self, p: Values, x: Values) -> Array:
         mean, cov = evaluate("mean(p, x)", self.mean, p, x), evaluate("cov(p, x)", self.cov, p, x)

@@ -56,6 +56,19 @@ class RandomIntercept(Gaussian):
         y = mean + jnp.sqrt(within) * noise[1:] + jnp.sqrt(between) * noise[0]
         return y.reshape(unit.y.shape)
 
+    def times_covariance(self, p: Values, unit: Unit, columns: Array) -> Array:
+        _, within, between = self._cluster(p, unit)
+        seen = unit.where_observed(jnp.ones(len(within)))[:, None]
+        return within[:, None] * columns + between * seen * jnp.sum(columns, axis=0)
+
+    def solve_covariance(self, p: Values, unit: Unit, columns: Array) -> Array:
+        _, within, between = self._cluster(p, unit)
+        seen = unit.where_observed(jnp.ones(len(within)))
+        weights = (seen / jnp.where(seen > 0, within, 1.0))[:, None]
+        total = jnp.sum(weights)
+        centre = jnp.sum(weights * columns, axis=0) / jnp.where(total > 0, total, 1.0)
+        return weights * (columns - centre + centre / (1 + between * total))
+
     def _cluster(self, p: Values, unit: Unit) -> _Cluster:
         return _Cluster(
             evaluate_like_outcome("mean", self.mean, p, unit),

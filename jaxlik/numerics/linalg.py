@@ -160,6 +160,16 @@ def _triangular_inverse(upper: Matrix) -> np.ndarray:
     return found
 
 
+@np.errstate(all="ignore")
+def inverse_or_nan(matrix: Matrix) -> np.ndarray:
+    """The inverse of a symmetric matrix, in NumPy; NaN unless it is positive definite."""
+    if not matrix.shape[-1]:
+        return np.zeros(matrix.shape)
+    factors = factor(np.asarray(matrix))
+    is_definite = np.all(factors.pivots > factors.negligible, axis=-1)
+    return np.where(is_definite[..., None, None], inverse(factors), np.nan)
+
+
 def determinant(matrix: Matrix) -> tuple[Number, Number]:
     """Sign and logarithm of a general determinant.
 

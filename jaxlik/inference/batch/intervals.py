@@ -34,16 +34,17 @@ _BY_A_BOUND = 1e-3
 _BISECTIONS = 40
 
 
-def interval_methods(intervals: bool | str | Sequence[str]) -> list[str]:
-    """The methods that the option `intervals` asks for."""
+def interval_methods(intervals: bool | str | Sequence[str], more: Sequence[str] = ()) -> list[str]:
+    """The methods that the option `intervals` asks for, among the usual ones and any `more`."""
+    known = [*METHOD_NAMES, *more]
     if isinstance(intervals, bool | np.bool_):
-        return list(METHOD_NAMES) if intervals else []
+        return known if intervals else []
     if not isinstance(intervals, str | list | tuple):
         raise InputError(f"intervals must be True, False or methods' names; got {intervals!r}")
     names = [intervals] if isinstance(intervals, str) else intervals
     for name in names:
-        check_choice("intervals", name, METHOD_NAMES)
-    return [name for name in METHOD_NAMES if name in names]
+        check_choice("intervals", name, known)
+    return [name for name in known if name in names]
 
 
 def limits(

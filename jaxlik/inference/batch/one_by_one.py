@@ -9,7 +9,7 @@ from jaxlik.inference.batch.chunk import shape_of_one
 from jaxlik.inference.batch.many_fits import FitsInTurn, rows_of
 from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.reml import fit_restricted, mean_mask
+from jaxlik.inference.reml.estimates import fit_restricted, mean_mask
 from jaxlik.inference.results.batch import FittedRows, TestedRows
 from jaxlik.inference.routes import Job
 from jaxlik.inference.stages import FreeFit

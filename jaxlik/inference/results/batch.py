@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxlik.display import Result, Table
+from jaxlik.inference.results.test import KenwardRoger
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.models.parameters import OfFactors, ParameterSpace, as_lists, label_of, listed
 from jaxlik.notes import Note, Noted
@@ -26,6 +27,9 @@ class BatchFit(Result, Noted):
     one did. With an interest, `estimate` is its estimate, `statistics` maps each method to standard
     normal statistics (NaN where undefined), and `flags[method][flag]` says where a flag was raised.
     With intervals, `lower` and `upper` map each method to its limits.
+
+    With `reml`, a test of coefficients has the method "kenward_roger" too, on the scale of the
+    others. `kenward_roger` has its own t or F statistics and their degrees of freedom.
     """
 
     params: dict[str, np.ndarray]
@@ -41,6 +45,7 @@ class BatchFit(Result, Noted):
     lower: dict[str, np.ndarray] = field(default_factory=dict)
     upper: dict[str, np.ndarray] = field(default_factory=dict)
     notes: Sequence[Note] = field(default_factory=list)
+    kenward_roger: KenwardRoger | None = None
 
     def blocks(self) -> list[Table | str]:
         counts = [["failed", int(self.failed.sum())]]
@@ -63,6 +68,8 @@ class BatchFit(Result, Noted):
     def to_dict(self) -> dict[str, Any]:
         """Every array as a list."""
         arrays = {name: value for name, value in vars(self).items() if name != "notes"}
+        if theirs := arrays.pop("kenward_roger"):
+            arrays["kenward_roger"] = {n: vars(theirs)[n] for n in ("statistic", "df", "pvalue")}
         for name in ("params", "se", "on_boundary", "unidentified"):
             arrays[name] = listed(arrays[name])
         lists = jax.tree.map(np.ndarray.tolist, arrays)

@@ -12,7 +12,6 @@ from jaxlik.display import Result, Table
 from jaxlik.models.named_factors import Labels
 from jaxlik.models.parameters import OfFactors, ParameterSpace
 from jaxlik.notes import Noted
-from jaxlik.numerics.linalg import factor, inverse
 from jaxlik.numerics.shapes import Vector
 
 if TYPE_CHECKING:
@@ -110,19 +109,9 @@ class Estimates(Result, Noted):
         return list(itertools.compress(self._space.labels, marks))
 
 
-def inverse_or_nan(information: Any) -> np.ndarray:
-    """The inverse of an information matrix; NaN unless it is positive definite."""
-    if not len(information):
-        return np.zeros((0, 0))
-    with np.errstate(all="ignore"):
-        factors = factor(np.asarray(information))
-        sound = np.all(factors.pivots > factors.negligible)
-        return np.where(sound, inverse(factors), np.nan)
-
-
 def interior(space: ParameterSpace, theta: Vector) -> np.ndarray:
     """The parameters that are not on a bound. A singular matrix is on one as a whole."""
     inside = ~np.asarray(space.on_bound(theta))
     for block in space.bounds.matrices:
-        inside[block.span] = inside[block.span].all()
+        inside[..., block.span] = inside[..., block.span].all(axis=-1, keepdims=True)
     return inside

@@ -21,6 +21,8 @@ class Interval(Result, Noted, tuple[float, float]):
     `mc_se` has each limit's Monte Carlo standard error, which is 0 unless the model is simulated.
     """
 
+    _ESTIMATE = "ML estimate"
+
     interest: str
     method: str
     level: float
@@ -47,7 +49,7 @@ class Interval(Result, Noted, tuple[float, float]):
 
     def blocks(self) -> list[Table | str]:
         title = f"{100 * self.level:g}% interval for {self.interest}"
-        columns = ["method", "lower", "upper", "ML estimate", "median-unbiased"]
+        columns = ["method", "lower", "upper", self._ESTIMATE, "median-unbiased"]
         row = [self.method, *self, self.estimate, self.median_unbiased]
         return [Table(columns, [row], title), *self.warnings]
 

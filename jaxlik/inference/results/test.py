@@ -34,6 +34,18 @@ class Statistic:
         return self.mc_se
 
 
+@dataclass(frozen=True, kw_only=True)
+class KenwardRoger(Statistic):
+    """Kenward and Roger's test. In a batch, each number is an array.
+
+    `statistic` is a t statistic with `df` degrees of freedom, and `se` the adjusted standard error
+    behind it. In a joint test it is an F statistic, `df` is the denominator's, and `se` is None.
+    """
+
+    df: float
+    se: float | None
+
+
 @dataclass(frozen=True, repr=False)
 class Test(Result, Noted, ByMethod[Statistic]):
     """A test of one value of the interest, by every method; from `fit.test`.

@@ -55,8 +55,8 @@ class JointHypothesis:
     def __init__(self, engine: Engine, interests: JointInterest, null: Any) -> None:
         self.engine, self._given = engine, (interests, null)
         space = engine.space
-        functions, self.names = _spelled_out(engine, interests)
-        self.null = _checked_null(null, len(self.names))
+        functions, self.names = spelled_out(engine, interests)
+        self.null = checked_null(null, len(self.names))
         self._hold(_as_one(engine, functions, self.names))
         self.on_bound: list[str] = []
         self._indices = None
@@ -217,7 +217,7 @@ def _reduced_coordinates(interest: Interest) -> Interpreted[tuple[Array, Array, 
 
 def held_together(engine: Engine, interests: JointInterest) -> Interest:
     """The `interests` as one, which the kernels can hold at a vector of values."""
-    return _as_one(engine, *_spelled_out(engine, interests))
+    return _as_one(engine, *spelled_out(engine, interests))
 
 
 def _as_one(engine: Engine, listed: Sequence[InterestLike], names: Sequence[str]) -> Interest:
@@ -287,7 +287,7 @@ def _flagged(value: Any, flags: Any) -> Flagged:
     return Flagged(np.asarray(value, float), np.asarray(flags, int))
 
 
-def _spelled_out(engine: Engine, interests: JointInterest) -> tuple[list[InterestLike], list[str]]:
+def spelled_out(engine: Engine, interests: JointInterest) -> tuple[list[InterestLike], list[str]]:
     """The interests with each vector's name spelled out, and a name for each of their values."""
     listed = (
         list(interests)
@@ -313,7 +313,7 @@ def _spelled_out(engine: Engine, interests: JointInterest) -> tuple[list[Interes
     return elements, names
 
 
-def _checked_null(null: Any, count: int) -> np.ndarray:
+def checked_null(null: Any, count: int) -> np.ndarray:
     values = checked.numbers("null", null)
     if values.shape not in ((), (count,)) or not np.isfinite(values).all():
         raise InputError(

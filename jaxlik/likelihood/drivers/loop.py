@@ -15,7 +15,7 @@ from jaxlik.compiler.fusing import through_rows
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.constraints.interest import Interest
 from jaxlik.likelihood.constraints.reduction import Reduction
-from jaxlik.likelihood.objective import Data, Expansion, Objective
+from jaxlik.likelihood.objective import Data, Objective, Sums
 from jaxlik.likelihood.optimise.multistart import (
     Maximum,
     Problem,
@@ -54,7 +54,7 @@ def search_loop(
     """The `Maximum` for a `Request`."""
     start, cost = objective.space.start, objective.cost(padded.data)
 
-    def unit_sums(asked: tuple[Array, Array], data: Data) -> Expansion:
+    def unit_sums(asked: tuple[Array, Array], data: Data) -> Sums:
         return objective.unit_sums(asked[0], data, asked[1])
 
     summed = UnitSum(unit_sums, (start, np.False_), padded, cost, unroll=True)
@@ -103,10 +103,10 @@ def _locate(interest: Interest, last: _Turn, request: Request) -> _Trial:
 
 
 def _take_in(
-    objective: Objective, last: _Turn, trial: _Trial, sums: Expansion, request: Request
+    objective: Objective, last: _Turn, trial: _Trial, sums: Sums, request: Request
 ) -> _Turn:
     search, bounds = last.search, objective.space.bounds
-    at = objective.expansion_from(sums, jnp.asarray(trial.asked[0]))
+    at = objective.expansion_from(sums, jnp.asarray(trial.asked[0]), jnp.asarray(trial.asked[1]))
     maximum = result(search)._replace(at=at, constant=last.maximum.constant)
     # After the closing expansion the search goes on in vain, which spares a branch.
     following = advance(search, trial.theta, trial.reduction, at, request.problem, bounds)

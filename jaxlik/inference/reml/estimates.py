@@ -1,27 +1,30 @@
-"""Restricted maximum likelihood, and its result."""
+"""Estimates by REML: exactly for a linear mean, and else by Cox and Reid's adjustment."""
 
 import math
 from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxlik.display import Table
 from jaxlik.errors import InputError
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.preconditioning import along_axes
-from jaxlik.inference.results.estimates import Estimates, elements_of, interior, inverse_or_nan
+from jaxlik.inference.reml.linear_fit import LinearFits
+from jaxlik.inference.reml.linear_mean import NotLinearError, Restriction
+from jaxlik.inference.results.estimates import elements_of, interior
 from jaxlik.inference.routes import Job
 from jaxlik.inference.stages import FreeFit, Preconditioned
+from jaxlik.likelihood.objective import Data
 from jaxlik.likelihood.optimise.settings import SETTINGS
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
-from jaxlik.likelihood.restricted import Restricted, follow
+from jaxlik.likelihood.restricted.adjusted_profile import Restricted, follow
 from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.models.parameters import ParameterSpace
-from jaxlik.notes import Note
+from jaxlik.numerics.linalg import inverse_or_nan
 
 
 class Failure(Enum):
@@ -61,34 +64,6 @@ class RestrictedMaximum(NamedTuple):
         return RestrictedMaximum(nothing[0], nothing, math.nan, failure)
 
 
-class Reml(Estimates):
-    """Restricted maximum likelihood estimates; from `fit.reml`.
-
-    Attributes:
-        params: The estimates by name. The mean's are the best at the others' REML estimates.
-        se: Standard errors. The mean's come from the expected information, as in lme4 and
-            metafor, and the others' from the curvature of the restricted log-likelihood.
-        covariance: The matrix behind `se`, in the order of `model.names`.
-        loglik: The restricted log-likelihood, with the constant that lme4 and nlme use.
-        converged: Whether a maximum was reached. If not, every estimate is NaN.
-        on_boundary: The parameters that are estimated on a bound. They have no standard error.
-        notes: All that needs care; `warnings` says it in words.
-    """
-
-    def __init__(self, space: ParameterSpace, fitted: RestrictedMaximum) -> None:
-        super().__init__(space, fitted.theta, fitted.covariance, fitted.loglik, fitted.converged)
-        self.notes: list[Note] = []
-        if fitted.failure:
-            text = f"REML did not converge: {fitted.failure.value}."
-            self.notes.append(Note("not_converged", (), text))
-        elif self.on_boundary:
-            text = f"By REML the estimate is on a bound for {', '.join(self.on_boundary)}."
-            self.notes.append(Note("estimate_on_bound", (), text))
-
-    def blocks(self) -> list[Table | str]:
-        return self._table("REML fit", "restricted log-likelihood")
-
-
 def mean_mask(space: ParameterSpace, names: str | Sequence[str]) -> np.ndarray:
     """Which coordinates of theta the `names` cover."""
     listed = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
@@ -98,6 +73,24 @@ def mean_mask(space: ParameterSpace, names: str | Sequence[str]) -> np.ndarray:
     if mean.all():
         raise InputError("every parameter is named as the mean's, so REML has none to estimate")
     return mean
+
+
+def estimate(
+    engine: Engine, data: Data, padded: Padded, fitted: FreeFit, mean: np.ndarray
+) -> tuple[RestrictedMaximum, LinearFits | str]:
+    """From the maximum likelihood fit; with the fits that tests need, or why there are none."""
+    theta = np.asarray(fitted.summary.theta if fitted.converged else engine.start(data))
+    fits: LinearFits | str
+    try:
+        restriction, one = Restriction.of(engine, mean), jax.tree.map(lambda a: a[None], data)
+        fits = LinearFits(restriction, one, restriction.linear_mean(one, theta[None]), theta)
+    except NotLinearError as error:
+        fits = str(error)
+    is_sound = fitted.converged and not np.any(fitted.summary.unidentified & mean)
+    if isinstance(fits, LinearFits) and is_sound and (found := fits.estimated).converged:
+        return RestrictedMaximum(found.theta, found.covariance, float(found.loglik)), fits
+    # For a linear mean, this names the cause of the failure.
+    return fit_restricted(engine, Job(data), padded, fitted, mean), fits
 
 
 def fit_restricted(

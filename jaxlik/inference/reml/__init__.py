@@ -1,0 +1,1 @@
+"""Estimates by REML, and tests and intervals from the restricted likelihood."""

@@ -1,0 +1,1 @@
+"""The restricted likelihood: exactly for a linear mean, and by Cox and Reid otherwise."""
