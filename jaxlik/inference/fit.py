@@ -319,8 +319,8 @@ class Fit(Estimates):
         return reml
 
     def blocks(self) -> list[Table | str]:
-        count, observed = len(self._data.y), self._data.observed
-        what = f"{count} unit{'s' * (count != 1)}"
+        data, observed = self._data, self._data.observed
+        what = self._engine.objective.family.extent(len(data.y), data.x)
         if observed is not None:
             what += f" ({observed.sum()} outcomes observed)"
         return self._table(f"Fit to {what}", "log-likelihood")

@@ -114,6 +114,10 @@ class Family(ABC):
         """The part of the log-density that no parameter changes."""
         return jnp.zeros(())
 
+    def extent(self, units: int, x: Values) -> str:
+        """How much data so many units are, for a fit's title."""
+        return f"{units} unit{'s' * (units != 1)}"
+
     def working_loglik(self, truth: Values, p: Values, unit: Unit, expected: Array) -> Array:
         """What the maximiser takes its curvature from: K if `expected`, else `loglik`."""
         return jnp.where(expected, self.expected_loglik(truth, p, unit), self.loglik(p, unit))

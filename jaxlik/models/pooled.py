@@ -117,10 +117,10 @@ class Pooled(Gaussian):
         return self._averaged_over(_Moments(*chosen), p, unit)
 
     def constant(self, p: Values, unit: Unit) -> Array:
-        count = jnp.sum(unit.x["present"]) * (1 + self._replicates(unit))
-        if self.layout.has_squares:
-            count += unit.x["residual_df"]
-        return -0.5 * math.log(2 * math.pi) * count
+        return -0.5 * math.log(2 * math.pi) * self._rows(unit.x)
+
+    def extent(self, units: int, x: Values) -> str:
+        return f"{self._rows(x).sum():.0f} rows"
 
     def sample(self, key: Array, p: Values, unit: Unit) -> Array:
         (mean, cov), layout = self._moments(p, unit), self.layout
@@ -170,8 +170,14 @@ class Pooled(Gaussian):
         cov = jnp.where(present[:, None] & present, self.cov(p, unit.x), np.eye(len(present)))
         return self.mean(p, unit.x), cov
 
-    def _replicates(self, unit: Unit) -> Array | float:
-        return unit.x["replicates"] if self.layout.has_scatter else 0.0
+    def _vectors(self, x: Values) -> Any:
+        """How many vectors a unit stands for."""
+        return 1 + x["replicates"] if self.layout.has_scatter else 1.0
+
+    def _rows(self, x: Values) -> Any:
+        """How many outcomes a unit stands for."""
+        in_vectors = x["present"].sum(axis=-1) * self._vectors(x)
+        return in_vectors + x["residual_df"] if self.layout.has_squares else in_vectors
 
     def _as_observed(self, unit: Unit) -> _Moments:
         parts: Any = self.layout.split(unit.y)
@@ -180,12 +186,12 @@ class Pooled(Gaussian):
     def _as_expected(self, truth: Values, unit: Unit) -> _Moments:
         mean, cov = self._moments(truth, unit)
         squares = unit.x["residual_df"] * truth[self.residual] if self.layout.has_squares else None
-        return _Moments(mean, (1 + self._replicates(unit)) * cov, squares)
+        return _Moments(mean, self._vectors(unit.x) * cov, squares)
 
     def _averaged_over(self, drawn: _Moments, p: Values, unit: Unit) -> Array:
         mean, cov = self._moments(p, unit)
         if drawn.spread is not None and self.layout.has_scatter:
-            vectors = 1 + unit.x["replicates"]
+            vectors = self._vectors(unit.x)
             residual = (drawn.centre - mean) / jnp.sqrt(vectors)
             total = vectors * deviance(cov, residual, drawn.spread / vectors)
         else:

@@ -11,10 +11,14 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlik.numerics.linalg import LARGEST_SMALL, product, symmetric
+from jaxlik.numerics.linalg import LARGEST_SMALL, diagonal, product, symmetric
 
 # Beyond this size, written-out arithmetic compiles for too long.
 _LARGEST_WRITTEN_OUT = 4
+
+# A pivot below this share of its variance is rounding error. After two such pivots the inverse is
+# noise, and the deviance could come out low at a correlation of 1.
+_NO_PIVOT = 1e-15
 
 # OpenBLAS shares a solve of more entries than this among threads, whose waiting makes a small
 # one ten times slower on a busy machine.
@@ -28,10 +32,7 @@ def deviance(cov: Array, residual: Array, spread: Array | None) -> Array:
         return _large_deviance(cov, residual, spread)
     precision, logdet = inverse_and_logdet(cov)
     squares = jnp.outer(residual, residual)
-    distance = jnp.sum(precision * (squares if spread is None else squares + spread))
-    if len(cov) > 2:  # a rank that is short by 2 or more leaves an inverse of pure rounding error
-        distance = distance + jnp.where(distance < -1, jnp.nan, 0.0)
-    return logdet + distance
+    return logdet + jnp.sum(precision * (squares if spread is None else squares + spread))
 
 
 @jax.custom_jvp
@@ -111,10 +112,12 @@ def _by_sweeps(matrix: Array) -> tuple[Array, Array]:
     entries = symmetric(matrix)
     if size > _LARGEST_WRITTEN_OUT:
         entries, pivots = lax.scan(sweep, entries, np.arange(size))
-        return -entries, jnp.sum(jnp.log(pivots))
+        is_clear = pivots > _NO_PIVOT * diagonal(matrix)
+        return -entries, jnp.sum(jnp.log(pivots) + jnp.where(is_clear, 0.0, jnp.nan))
     # One logarithm costs as much as all the rest.
     volume, positive = jnp.ones(()), jnp.ones((), bool)
     for k in range(size):
         entries, pivot = sweep(entries, k)
-        volume, positive = volume * pivot, positive & (pivot > 0)
+        least = _NO_PIVOT * matrix[k, k] if k and size > 2 else 0
+        volume, positive = volume * pivot, positive & (pivot > least)
     return -entries, jnp.log(jnp.where(positive, volume, jnp.nan))
