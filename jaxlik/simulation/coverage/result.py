@@ -79,6 +79,9 @@ class Study(Result, Noted):
 
     With a false `null` a cell also has "power" and "mc_se_power", and with intervals
     "median_length" and "mc_se_length"; `extras` lists those that are there.
+
+    `reml` lists the mean's parameters if the tests are on the restricted likelihood. A `joint` test
+    has no sides, so all its rejections of the truth are in "error_lower".
     """
 
     cells: list[dict[str, Any]]
@@ -89,6 +92,8 @@ class Study(Result, Noted):
     null: float | None = None
     extras: tuple[str, ...] = ()
     notes: Sequence[Note] = field(default_factory=list)
+    reml: Sequence[str] = ()
+    joint: bool = False
 
     @property
     def settings(self) -> list[str]:
@@ -107,6 +112,11 @@ class Study(Result, Noted):
             if self.null is None
             else f"Power is for the test of {self.interest} = {self.null:g}. "
         )
+        sides = "A lower error is a lower limit above the truth. "
+        if self.joint:
+            sides = "The test is joint, so all its errors count as lower. "
+        region = "regions" if self.joint else "intervals"
+        likelihood = " on the restricted likelihood" * bool(self.reml)
         for cell in self.cells:
             label = "".join(f"{name} = {cell[name]}, " for name in self.settings if name in cell)
             title = (
@@ -117,9 +127,9 @@ class Study(Result, Noted):
             blocks.append(Table(headings, rows, title))
         return [
             *blocks,
-            f"Coverage of {100 * self.level:g}% intervals for {self.interest}, among the data sets "
-            "on which the fits succeeded and the method is defined. A lower error is a lower "
-            f"limit above the truth. {power}Compiled in {self.seconds['compile']:.1f} s, ran in "
+            f"Coverage of {100 * self.level:g}% {region} for {self.interest}{likelihood}, among "
+            "the data sets on which the fits succeeded and the method is defined. "
+            f"{sides}{power}Compiled in {self.seconds['compile']:.1f} s, ran in "
             f"{self.seconds['run']:.1f} s.",
             *self.warnings,
         ]

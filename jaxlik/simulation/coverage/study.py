@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from jaxlik.inference.batch.intervals import interval_methods
 from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.model import Model
+from jaxlik.inference.testing.joint import JointInterest, is_joint
 from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.models.parameters import unknown_name
 from jaxlik.notes import Note, issue
 from jaxlik.numerics.machine import share_device_memory
 from jaxlik.simulation.coverage import result
 from jaxlik.simulation.coverage.drawing import Comparator
+from jaxlik.simulation.coverage.restricted_task import RestrictedTask, RestrictedTest
 from jaxlik.simulation.coverage.result import Study
 from jaxlik.simulation.coverage.source import DataSource
 from jaxlik.simulation.coverage.tallies import AT_NULL
@@ -37,7 +39,7 @@ from jaxlik.simulation.sampler import Generate
 @user_call()
 def simulate(
     model: Model,
-    interest: InterestLike,
+    interest: JointInterest,
     truth: Mapping[str, Any],
     *,
     grid: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None = None,
@@ -52,6 +54,7 @@ def simulate(
     seed: int = 0,
     thorough: bool = False,
     calibrate: int | None = None,
+    reml: str | Sequence[str] | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     workers: int | None = None,
@@ -84,6 +87,9 @@ def simulate(
         calibrate: Adds the method "calibrated", with this many replicates of each data set. For a
             replicate, `generate` finds the data set's `(y, covariates)` in `settings["observed"]`,
             and should keep its design from there.
+        reml: The names of the mean's parameters, to test on the restricted likelihood as
+            `fit.reml` does. That adds "kenward_roger", and the interest may be a list, which is
+            tested jointly.
         out: A folder that keeps finished chunks. The same call resumes from it, and one with
             more `reps` extends it.
         client: A Dask client, or a scheduler's address.
@@ -107,16 +113,20 @@ def simulate(
     check_level(level)
     if client is not None:  # a worker may be on the same card
         share_device_memory()
-    engine, comparators, measured = (
-        model._engine,
-        dict(comparators or {}),
-        interval_methods(intervals),
-    )
+    engine, comparators = model._engine, dict(comparators or {})
+    restricted = None if reml is None else RestrictedTest.of(engine, reml, interest)
+    if restricted:
+        restricted.check(calibrate=calibrate, has_extras=bool(intervals or comparators))
+    elif is_joint(interest):
+        raise InputError("a study tests several interests jointly only with reml")
+    single = restricted.scalar if restricted else cast(InterestLike, interest)
+    own_methods = restricted.methods if restricted else METHOD_NAMES
+    measured = interval_methods(intervals, [m for m in own_methods if m not in METHOD_NAMES])
     extras = result.POWER * (null is not None) + result.LENGTH * bool(measured)
-    cells, built_in = _cells(grid, extras), [*METHOD_NAMES, *[CALIBRATED] * (calibrate is not None)]
+    cells, built_in = _cells(grid, extras), [*own_methods, *[CALIBRATED] * (calibrate is not None)]
     if taken := [name for name in comparators if name in built_in]:
         raise InputError(f"a comparator cannot be named {taken[0]!r}: a built-in method is")
-    _, selected, name = engine.interest(interest)
+    _, selected, name = engine.interest(single)
     if null is not None:
         null = check_number("null", null)
         engine.space.check_inside(np.where(selected, null, engine.space.start), "the null value")
@@ -133,6 +143,7 @@ def simulate(
     sizes, design = _check_cells(engine, truth, source, cells)
     always_thorough = engine.expectations.searches_thoroughly(thorough)
     optional = {"null": null, "intervals": measured or None, "calibrate": calibrate}
+    optional |= restricted.settings() if restricted else {}
     settings = {
         "study": "coverage",
         "parameters": model.names,
@@ -147,25 +158,25 @@ def simulate(
     plan = checked_plan(cells, reps, seed, min(sizes.values()), settings)
     own = {cell_id: size for cell_id, size in sizes.items() if size != plan.chunk_size}
     plan = _as_begun(dataclasses.replace(plan, chunk_sizes=own), Folder.plan_in(out))
-    task = CoverageTask(
-        CoverageDesign(
-            engine=engine,
-            interest=interest,
-            truth=dict(truth),
-            source=source,
-            methods=plan.settings["methods"],
-            comparators=comparators,
-            calibrate=calibrate,
-            level=level,
-            null=null,
-            intervals=measured,
-            thorough=always_thorough,
-            pilot=plan.settings.get("pilot", 0),
-            total=plan.total,
-        )
+    work = CoverageDesign(
+        engine=engine,
+        interest=single,
+        truth=dict(truth),
+        source=source,
+        methods=plan.settings["methods"],
+        comparators=comparators,
+        calibrate=calibrate,
+        level=level,
+        null=null,
+        intervals=measured,
+        thorough=always_thorough,
+        pilot=plan.settings.get("pilot", 0),
+        total=plan.total,
     )
+    task = RestrictedTask(work, restricted) if restricted else CoverageTask(work)
     study = _summarise(run_plan(task, plan, out, client, workers, progress), extras)
-    study = dataclasses.replace(study, notes=[*on_support, *study.notes])
+    kind = {name: plan.settings[name] for name in ("reml", "joint") if name in plan.settings}
+    study = dataclasses.replace(study, notes=[*on_support, *study.notes], **kind)
     issue(study.notes)
     return study
 
@@ -241,7 +252,8 @@ def _notes(counted: StudyCounts) -> Iterator[Note]:
             f"in the pilot of cell{'s' * (not one)} {', '.join(switched)} of {len(counted.cells)}"
         )
         yield pilot.switched(where, "that cell was" if one else "those cells were")
-    if absent := tuple(name for name in METHOD_NAMES if name not in methods):
+    usual = () if "joint" in counted.settings else METHOD_NAMES
+    if absent := tuple(name for name in usual if name not in methods):
         text = f"The folder was begun without {', '.join(absent)}; a new folder would have it."
         yield Note("method_not_stored", absent, text)
 
