@@ -29,7 +29,7 @@ def read_table(
     """Read a CSV, TSV, Excel, OpenDocument or Stata file.
 
     Args:
-        source: A path, an open file, "-" for standard input, "example:hoes" or "example:bcg".
+        source: A path, an open file, "-" for standard input, or an example such as "example:bcg".
         columns: Maps names to the file's columns, as in {"x1": "Deaths", "n1": "#3"}, or lists a
             name for every column in order.
         sheet: A workbook's sheet, by its name or by its number from 1.

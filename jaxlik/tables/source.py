@@ -13,7 +13,12 @@ MAX_ROWS = 2_000_000
 MAX_COLUMNS = 16_384
 MAX_CELLS = 20_000_000
 
-_EXAMPLE_FAMILIES = {"example:hoes": "poisson", "example:bcg": "binomial"}
+_EXAMPLE_FAMILIES = {
+    "example:hoes": "poisson",
+    "example:bcg": "binomial",
+    "example:oats": None,
+    "example:orthodont": None,
+}
 
 Location = str | os.PathLike[str] | IO[bytes] | IO[str]
 

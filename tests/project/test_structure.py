@@ -21,6 +21,7 @@ PUBLIC = [
     "jaxlik.plugins.audit",
     "jaxlik.plugins.control_rate",
     "jaxlik.plugins.meta",
+    "jaxlik.plugins.mixed",
     "jaxlik.plugins.rates",
     "jaxlik.tables",
     "jaxlik.toolkit",

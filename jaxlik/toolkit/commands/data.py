@@ -16,7 +16,8 @@ from jaxlik.tables.contents import OtherContentsError
 
 _DATA = typer.Argument(
     metavar="DATA",
-    help="A CSV, TSV, Excel, ods or Stata file, - for standard input, example:hoes or example:bcg.",
+    help="A CSV, TSV, Excel, ods or Stata file, - for standard input, or example:NAME: hoes, bcg, "
+    "oats or orthodont.",
     show_default=False,
 )
 DataArgument = Annotated[str, _DATA]

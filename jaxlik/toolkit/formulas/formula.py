@@ -10,6 +10,8 @@ from jaxlik import InputError
 from jaxlik.toolkit.formulas.expressions import Columns, Expression, categorical
 
 _QUOTED = re.compile(r"""(`[^`]+`|'[^']*'|"[^"]*")""")
+# Names of columns that Python would not parse inside a call, as in log(yield).
+_RESERVED = re.compile(r"(?<![\w.])(yield|class|return|pass|break|global|from|try|with)(?![\w.])")
 _STAND_IN = re.compile(r"_quoted(\d+)_")
 
 # Crossing terms multiplies their number, so a short formula could take hours to expand.
@@ -168,12 +170,13 @@ class ModelFormula:
         if not _QUOTED.fullmatch(piece):
             if _STAND_IN.search(piece):
                 raise InputError(f"put the names in {piece!r} between backticks")
-            return piece.replace("^", "**")
-        if not piece.startswith("`"):
-            return piece
-        if piece not in self._quoted:
-            self._quoted.append(piece)
-        return f"_quoted{self._quoted.index(piece)}_"
+            return _RESERVED.sub(lambda match: self._stand_in(match[0]), piece.replace("^", "**"))
+        return self._stand_in(piece) if piece.startswith("`") else piece
+
+    def _stand_in(self, name: str) -> str:
+        if name not in self._quoted:
+            self._quoted.append(name)
+        return f"_quoted{self._quoted.index(name)}_"
 
     def _restore(self, text: str) -> str:
         return _STAND_IN.sub(lambda match: self._quoted[int(match[1])], text)
