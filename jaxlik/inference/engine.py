@@ -17,6 +17,7 @@ from jaxlik.compiler.interpreter import Interpreted
 from jaxlik.compiler.kernel import Kernel
 from jaxlik.compiler.replay import Replay
 from jaxlik.errors import InputError
+from jaxlik.inference import stages
 from jaxlik.inference.batch.kernels import BatchKernels
 from jaxlik.inference.data.intake import Intake, StartFunction
 from jaxlik.inference.routes import STEPWISE, Job, Route, choose_route
@@ -132,7 +133,8 @@ class Engine:
             expected, draws = self.covariances.at_estimate(theta, padded)
         else:
             expected = self.covariances.information(theta, padded, draws, is_hat=True)
-        summary = rstar.summarise(bounds, theta, maximum.at, expected, maximum.constant)
+        way_out = stages.way_out(self.objective, maximum)
+        summary = rstar.summarise(bounds, theta, maximum.at, expected, maximum.constant, way_out)
         return summary._replace(draws=draws, preconditioner=padded.preconditioner)
 
     def once(self, interest: Interest | None, part: Hashable, make: Callable[[Interest], T]) -> T:

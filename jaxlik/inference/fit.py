@@ -18,7 +18,6 @@ from jaxlik.errors import (
     check_number,
 )
 from jaxlik.inference.engine import Engine, InterestLike
-from jaxlik.inference.profile.asymptote import has_supremum
 from jaxlik.inference.profile.limit_errors import add_monte_carlo_errors
 from jaxlik.inference.profile.limits import invert
 from jaxlik.inference.profile.scan import Curve
@@ -78,8 +77,7 @@ class Fit(Estimates):
         self._cautions, self._curves = list(cautions), dict[Any, Curve]()
         summary, space, status = fitted.summary, engine.space, Status(int(fitted.status))
         loglik, converged = float(summary.loglik + summary.constant), status == Status.CONVERGED
-        levelled = has_supremum(engine.objective, fitted)
-        runaway = fitted.maximum.runaway * levelled
+        levelled, runaway = bool(fitted.levelled), fitted.runaway
         super().__init__(
             space, summary.theta, np.asarray(summary.covariance), loglik, converged, runaway
         )
@@ -157,7 +155,7 @@ class Fit(Estimates):
                 "towards the inside has the usual meaning."
             )
             notes.append(worded("null_on_bound", (), text, name))
-        errors = curve.profile.monte_carlo_errors(null) if self.converged else {}
+        errors = curve.profile.monte_carlo_errors(null) if self._fitted.can_be_tested else {}
         values = {method: float(each.value) for method, each in statistics.items()}
         # Wald's statistic is further off by its approximation than by its draws.
         corrected = {m: Uncertain(values[m], error) for m, error in errors.items() if m != "wald"}
@@ -279,7 +277,7 @@ class Fit(Estimates):
         return self._joint_test(JointHypothesis(self._engine, interests, null))
 
     def _joint_test(self, hypothesis: JointHypothesis) -> JointTest:
-        if self.converged:
+        if self._fitted.can_be_tested:
             hypothesis.check_independent(self._fitted.summary)
         evidence = hypothesis.test(Job(self._data), self._fitted, self._padded)
         issue(notes := notes_on(hypothesis, evidence))
@@ -357,7 +355,7 @@ class Fit(Estimates):
         return value
 
     def _default_values(self, curve: Curve, name: str) -> list[float]:
-        if not self.converged:
+        if not self._fitted.can_be_tested or curve.profile.is_asymptote:
             raise InputError("the fit did not converge, so give the values to profile at")
         limits = np.array(invert(curve, name, "r", 0.99, "two-sided")) - curve.estimate
         reach = np.where(np.isfinite(limits), 1.3 * limits, np.array([-8, 8]) * curve.scale)

@@ -14,14 +14,10 @@ from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.constraints.interest import Constraint
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
-from jaxlik.likelihood.optimise.state import Status
-from jaxlik.likelihood.rstar import FitSummary
 from jaxlik.likelihood.unit_sums import Padded, PaddedRows
 from jaxlik.models.family import plain
 from jaxlik.notes import Note
 from jaxlik.numerics.shapes import Vector
-
-_SAME_VARIANCE = 1e-3
 
 
 def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool = True) -> FreeFit:
@@ -36,13 +32,6 @@ def fit(engine: Engine, job: Job, padded: Padded, start: Vector, thorough: bool 
             theta = np.asarray(maximum.theta)
             if refitted := preconditioning.refit(engine, job, padded, theta, thorough):
                 return refitted
-        if maximum.status == Status.ASYMPTOTE.value:
-            further = maximiser.search(
-                Problem(maximum.theta, problem.constraint, Starts.exactly(1)), padded
-            )
-            summary = _with_limiting_errors(
-                summary, engine.summarise(padded, further), maximum.runaway
-            )
         return stages.free_fit(maximum, summary, problem.start)
 
     first = maximiser.search(problem, padded)
@@ -59,7 +48,8 @@ def fit_each(engine: Engine, job: Job, rows: PaddedRows, start: Vector, thorough
     expected, draws = engine.covariances.at_estimate_each(
         maxima.theta, rows, np.ones(len(start), bool)
     )
-    summary = rstar.summarise(bounds, maxima.theta, maxima.at, expected, maxima.constant)
+    way_out = stages.way_out(engine.objective, maxima)
+    summary = rstar.summarise(bounds, maxima.theta, maxima.at, expected, maxima.constant, way_out)
     return stages.free_fit(maxima, summary._replace(draws=draws), problems.start)
 
 
@@ -83,17 +73,6 @@ def blame_a_unit(engine: Engine, padded: Padded, start: Vector) -> list[Note]:
         "place with jnp.where, and choose the right result with a second jnp.where."
     )
     return [Note("derivatives_not_finite", (), text)]
-
-
-def _with_limiting_errors(summary: FitSummary, further: FitSummary, runaway: Vector) -> FitSummary:
-    """On the way to a supremum at infinity, keeps the standard errors that have reached a limit.
-
-    Those are the ones that stay as they are `further` out. The others grow without bound.
-    """
-    here, there = (np.diagonal(each.covariance) for each in (summary, further))
-    has_limit = (runaway == 0) & np.isclose(here, there, rtol=_SAME_VARIANCE, atol=0)
-    covariance = np.where(np.outer(has_limit, has_limit), summary.covariance, np.nan)
-    return summary._replace(covariance=covariance)
 
 
 def _free_problem(engine: Engine, start: Vector, thorough: bool) -> Problem:

@@ -199,7 +199,7 @@ def _is_steady(engine: Engine, found: Preconditioned) -> bool:
 def _in_theta(engine: Engine, found: Preconditioned) -> FreeFit:
     """What a result shows. The derivatives in theta have lost their digits, so they are NaN."""
     space, preconditioner = engine.space, found.preconditioner
-    summary, status, maximum, _ = found.fitted
+    summary, status, maximum, *_ = found.fitted
     theta = np.clip(preconditioner.theta(summary.theta), space.lower, space.upper)
     covariance = preconditioner.covariance(summary.covariance)
     errors = np.sqrt(np.diag(covariance))
@@ -212,5 +212,6 @@ def _in_theta(engine: Engine, found: Preconditioned) -> FreeFit:
         largest_inflation=np.asarray(np.inf),
         draws=None,
         preconditioner=None,
+        redundancy=None,
     )
     return FreeFit(summary, status, maximum._replace(theta=theta, at=None), found)

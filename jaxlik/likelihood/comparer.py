@@ -50,6 +50,7 @@ class Comparer:
         ratio_matters: Callable[[Number], Truth] | None = None,
     ) -> Comparison:
         """The constrained fit `tilde` against the free `fit`. It means nothing unless `wanted`."""
+        constraint = rstar.for_pivots(fit, constraint)
         reduce = functools.partial(self._reduce, tilde, constraint, fit.left_out)
         # At the estimate there is nothing new to compute for a fit that failed.
         S, q = self._skovgaard(fit, np.where(wanted[..., None], tilde, fit.theta), data, wanted)
@@ -63,7 +64,9 @@ class Comparer:
             return reduce(averaged, S, q).information
 
         basis = self._basis(fit.theta, constraint, fit.left_out) if diagnose else None
-        found = rstar.compare(fit, reduce(at_tilde, S, q), expected, basis, ratio_matters)
+        held = reduce(at_tilde, S, q)
+        found = rstar.compare(fit, held, expected, basis, ratio_matters)
+        found = rstar.with_change(found, self._space.bounds, fit, tilde, held)
         return found._replace(support_moves=self._covariances.support_moves)
 
     def linearise(

@@ -14,9 +14,19 @@ import numpy as np
 from jax import Array
 
 from jaxlik.likelihood.constraints.faces import along_face, on_face
+from jaxlik.likelihood.constraints.interest import Constraint
 from jaxlik.likelihood.constraints.reduction import Reduction
 from jaxlik.likelihood.objective import Expansion
 from jaxlik.likelihood.preconditioner import ILL_CONDITIONED, Preconditioner
+from jaxlik.likelihood.redundancy import (
+    Change,
+    NuisanceDerivatives,
+    Redundancy,
+    WayOut,
+    find_change,
+    find_redundancy,
+    slack_bounds,
+)
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import (
     determinant,
@@ -53,6 +63,8 @@ class FitSummary(NamedTuple):
     covariance: Matrix  # the inverse expected information; NaN where that is infinite
     unidentified: Mask
     vanished: Mask  # has no effect on the distribution
+    on_bound: Mask  # and held back by it
+    certain: Mask  # on a bound that makes outcomes certain, as a rate of 0 does
     left_out: Mask  # by the variant for bounds
     scale: Vector  # a positive, finite stand-in for each standard error
     log_factor: Pair  # log of |j|^(1/2) / |i|
@@ -62,6 +74,12 @@ class FitSummary(NamedTuple):
     draws: Any = None  # of a family whose expectations come from Monte Carlo
     tangents: Matrix | None = None  # with covariance matrices: r*'s coordinates, as columns
     preconditioner: Preconditioner | None = None  # if all of this is along its axes
+    redundancy: Redundancy | None = None  # left out by both variants; in NumPy, None if none is
+
+    @property
+    def kept(self) -> Mask:
+        """The parameters that each of a `Pair` keeps."""
+        return _kept(self.left_out, self.redundancy)
 
     @property
     def is_ill_conditioned(self) -> Truth:
@@ -79,6 +97,8 @@ class ReducedSums(NamedTuple):
     """The sums at a constrained fit, with derivatives there taken in the nuisance parameters."""
 
     loglik: Number
+    score: Vector
+    precision: Vector  # the diagonal of the information in theta itself
     information: Matrix
     S: Matrix
     q: Vector
@@ -119,25 +139,21 @@ class Comparison(NamedTuple):
     log_ratio: Number  # log of |j| / |i| for the nuisance parameters there if so, and else 0
     diagnostics: Diagnostics | None = None
     support_moves: bool = False  # with the parameters, so that there are no corrections
+    change: Change | None = None  # if the free fit has a `redundancy`
 
 
 @np.errstate(all="ignore")
 def summarise(
-    bounds: Bounds, theta: Vector, at: Expansion, expected: Matrix, constant: Number
+    bounds: Bounds,
+    theta: Vector,
+    at: Expansion,
+    expected: Matrix,
+    constant: Number,
+    way_out: WayOut | None = None,
 ) -> FitSummary:
     xp, expected = namespace(theta), _sound(expected)
     precision = diagonal(expected)
-    on_bound = on_face(theta, bounds, precision)
-    # A parameter on its bound can take another out of the model, as a variance does its loading.
-    left_out = on_bound | ((precision == 0) & on_bound.any(axis=-1, keepdims=True))
-    keep = _kept(left_out)
-    informations, tangents = (at.information, expected), None
-    if bounds.matrices:
-        face = along_face(theta, bounds, left_out)
-        informations = (face.information(at.information, at.score), face.information(expected))
-        tangents = face.jacobian
-    log_observed, log_expected = _log_determinants(xp.stack(informations), keep)
-
+    on_bound, held_back = on_face(theta, bounds, precision), bounds.on_bound(theta)
     usable = xp.isfinite(precision) & (precision > 0)
     covariance = inverse(factor(submatrix(expected, usable)))
     inflation = xp.where(usable, diagonal(covariance) * precision, 0.0)
@@ -145,9 +161,27 @@ def summarise(
     singular = (largest_inflation > _SINGULAR_INFLATION)[..., None]
     # A standard deviation at 0 has no information there, and is identified all the same.
     unidentified = (singular & (inflation > _INVOLVED_INFLATION)) | ((precision == 0) & ~on_bound)
-    known = usable & ~unidentified
-    log_expected = xp.where((keep & unidentified[..., None, :]).any(axis=-1), np.nan, log_expected)
-    substituted = xp.isnan(log_observed)
+
+    redundancy, unexplained = None, unidentified
+    if way_out and (xp is not np or way_out.levelled.any() or unidentified.any()):
+        redundancy = find_redundancy(bounds, theta, at.score, expected, way_out)
+        unexplained = unidentified & ~redundancy.involved
+        unidentified = unidentified | redundancy.involved
+        binding = ~slack_bounds(bounds, redundancy.involved, at.score, precision)
+        on_bound, held_back = on_bound & binding, held_back & binding
+        covariance = redundancy.covariance
+
+    # A parameter on its bound can take another out of the model, as a variance does its loading.
+    left_out = on_bound | ((precision == 0) & on_bound.any(axis=-1, keepdims=True))
+    keep = _kept(left_out, redundancy)
+    informations, tangents = (at.information, expected), None
+    if bounds.matrices:
+        face = along_face(theta, bounds, left_out)
+        informations = (face.information(at.information, at.score), face.information(expected))
+        tangents = face.jacobian
+    log_observed, log_expected = _log_determinants(xp.stack(informations), keep)
+    log_expected = xp.where((keep & unexplained[..., None, :]).any(axis=-1), np.nan, log_expected)
+    known, substituted = usable & ~unidentified, xp.isnan(log_observed)
     return FitSummary(
         theta=theta,
         loglik=at.loglik,
@@ -156,6 +190,8 @@ def summarise(
         covariance=xp.where(known[..., None] & known[..., None, :], covariance, np.nan),
         unidentified=unidentified,
         vanished=precision == 0,
+        on_bound=held_back,
+        certain=on_bound & (precision == np.inf),
         left_out=left_out,
         scale=xp.where(known, xp.sqrt(diagonal(covariance)), _rough_scale(theta, at, precision)),
         log_factor=0.5 * xp.where(substituted, log_expected, log_observed) - log_expected,
@@ -163,6 +199,7 @@ def summarise(
         log_ratio=(log_observed - log_expected)[..., 1],
         largest_inflation=largest_inflation,
         tangents=tangents,
+        redundancy=redundancy,
     )
 
 
@@ -177,12 +214,18 @@ def _rough_scale(theta: Vector, at: Expansion, precision: Vector) -> Vector:
     return xp.where(has_slope, 1 / steepness, xp.abs(theta) + 1.0)
 
 
+def for_pivots(fit: FitSummary, constraint: Constraint) -> Constraint:
+    """The `constraint` as r*'s reduction must see it."""
+    if fit.redundancy is None:
+        return constraint
+    return constraint._replace(scale=fit.redundancy.for_pivots(constraint.scale))
+
+
 def reduced_sums(reduction: Reduction, at: Expansion, S: Array, q: Array) -> ReducedSums:
     information = reduction.information(at.information, at.score)
-    orientation = reduction.oriented(at.score)
-    return ReducedSums(
-        at.loglik, information, reduction.columns(S), q, reduction.pivot, orientation
-    )
+    score, S = reduction.columns(at.score), reduction.columns(S)
+    derivatives = (at.loglik, score, diagonal(at.information), information)
+    return ReducedSums(*derivatives, S, q, reduction.pivot, reduction.oriented(at.score))
 
 
 def basis_of(reduction: Reduction) -> Basis:
@@ -203,7 +246,7 @@ def compare(
     That is needed where the observed one fails, and where the `ratio_matters` of the two, given
     the size of the adjustment to r. With the basis `at_estimate`, the result has diagnostics.
     """
-    xp, keep, pivot = namespace(fit.theta), _kept(fit.left_out), held.pivot[..., None, :]
+    xp, keep, pivot = namespace(fit.theta), fit.kept, held.pivot[..., None, :]
     log_information = _log_determinants(held.information, keep & ~pivot)
     substituted = xp.isnan(log_information)
 
@@ -240,22 +283,34 @@ def compare(
     return Comparison(held.loglik, corrections, held.pivot, needed, log_ratio, diagnostics)
 
 
+@np.errstate(all="ignore")
+def with_change(
+    comparison: Comparison, bounds: Bounds, fit: FitSummary, tilde: Vector, held: ReducedSums
+) -> Comparison:
+    """Adds whether the constrained fit `tilde` has the free fit's redundancy."""
+    if fit.redundancy is None:
+        return comparison
+    at = NuisanceDerivatives(held.score, held.information, held.pivot, held.precision)
+    return comparison._replace(change=find_change(fit.redundancy, bounds, tilde, at))
+
+
 def _diagnose(
     fit: FitSummary, held: ReducedSums, at_hat: Basis, log_information: Number
 ) -> Diagnostics:
     """Severini's modification of the profile, and Pierce and Peters' nuisance adjustment."""
     xp, rows = namespace(fit.theta), at_hat.directions.mT
+    keep, covariance = fit.kept[..., 0, :], (fit.redundancy or fit).covariance
     # Skovgaard's approximation to the derivative of the score in the estimate.
-    sample_space = product(fit.observed, product(fit.covariance, held.S))
+    sample_space = product(fit.observed, product(covariance, held.S))
     corner = at_hat.pivot[..., None] & held.pivot[..., None, :]
     nuisance = ~at_hat.pivot[..., None] & ~held.pivot[..., None, :]
 
     blocks = xp.where(nuisance, product(rows, xp.stack([held.S, sample_space])), corner)
-    sign, log_size = _determinant(blocks, fit.scale)
+    sign, log_size = _determinant(submatrix(blocks, keep), fit.scale)
     of_S, of_space = xp.where(sign * at_hat.orientation * held.orientation > 0, log_size, np.nan)
 
     observed = product(rows, product(fit.observed, at_hat.directions))
-    log_at_hat = _log_determinants(observed, ~at_hat.pivot[..., None, :])[..., 0]
+    log_at_hat = _log_determinants(observed, (keep & ~at_hat.pivot)[..., None, :])[..., 0]
     return Diagnostics(
         modification=0.5 * log_information - of_S,
         log_nuisance=of_space - 0.5 * (log_at_hat + log_information),
@@ -267,9 +322,9 @@ def _sound(information: Matrix) -> Matrix:
     return symmetric(xp.where(xp.abs(information) > _DEGENERATE, np.inf, information))
 
 
-def _kept(left_out: Mask) -> Mask:
-    """The parameters that each of a `Pair` keeps."""
-    return ~left_out[..., None, :] | _KEEPS_ALL
+def _kept(left_out: Mask, redundancy: Redundancy | None) -> Mask:
+    keep = ~left_out[..., None, :] | _KEEPS_ALL
+    return keep if redundancy is None else keep & ~redundancy.dropped[..., None, :]
 
 
 def _log_determinants(matrix: Matrix, keeps: Mask) -> Pair:

@@ -5,6 +5,7 @@ last block may reach into the padding. That is masked, and it repeats the first 
 user's function never sees a row that is not in the data.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -48,6 +49,11 @@ class Padded(NamedTuple):
         """The real units, on the host."""
         return jax.tree.map(lambda array: np.asarray(array)[: int(self.units)], self.data)
 
+    @property
+    def outcomes(self) -> int:
+        """Of the real units, with any that were not observed."""
+        return int(self.units) * math.prod(self.data.y.shape[1:])
+
     def unit(self, index: Any = 0) -> Data:
         """One unit, as a data set."""
         return self.block(index, 1)
@@ -88,6 +94,7 @@ class PaddedRows:
     def __init__(self, objective: Objective, data: Data) -> None:
         self._objective = objective
         self._columns, self._tree = jax.tree.flatten(jax.tree.map(np.asarray, data))
+        self.outcomes = math.prod(data.y.shape[1:])  # of each
 
     def __getitem__(self, row: int) -> Padded:
         columns = [each[row] for each in self._columns]

@@ -63,13 +63,15 @@ class Factors(NamedTuple):
         return namespace(self.pivots).abs(self.pivots) <= self.negligible
 
 
-def factor(matrix: Matrix, *, repair: bool = False) -> Factors:
+def factor(matrix: Matrix, *, repair: bool = False, negligible: Vector | None = None) -> Factors:
     """LDL' of a symmetric matrix, unchanged by a rescaling of its variables.
 
-    With `repair`, each pivot eliminates by its absolute value, as `solve` will use it.
+    With `repair`, each pivot eliminates by its absolute value, as `solve` will use it. A pivot that
+    is `negligible`, by default to rounding error, eliminates nothing.
     """
     xp, size = namespace(matrix), matrix.shape[-1]
-    negligible = _SINGULAR * xp.abs(diagonal(matrix))
+    if negligible is None:
+        negligible = _SINGULAR * xp.abs(diagonal(matrix))
     if xp is np and (definite := _by_cholesky(matrix, negligible)):
         return definite
     if xp is np or size <= _LARGEST_BY_LOOP or matrix.ndim > 2:
@@ -103,7 +105,8 @@ def _by_cholesky(matrix: Matrix, negligible: Vector) -> Factors | None:
     """The same factors in one call, for a matrix that is clearly positive definite."""
     if (root := _clear_root(matrix)) is None:
         return None
-    sizes = diagonal(root)
+    if ((sizes := diagonal(root)) ** 2 <= negligible).any():
+        return None
     return Factors(root / sizes[..., None] - _identity(sizes.shape[-1]), sizes * sizes, negligible)
 
 

@@ -134,8 +134,10 @@ def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
     elif "guarded" in row["flags"] and not (unguarded and unguarded.agrees_with(row)):
         text = (
             f"The correction to r for {answer.interest} is irregular here, so {DEFAULT_METHOD} "
-            "does not let it add to the evidence. Do not report rstar or rstar_boundary."
+            "does not let it add to the evidence."
         )
+        if "many_nuisance" not in row["flags"]:  # with those, r is no safer
+            text += " Do not report rstar or rstar_boundary."
         yield "guarded", text
     if plain <= alpha < pvalue or pvalue <= alpha < plain:
         text = (

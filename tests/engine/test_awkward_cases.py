@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common_models import SAMPLE, VARIANCES, random_effects
+from common_models import SAMPLE, VARIANCES, normal, random_effects
 from scipy import optimize
 
 import jaxlik as jl
@@ -120,4 +120,5 @@ def test_collinear_parameters_are_named():
     assert np.isnan(fit.se["a"])
     assert fit.se["var"] == pytest.approx(SAMPLE.var() / 2)
     assert fit.interval("a") == (-np.inf, np.inf)
-    assert "singular_information" in fit.test("var", 3.0).rstar.flags
+    expected = normal.fit(SAMPLE).test("var", 3.0).rstar.statistic
+    assert fit.test("var", 3.0).rstar.statistic == pytest.approx(expected)

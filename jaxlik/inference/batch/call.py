@@ -91,7 +91,14 @@ def _by_reml(
 
 def _fits(rows: ChunkResults) -> FittedRows:
     return FittedRows(
-        rows.theta, rows.se, rows.loglik, rows.converged, rows.unidentified, rows.covariance
+        theta=rows.theta,
+        se=rows.se,
+        loglik=rows.loglik,
+        converged=rows.converged,
+        unidentified=rows.unidentified,
+        covariance=rows.covariance,
+        levelled=rows.levelled,
+        runaway=rows.runaway,
     )
 
 

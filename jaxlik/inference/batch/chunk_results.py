@@ -23,6 +23,8 @@ class ChunkResults(NamedTuple):
     covariance: np.ndarray | None  # only if a matrix has named factors, whose errors need it
     loglik: np.ndarray
     converged: np.ndarray
+    levelled: np.ndarray  # off at infinity, which is no failure
+    runaway: np.ndarray
     unidentified: np.ndarray
     estimate: np.ndarray
     estimate_se: np.ndarray
@@ -34,7 +36,8 @@ class ChunkResults(NamedTuple):
 
     @property
     def failed(self) -> np.ndarray:
-        return ~self.converged | FAILED.among(self.flags["r"])  # type: ignore[return-value]
+        unfitted = ~self.converged & ~self.levelled
+        return unfitted | FAILED.among(self.flags["r"])  # type: ignore[return-value]
 
 
 class Errors(NamedTuple):
@@ -69,6 +72,8 @@ def collect(
             *errors,
             summary.loglik + summary.constant,
             converged,
+            fitted.levelled,
+            fitted.runaway,
             summary.unidentified & converged[..., None],
             *tested,
             statistics,

@@ -57,22 +57,24 @@ def limits(
     alone = wanted
     if isinstance(fits, VectorisedFits):
         regular = ~Flag.UNIDENTIFIED.among(results.flags["r"]) & (results.scale > 0)
+        regular &= ~Flag.INFINITE_ESTIMATE.among(results.flags["wald"])
         scan = _Scan(fits, results, wanted & regular & ~results.worth_retrying, level)
         found = {method: scan.limits(method) for method in methods}
         alone = wanted & ~scan.regular
     for row in np.flatnonzero(alone):
-        for method, pair in _of_one(fits, row, results.theta[row], methods, level).items():
+        for method, pair in _of_one(fits, row, rows_of(results, row), methods, level).items():
             found[method][:, row] = pair
     return found
 
 
 def _of_one(
-    fits: ManyFits, row: Any, theta: np.ndarray, methods: Sequence[str], level: float
+    fits: ManyFits, row: Any, first: ChunkResults, methods: Sequence[str], level: float
 ) -> dict[str, tuple[float, float]]:
     assert fits.hypothesis is not None
     engine, padded, (interest, selected, _) = fits.engine, fits.data_set(row), fits.hypothesis
     with jax.default_device(host_device()):
-        fitted = fitting.fit(engine, fits.job, padded, theta, thorough=False)
+        start = fits.usual_start(padded) if first.levelled else first.theta
+        fitted = fitting.fit(engine, fits.job, padded, start, thorough=False)
         curve = Curve(SingleProfile(engine, fits.job, padded, fitted, interest, selected))
         if not 0 < curve.scale < math.inf:
             return dict.fromkeys(methods, (math.nan, math.nan))

@@ -6,6 +6,7 @@ and serves every source of data.
 """
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -31,6 +32,7 @@ from jaxlik.inference.testing.evidence import (
     bridge,
     needs_bridge,
 )
+from jaxlik.inference.testing.guard import are_many
 from jaxlik.likelihood import rstar
 from jaxlik.likelihood.compiled_model import CompiledModel
 from jaxlik.likelihood.constraints.interest import Constraint, Interest
@@ -45,7 +47,7 @@ from jaxlik.likelihood.optimise.multistart import (
     running,
 )
 from jaxlik.likelihood.optimise.starting_points import Starts
-from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.redundancy import Redundancy
 from jaxlik.numerics.machine import current_device
 from jaxlik.numerics.shapes import Mask, Number, Truth
 
@@ -96,6 +98,15 @@ def model_fingerprint(objective: Objective, interest: Interest, data: Data) -> F
         )
 
     return with_derivatives(everything, objective.space.start, data)
+
+
+def _without_matrices(fitted: FreeFit) -> FreeFit:
+    """Only what the constrained fits need."""
+    nothing: Any = None
+    redundancy = cast(Redundancy, fitted.summary.redundancy)
+    redundancy = redundancy._replace(covariance=nothing, directions=nothing)
+    summary = fitted.summary._replace(observed=nothing, covariance=nothing, redundancy=redundancy)
+    return fitted._replace(summary=summary, maximum=nothing, start=None)
 
 
 def _capacity(units: int) -> int:
@@ -165,24 +176,24 @@ class BatchKernels:
         """A Monte Carlo family brings the covariances `drawn` at the estimate."""
         objective, interest = self.objective, self.interest
 
-        def one(order: Order, maximum: Maximum, selected: Array, *rest: Any) -> _KeptFit:
-            theta, (*known, data) = jnp.asarray(maximum.theta), rest
+        def one(order: Order, maximum: Maximum, given: tuple[Array, Array], *rest: Any) -> _KeptFit:
+            theta, (selected, count), (*known, data) = jnp.asarray(maximum.theta), given, rest
             at, constant = objective.expand(theta, data), objective.constant(theta, data)
             expected = known[0][0] if known else objective.expected_information(theta, data)
-            summary = rstar.summarise(self._bounds, theta, at, expected, constant)
+            way_out = stages.way_out(objective, maximum)
+            summary = rstar.summarise(self._bounds, theta, at, expected, constant, way_out)
             fitted = stages.free_fit(maximum, summary, order.problem.start)
             gradient = jnp.asarray(interest.gradient(theta, selected), float)
             estimate = interest.value(theta, selected)
             free = stages.estimate_interest(self._bounds, fitted, estimate, gradient)
-            matrices: Any = {"observed": None, "covariance": None}
-            slim = fitted._replace(
-                summary=summary._replace(**matrices), maximum=cast(Maximum, None)
-            )
-            return _KeptFit(
-                order.wanted, slim, free, standard_errors(objective.space, summary), selected
-            )
+            outcomes = count * math.prod(data.y.shape[1:])
+            free = free._replace(many_nuisance=are_many(len(theta) - 1, outcomes))
+            errors = standard_errors(objective.space, summary)
+            return _KeptFit(order.wanted, _without_matrices(fitted), free, errors, selected)
 
-        chosen = Packed.of(jnp.broadcast_to(selected, (len(orders.rows), len(selected))))
+        rows = len(orders.rows)
+        counts = jnp.full(rows, units.count, float)
+        chosen = Packed.of((jnp.broadcast_to(selected, (rows, len(selected))), counts))
         return self.run.apply(one, orders.unpack().wanted, (orders, maxima, chosen, *drawn), units)
 
     def _orders_at_bridge(self, fits: Packed, points: Packed, thorough: Any) -> list[Packed]:
@@ -209,8 +220,9 @@ class BatchKernels:
         def one(fit: _KeptFit, order: Order, maximum: Maximum, *rest: Any) -> _ConstrainedPoint:
             summary, constraint, (*known, data) = fit.fitted.summary, order.problem.constraint, rest
             hat = jnp.asarray(summary.theta)
-            tilde = jnp.where(maximum.status == Status.CONVERGED.value, maximum.theta, hat)
-            reduction = self.interest.reduction(tilde, constraint, jnp.asarray(summary.left_out))
+            tilde = jnp.where(maximum.is_reached, maximum.theta, hat)
+            avoid = jnp.asarray(summary.left_out)
+            reduction = self.interest.reduction(tilde, rstar.for_pivots(summary, constraint), avoid)
             covariances = known[0] if known else objective.skovgaard(hat, tilde, data)
             held = rstar.reduced_sums(reduction, objective.expand(tilde, data), *covariances)
 
@@ -224,6 +236,7 @@ class BatchKernels:
                 )
 
             comparison = rstar.compare(summary, held, expected, None, fit.free.curvature_matters)
+            comparison = rstar.with_change(comparison, self._bounds, summary, tilde, held)
             moves = objective.family.expectations.support_moves
             comparison, value = comparison._replace(support_moves=moves), constraint.value
             constrained = stages.constrained_fit(self._bounds, summary, value, maximum, comparison)
@@ -239,7 +252,7 @@ class BatchKernels:
 
     def _across(self, fits: Packed, orders: Packed, maxima: Packed) -> tuple[Any, ...]:
         maximum = maxima.unpack()
-        reached = orders.unpack().wanted & (maximum.status == Status.CONVERGED.value)
+        reached = orders.unpack().wanted & maximum.is_reached
         return fits.unpack().fitted.summary.theta, maximum.theta, reached
 
     def _at_null(self, orders: Packed, points: Packed) -> tuple[Any, ...]:

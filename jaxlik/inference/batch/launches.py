@@ -94,7 +94,7 @@ class _Launches:
             with jax.enable_x64(True), jax.default_device(devices[number % len(devices)]):
                 fits = self._fit(rows, thorough)
                 results = fits.results(self._nulls[rows])
-                ends = limits(fits, results, results.converged, methods, level)
+                ends = limits(fits, results, results.converged | results.levelled, methods, level)
                 return results, {method: pairs.T for method, pairs in ends.items()}
 
         on_cpu = not launch_memory(current_device())

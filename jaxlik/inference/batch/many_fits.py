@@ -81,12 +81,17 @@ class ManyFits(ABC):
         start = first.constrained if Flag.HIGHER_MAXIMUM.among(first.flags["r"]) else first.theta
         with jax.default_device(host_device()):
             engine, padded = self.engine, self.data_set(row)
+            start = self.usual_start(padded) if first.levelled else start
             fitted = preconditioning.refit(engine, self.job, padded, start, thorough=True)
             if fitted is None and first.failed:
                 fitted = fitting.fit(engine, self.job, padded, start)
             if fitted is None:
                 return first
             return self._tested(preconditioning.in_a_batch(fitted), padded, null, True)
+
+    def usual_start(self, padded: Padded) -> np.ndarray:
+        """For a fit that levelled off, since no search can set out from where that one ended."""
+        return np.asarray(self.engine.start(padded.unpadded))
 
     def _tested(
         self, fitted: FreeFit, data: Padded | PaddedRows, null: Any, thorough: bool

@@ -34,7 +34,8 @@ def reml_rows(engine: Engine, data: Data, mean: str | Sequence[str], thorough: b
     mask, job, rows = mean_mask(engine.space, mean), _job(data), []
     for fitted, padded in each_fit(engine, job, data, thorough):
         found = fit_restricted(engine, job, padded, fitted, mask)
-        rows.append(_row(fitted, found.theta, found.covariance, found.loglik, found.converged))
+        fit = (found.theta, found.covariance, found.loglik, found.converged)
+        rows.append(_row(fitted, *fit, False, np.zeros(len(found.theta))))
     return FittedRows(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -45,11 +46,12 @@ def joint_rows(
     rows, tests, is_checked = [], [], False
     for fitted, padded in each_fit(engine, job, data, thorough):
         summary, converged = fitted.summary, bool(fitted.converged)
-        if converged and not is_checked:
+        if fitted.can_be_tested and not is_checked:
             hypothesis.check_independent(summary)
             is_checked = True
         loglik = float(summary.loglik + summary.constant)
-        rows.append(_row(fitted, summary.theta, summary.covariance, loglik, converged))
+        fit = (summary.theta, summary.covariance, loglik, converged)
+        rows.append(_row(fitted, *fit, fitted.levelled, fitted.runaway))
         tests.append(hypothesis.test(job, fitted, padded, thorough))
     values, flags = (
         {m: np.array([each.statistics[m][part] for each in tests]) for m in JOINT_METHOD_NAMES}
@@ -66,8 +68,9 @@ def _job(data: Data) -> Job:
 
 @np.errstate(invalid="ignore")
 def _row(
-    fitted: FreeFit, theta: Any, covariance: Any, loglik: float, converged: bool
+    fitted: FreeFit, theta: Any, covariance: Any, loglik: float, converged: bool, *way_out: Any
 ) -> tuple[Any, ...]:
     """One row of `FittedRows`."""
     unidentified = fitted.summary.unidentified & fitted.converged
-    return theta, np.sqrt(np.diagonal(covariance)), loglik, converged, unidentified, covariance
+    se = np.sqrt(np.diagonal(covariance))
+    return theta, se, loglik, converged, unidentified, covariance, *way_out

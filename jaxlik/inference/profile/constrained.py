@@ -15,10 +15,10 @@ from jaxlik.inference.testing.evidence import (
     bridge,
     needs_bridge,
 )
+from jaxlik.inference.testing.guard import are_many
 from jaxlik.likelihood.comparer import Comparer
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
-from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.unit_sums import Padded, PaddedRows
 from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.shapes import Mask, Number, Truth
@@ -50,6 +50,7 @@ class ProfileLikelihood:
         selected = np.full(theta.shape, selected)
         linear = comparer.linearise(theta, selected, fitted.summary.preconditioner)
         free = stages.estimate_interest(bounds, fitted, *linear)
+        free = free._replace(many_nuisance=are_many(theta.shape[-1] - 1, data.outcomes))
         return ProfileLikelihood(comparer, bounds, data, fitted, selected, free)
 
     def problem(self, value: Number, wanted: Truth, thorough: bool) -> Problem:
@@ -68,7 +69,7 @@ class ProfileLikelihood:
 
     def point(self, value: Number, maximum: Maximum, diagnose: bool = False) -> ProfilePoint:
         """By the plain formulas, from the constrained `maximum` at `value`."""
-        summary, reached = self.fitted.summary, np.asarray(maximum.status == Status.CONVERGED.value)
+        summary, reached = self.fitted.summary, np.asarray(maximum.is_reached)
         constraint = stages.constraint_at(self.bounds, summary, self.selected, value)
         matters = self.free.curvature_matters
         comparison = self.comparer.compare(

@@ -82,8 +82,8 @@ class _Inversion:
             )
         if profile.is_asymptote:
             self.notes["infinite_estimate"] = (
-                "The likelihood is highest where an estimate is infinite, so there is no "
-                "correction to r, and only r gives limits for {name}."
+                "The likelihood is highest where an estimate is infinite, so the limits for "
+                "{name} have no correction to r."
             )
         if Stop.RELABELLED in (first.stop, last.stop):
             self.notes["relabelled"] = (

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.inference.profile.asymptote import Asymptote
 from jaxlik.inference.profile.constrained import ProfileLikelihood
 from jaxlik.inference.profile.continuation import Neighbour, continue_to
 from jaxlik.inference.profile.digits import NOISY, Digits
@@ -41,12 +40,11 @@ class ConstrainedSearch:
         maximiser: Maximiser,
         profile: ProfileLikelihood,
         padded: Padded,
-        asymptote: Asymptote | None,
         is_cheap: bool,
         ends: tuple[float, float],
     ) -> None:
         self._maximiser, self._profile, self._padded = maximiser, profile, padded
-        self._asymptote, self._is_cheap, self._free = asymptote, is_cheap, profile.free
+        self._levelled, self._is_cheap, self._free = profile.free.levelled, is_cheap, profile.free
         self._digits = Digits(maximiser.model, padded, profile.fitted.summary)
         self.estimate = Neighbour(float(profile.free.estimate), profile.fitted.summary.theta)
         self.range = ends
@@ -77,16 +75,10 @@ class ConstrainedSearch:
         return may_have and self._digits.are_lost(theta, least)
 
     def _problem(self, value: float, thorough: bool = False) -> Problem:
-        problem = self._profile.problem(np.asarray(value), self._free.converged, thorough)
-        if self._asymptote is None:
-            return problem
-        scale = self._asymptote.end.initial_width  # since there are no standard errors
-        return problem._replace(constraint=problem.constraint._replace(scale=scale))
+        return self._profile.problem(np.asarray(value), self._free.converged, thorough)
 
     def _with_better_start(self, problem: Problem, value: float, options: SearchOptions) -> Problem:
-        if self._asymptote:
-            return problem._replace(start=self._asymptote.start_for(value))
-        if not (options.follows and options.neighbour):
+        if self._levelled or not (options.follows and options.neighbour):
             return problem
         start = options.neighbour.theta + self._free.follow * (value - options.neighbour.value)
         starts = problem.starts._replace(least=np.minimum(problem.starts.least, 1.0))
@@ -94,33 +86,29 @@ class ConstrainedSearch:
 
     def _search(self, value: float, problem: Problem) -> Maximum:
         held = np.where(self._profile.selected, value, problem.start)
-        if self._asymptote is None and self.has_lost_digits(value, held, _HOPELESS):
+        if not self._levelled and self.has_lost_digits(value, held, _HOPELESS):
             one = Starts.exactly(np.minimum(problem.starts.least, 1.0))
             maximum = self._maximiser.search(problem._replace(starts=one), self._padded)
         else:
             maximum = self._maximiser.maximise(problem, self._padded)
         self.evaluations += int(maximum.evaluations)
         # However a search ends, it can do no better than the supremum.
-        if self._asymptote and np.abs(maximum.loglik - self._asymptote.end.loglik) < HIGHER:
+        if self._levelled and np.abs(maximum.loglik - self._free.loglik) < HIGHER:
             return maximum._replace(status=np.asarray(float(Status.ASYMPTOTE)))
         return maximum
 
     def _lacked_a_usable_start(self, maximum: Maximum) -> bool:
         """Below an asymptote, a start may also be finite and yet too extreme to move from."""
-        if self._asymptote:
-            return not _has_reached(maximum)
+        if self._levelled:
+            return not maximum.is_reached
         return int(maximum.status) == Status.INVALID
 
     def _continue(self, known: Neighbour, value: float) -> Vector | None:
         def fit(stage: float, start: Vector) -> Vector | None:
             constraint = self._problem(stage).constraint
             found = self._search(stage, Problem(start, constraint, Starts.exactly(1)))
-            return found.theta if _has_reached(found) else None
+            return found.theta if found.is_reached else None
 
         if not self.can_take(value, known):
             return None
         return continue_to(value, known, fit, ~self._profile.bounds.has_bound)
-
-
-def _has_reached(maximum: Maximum) -> bool:
-    return int(maximum.status) in (Status.CONVERGED, Status.ASYMPTOTE)

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxlik.inference import preconditioning, stages
 from jaxlik.inference.engine import Engine
-from jaxlik.inference.profile.asymptote import Asymptote, has_supremum
 from jaxlik.inference.profile.constrained import ProfileLikelihood
 from jaxlik.inference.profile.continuation import Neighbour
 from jaxlik.inference.profile.scan_rules import is_there
@@ -24,7 +23,6 @@ from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Inter
 from jaxlik.likelihood.covariances import Draws
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
-from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
@@ -47,7 +45,8 @@ class _Substitution(NamedTuple):
 class SingleProfile:
     """Also takes a supremum at infinity for a maximum.
 
-    `estimate` is then the far point at which the search stopped, and `runs_to` where it was going.
+    If the interest itself runs off, this `is_asymptote`. `estimate` is then the far point at which
+    the search stopped, and `runs_to` where it was going.
     """
 
     def __init__(
@@ -74,20 +73,15 @@ class SingleProfile:
         profile = ProfileLikelihood.of(comparer, engine.space.bounds, padded, fitted, selected)
         free = self._stand_in.with_a_scale(_on_its_end(profile.free, outline.range))
         profile = dataclasses.replace(profile, free=free)
-        self.estimate, asymptote = float(free.estimate), None
-        if has_supremum(engine.objective, fitted):
-            gradient = comparer.linearise(fitted.maximum.theta, selected)[1]
-            asymptote = Asymptote.of(engine.space.start, fitted.maximum, self.estimate, gradient)
-            profile = dataclasses.replace(profile, free=asymptote.as_estimate(profile.free))
-        self._profile, self.free, self.is_asymptote = profile, profile.free, asymptote is not None
+        self._profile, self.free, self.estimate = profile, free, float(free.estimate)
+        self.is_asymptote = bool(free.runs_off)
         self.is_cheap = affords_every_start(engine.objective, job.template)
         maximiser = engine.maximiser(job, interest)
         self.range = outline.range
-        self.search = ConstrainedSearch(
-            maximiser, profile, padded, asymptote, self.is_cheap, self.range
-        )
+        self.search = ConstrainedSearch(maximiser, profile, padded, self.is_cheap, self.range)
         # A distance within which the profile can change much.
-        self.resolution = asymptote.width if asymptote else float(profile.free.scale)
+        asymptote = self.free.asymptote if self.is_asymptote else None
+        self.resolution = float(asymptote.width if asymptote else self.free.scale)
         self.runs_to: float | None = None
         if direction := np.sum(fitted.maximum.runaway * selected) * self.is_asymptote:
             self.runs_to = self.range[bool(direction > 0)]
@@ -120,15 +114,15 @@ class SingleProfile:
         """r as `at` gives it, without the cost of its adjustments."""
         if other := self._substitution(value, options):
             return other.direction * other.profile.signed_root(other.value, other.options)
-        maximum = _as_converged(self.search.maximise(value, options))
+        maximum = self.search.maximise(value, options)
         return float(signed_root(self.free, np.asarray(value), maximum, maximum.at.loglik))
 
     def loglik(self, value: float) -> float:
         """The profile log-likelihood alone, by the thorough search."""
         if other := self._substitution(value, THOROUGH):
             return other.profile.loglik(other.value)
-        maximum = _as_converged(self.search.maximise(value, THOROUGH))
-        return float(maximum.loglik) if maximum.status == Status.CONVERGED else math.nan
+        maximum = self.search.maximise(value, THOROUGH)
+        return float(maximum.loglik) if maximum.is_reached else math.nan
 
     def is_as_good_as_bound(self, value: float) -> bool:
         """Whether the parameter that stands in for the interest is as near a bound as scans go."""
@@ -211,15 +205,12 @@ class SingleProfile:
         diagnose: bool,
     ) -> ProfilePoint:
         held = np.asarray(value, float)
-        point = profile.point(held, _as_converged(maximum), diagnose)
-        if not (self.is_asymptote or maximum.status == Status.ASYMPTOTE.value):
-            at_end = functools.partial(self._maximise_at_bridge_end, options)
-            point = profile.bridged(point, held, at_end, diagnose)
-        elif not point.failed:
-            lacks_error = self.is_asymptote and bool(np.isnan(self.free.se))
-            return _without_adjustments(point, Flag.INFINITE_ESTIMATE, wald=lacks_error)
+        at_end = functools.partial(self._maximise_at_bridge_end, options)
+        point = profile.bridged(profile.point(held, maximum, diagnose), held, at_end, diagnose)
+        if Flag.INFINITE_ESTIMATE.among(point.evidence.boundary_adjustment.flags):
+            return point
         if self.search.has_lost_digits(value, point.theta):
-            return _without_adjustments(point, Flag.LOST_DIGITS, wald=False)
+            return _without_adjustments(point, Flag.LOST_DIGITS)
         return point
 
     def _maximise_at_bridge_end(self, options: SearchOptions, end: Number, _: Truth) -> Maximum:
@@ -236,16 +227,8 @@ def _on_its_end(free: InterestEstimate, ends: tuple[float, float]) -> InterestEs
     return free
 
 
-def _as_converged(maximum: Maximum) -> Maximum:
-    """A supremum at infinity gives r as a maximum does."""
-    if maximum.status != Status.ASYMPTOTE.value:
-        return maximum
-    return maximum._replace(status=np.asarray(float(Status.CONVERGED)))
-
-
-def _without_adjustments(point: ProfilePoint, cause: Flag, wald: bool) -> ProfilePoint:
+def _without_adjustments(point: ProfilePoint, cause: Flag) -> ProfilePoint:
     evidence, unknown = point.evidence, np.asarray(np.nan)
     withheld = Flagged(unknown, evidence.r.flags | int(cause))
     evidence = evidence._replace(adjustment=withheld, boundary_adjustment=withheld)
-    evidence = evidence._replace(wald=withheld) if wald else evidence
     return point._replace(evidence=evidence, modification=unknown, nuisance=unknown)

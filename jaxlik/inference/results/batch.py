@@ -24,9 +24,10 @@ class BatchFit(Result, Noted):
 
     `params`, `se`, `on_boundary` and `unidentified` map each parameter's name to its array.
     `failed` is true where the free or the constrained fit failed; estimates are NaN where the free
-    one did. With an interest, `estimate` is its estimate, `statistics` maps each method to standard
-    normal statistics (NaN where undefined), and `flags[method][flag]` says where a flag was raised.
-    With intervals, `lower` and `upper` map each method to its limits.
+    one did. An infinite estimate is no failure, though that fit has not `converged`. With an
+    interest, `estimate` is its estimate, `statistics` maps each method to standard normal
+    statistics (NaN where undefined), and `flags[method][flag]` says where a flag was raised. With
+    intervals, `lower` and `upper` map each method to its limits.
 
     With `reml`, a test of coefficients has the method "kenward_roger" too, on the scale of the
     others. `kenward_roger` has its own t or F statistics and their degrees of freedom.
@@ -106,6 +107,8 @@ class FittedRows(NamedTuple):
     converged: np.ndarray
     unidentified: np.ndarray
     covariance: np.ndarray | None  # needed only for the standard errors of named factors
+    levelled: np.ndarray  # off at infinity
+    runaway: np.ndarray  # 1 or -1 where an estimate then runs off to the end of its range
 
 
 class TestedRows(NamedTuple):
@@ -117,6 +120,15 @@ class TestedRows(NamedTuple):
     failed: np.ndarray
 
 
+def _notes_on_bias(tests: TestedRows) -> list[Note]:
+    counts = {method: Flag.MANY_NUISANCE.among(each).sum() for method, each in tests.flags.items()}
+    text = (
+        "{}: in {:,} data sets this falls back on the uncorrected statistic, which is biased with "
+        "so many nuisance parameters; see the flag `many_nuisance`."
+    )
+    return [Note("many_nuisance", (m,), text.format(m, n)) for m, n in counts.items() if n]
+
+
 def batch_fit(
     space: ParameterSpace,
     fits: FittedRows,
@@ -124,31 +136,40 @@ def batch_fit(
     limits: Mapping[str, np.ndarray],
     notes: Sequence[Note],
 ) -> BatchFit:
-    """The rows by name, with NaN for a fit that did not converge."""
-    failed = ~fits.converged | (tests.failed if tests else False)
+    """The rows by name, with NaN for a fit that failed."""
+    fitted = fits.converged | fits.levelled
+    failed = ~fitted | (tests.failed if tests else False)
     if failed.any():
         text = f"{failed.sum():,} of {len(failed):,} data sets could not be fitted; see `failed`."
         notes = [*notes, Note("failed", (), text)]
+
+    if fits.levelled.any():
+        text = (
+            f"In {fits.levelled.sum():,} of {len(failed):,} data sets an estimate is infinite. "
+            "They are not `converged`, but have their tests and limits."
+        )
+        notes = [*notes, Note("infinite_estimate", (), text)]
+    notes = [*notes, *(_notes_on_bias(tests) if tests else ())]
 
     def by_name(table: np.ndarray, of_factors: OfFactors | None = None) -> dict[str, np.ndarray]:
         columns = {name: np.asarray(table[:, place]) for name, place in space.places.items()}
         return space.with_factors(space.with_elements(columns), of_factors)
 
-    def where_converged(table: np.ndarray) -> np.ndarray:
-        return np.where(fits.converged, table.T, np.nan).T
+    def where_fitted(table: np.ndarray) -> np.ndarray:
+        return np.where(fitted, table.T, np.nan).T
 
-    theta = where_converged(fits.theta)
+    theta, ends = where_fitted(fits.theta), (space.upper, space.lower)
     return BatchFit(
-        params=by_name(theta),
-        se=by_name(where_converged(fits.se), methodcaller("errors", theta, fits.covariance)),
-        loglik=where_converged(fits.loglik),
+        params=by_name(np.select([fits.runaway > 0, fits.runaway < 0], ends, theta)),
+        se=by_name(where_fitted(fits.se), methodcaller("errors", theta, fits.covariance)),
+        loglik=where_fitted(fits.loglik),
         converged=fits.converged,
         failed=failed,
         on_boundary=by_name(
-            space.on_bound(fits.theta) & fits.converged[:, None], methodcaller("on_bound", theta)
+            space.on_bound(fits.theta) & fitted[:, None], methodcaller("on_bound", theta)
         ),
         unidentified=by_name(fits.unidentified, methodcaller("unidentified", fits.unidentified)),
-        estimate=where_converged(tests.estimate) if tests else None,
+        estimate=where_fitted(tests.estimate) if tests else None,
         statistics=dict(tests.statistics) if tests else {},
         flags={
             method: {str(flag.name).lower(): np.asarray(flag.among(raised)) for flag in Flag}

@@ -20,6 +20,10 @@ _REWORDED = {
     Flag.UNIDENTIFIED: "The data do not identify all of {name}, so there is no joint test.",
     Flag.GUARDED: "wstar: the correction to w is irregular, so it was allowed to weaken the "
     "evidence but not to add to it. `bootstrap` gives a second opinion.",
+    Flag.INFINITE_ESTIMATE: "{methods}: an estimate is infinite, so Wald's statistic may be "
+    "undefined, and w stands in for wstar.",
+    Flag.MANY_NUISANCE: "wstar: this falls back on w, and with so many nuisance parameters w is "
+    "biased. Its p-value can be far off. `bootstrap` allows for much of that bias.",
     Flag.NO_EXPECTATIONS: "wstar: w stands in for it, because the model's expectations could not "
     "be taken.",
     Flag.MOVING_SUPPORT: "wstar: w stands in for it, because the support moves with the "

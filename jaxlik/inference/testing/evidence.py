@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlik.inference.testing.asymptote import Asymptote
 from jaxlik.inference.testing.flags import FAILED, Flag, Flagged
 from jaxlik.inference.testing.guard import Circumstances, curvature_matters, is_curved, is_large
 from jaxlik.inference.testing.methods import METHODS, Evidence
 from jaxlik.likelihood.optimise.multistart import Maximum
 from jaxlik.likelihood.optimise.state import Status
+from jaxlik.likelihood.redundancy import Change
 from jaxlik.likelihood.rstar import Comparison, Correction
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
 
@@ -28,7 +30,7 @@ _ANOTHER_CAUSE = Flag.RATIO_NOT_POSITIVE | Flag.ZERO_OVER_ZERO
 class InterestEstimate(NamedTuple):
     """What the statistics need from the free fit."""
 
-    converged: Truth
+    converged: Truth  # or levelled off at infinity
     estimate: Number
     se: Number
     scale: Number  # the standard error, or a rough stand-in where there is none
@@ -39,6 +41,11 @@ class InterestEstimate(NamedTuple):
     curved: Truth = np.asarray(False)
     bounded_interest: Truth = np.asarray(False)
     rounding_error: float | None = None  # of the log-likelihood, if the fit is preconditioned
+    asymptote: Asymptote | None = None  # None if no fit levelled off
+    # Units that are certain carry no information, so their own parameter's bound is harmless.
+    bound_matters: Truth = np.asarray(False)
+    at_a_boundary: Truth = np.asarray(False)  # that lies at infinity
+    many_nuisance: Truth = np.asarray(False)
 
     @property
     def bridge(self) -> float:
@@ -48,7 +55,17 @@ class InterestEstimate(NamedTuple):
     @property
     def circumstances(self) -> Circumstances:
         """As far as the free fit tells them."""
-        return Circumstances(self.on_bound, self.curved, self.bounded_interest)
+        on_bound = self.bound_matters | self.at_a_boundary
+        return Circumstances(on_bound, self.curved, self.bounded_interest, self.many_nuisance)
+
+    @property
+    def levelled(self) -> Truth:
+        return np.asarray(False) if self.asymptote is None else self.asymptote.levelled
+
+    @property
+    def runs_off(self) -> Truth:
+        """Whether the interest itself has no finite estimate."""
+        return np.asarray(False) if self.asymptote is None else self.asymptote.runs_off
 
     def curvature_matters(self, adjustment: Number) -> Truth:
         return curvature_matters(self.circumstances, adjustment)
@@ -60,6 +77,7 @@ class ConstrainedFit(NamedTuple):
     value: Number
     maximum: Maximum
     newly_on_bound: Mask
+    revives: Truth  # outcomes that are certain at the estimate
     comparison: Comparison
 
 
@@ -89,8 +107,10 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     common |= Flag.ESTIMATE_ON_BOUND.where(free.on_bound)
     wald = xp.where(free.converged, (free.estimate - held.value) / free.se, np.nan)
     no_error = free.converged & ~free.unidentified & xp.isnan(wald)
+    why_not = Flag.SINGULAR_INFORMATION.where(no_error & ~free.runs_off)
+    why_not |= Flag.INFINITE_ESTIMATE.where(no_error & free.runs_off)
 
-    reached = held.maximum.status == Status.CONVERGED.value
+    reached = held.maximum.is_reached
     unattainable = free.converged & (held.maximum.status == Status.INVALID.value)
     drop = free.loglik - comparison.loglik
     higher = _is_higher(free, held.maximum, comparison.loglik)
@@ -114,13 +134,19 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     swap = _ANOTHER_CAUSE.where(zero_over_zero)
     published = published._replace(flags=published.flags ^ swap)
     modification, log_nuisance = comparison.diagnostics or (np.nan, np.nan)
+    if comparison.change is not None or (held.maximum.status == Status.ASYMPTOTE.value).any():
+        limit = Limit.of(free, held.maximum, comparison.change)
+        published, boundary = limit.published(published, r), limit.boundary(boundary, r)
+        modification = xp.where(limit.lacks_any | limit.is_a_bound, np.nan, modification)
+    meets_a_bound = (held.newly_on_bound & ~comparison.pivot).any(axis=-1) | held.revives
+    curved = is_curved(comparison.log_ratio)
     return ProfilePoint(
         Evidence(
-            Flagged(wald, common | Flag.SINGULAR_INFORMATION.where(no_error)),
+            Flagged(wald, common | why_not),
             r,
             published,
             boundary,
-            _circumstances(free, held),
+            circumstances(free, meets_a_bound, curved, comparison.change),
         ),
         theta=held.maximum.theta,
         loglik=xp.where(reached, comparison.loglik, np.nan),
@@ -129,12 +155,45 @@ def assemble(free: InterestEstimate, held: ConstrainedFit) -> ProfilePoint:
     )
 
 
-def _circumstances(free: InterestEstimate, held: ConstrainedFit) -> Circumstances:
-    nuisance_on_bound = (held.newly_on_bound & ~held.comparison.pivot).any(axis=-1)
-    return free.circumstances._replace(
-        on_bound=free.on_bound | nuisance_on_bound,
-        curved=free.curved | is_curved(held.comparison.log_ratio),
-    )
+def circumstances(
+    free: InterestEstimate, meets_a_bound: Truth, curved: Truth, change: Change | None
+) -> Circumstances:
+    """Those of the `free` fit, with what the constrained one adds."""
+    known = free.circumstances
+    on_bound = known.on_bound | meets_a_bound
+    on_bound = on_bound if change is None else on_bound | change.regained
+    return known._replace(on_bound=on_bound, curved=known.curved | curved)
+
+
+class Limit(NamedTuple):
+    """What is left of the correction where parameters are infinite, or are redundant."""
+
+    lacks_any: Truth  # the interest runs off, or the constrained fit does so in a way of its own
+    is_a_bound: Truth  # in effect, so that only the variant for bounds has a meaning
+    is_infinite: Truth
+
+    @staticmethod
+    def of(free: InterestEstimate, maximum: Maximum, change: Change | None) -> "Limit":
+        levels_off = maximum.status == Status.ASYMPTOTE.value
+        lacks_any, is_a_bound = free.runs_off | (levels_off & ~free.levelled), free.at_a_boundary
+        if change is not None:
+            lacks_any |= free.levelled & change.lost
+            is_a_bound = is_a_bound | change.regained
+        return Limit(lacks_any, is_a_bound, free.levelled | levels_off)
+
+    def published(self, adjustment: Flagged, r: Flagged) -> Flagged:
+        return self._withheld(adjustment, r, self.lacks_any | self.is_a_bound)
+
+    def boundary(self, adjustment: Flagged, r: Flagged) -> Flagged:
+        return self._withheld(adjustment, r, self.lacks_any)
+
+    def _withheld(self, adjustment: Flagged, r: Flagged, where: Truth) -> Flagged:
+        xp = namespace(r.value)
+        where = where & xp.isfinite(r.value) & ~Flag.UNIDENTIFIED.among(r.flags)
+        flags = r.flags | Flag.INFINITE_ESTIMATE.where(self.is_infinite)
+        flags |= Flag.SINGULAR_INFORMATION.where(~self.is_infinite)
+        value, own = adjustment
+        return Flagged(xp.where(where, np.nan, value), xp.where(where, flags, own))
 
 
 def signed_root(free: InterestEstimate, value: Number, maximum: Maximum, loglik: Number) -> Number:
@@ -143,13 +202,12 @@ def signed_root(free: InterestEstimate, value: Number, maximum: Maximum, loglik:
     root = xp.sign(free.estimate - value) * xp.sqrt(2 * xp.maximum(drop, 0.0))
     # An interest that is not identified has no side for r's sign to tell.
     root = xp.where(free.unidentified, xp.where(drop < HIGHER, 0.0, np.nan), root)
-    is_sound = (maximum.status == Status.CONVERGED.value) & ~_is_higher(free, maximum, loglik)
+    is_sound = maximum.is_reached & ~_is_higher(free, maximum, loglik)
     return xp.where(is_sound, root, np.nan)
 
 
 def _is_higher(free: InterestEstimate, maximum: Maximum, loglik: Number) -> Truth:
-    reached = maximum.status == Status.CONVERGED.value
-    return reached & (free.loglik - loglik < -HIGHER - _rounding(free))
+    return maximum.is_reached & (free.loglik - loglik < -HIGHER - _rounding(free))
 
 
 def _rounding(free: InterestEstimate) -> Number:
@@ -188,7 +246,8 @@ def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> 
     """Whether `value` is so near the estimate that the adjustments have lost their digits."""
     near = namespace(value).abs(value - free.estimate) < free.bridge * free.scale
     has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
-    return near & ~free.unidentified & ~point.failed & ~has_pole
+    is_infinite = Flag.INFINITE_ESTIMATE.among(point.evidence.boundary_adjustment.flags)
+    return near & ~free.unidentified & ~point.failed & ~has_pole & ~is_infinite
 
 
 @np.errstate(all="ignore")

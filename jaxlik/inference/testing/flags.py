@@ -35,6 +35,7 @@ class Flag(IntFlag):
     LOST_DIGITS = auto()
     UNBOUNDED_LIKELIHOOD = auto()
     MOVING_SUPPORT = auto()
+    MANY_NUISANCE = auto()
 
     def where(self, happened: Truth) -> Number:
         """These flags as integers where they `happened`, and 0 elsewhere."""

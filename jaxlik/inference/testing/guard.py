@@ -22,6 +22,11 @@ _LARGE = 2.0
 # What a correction may add to the evidence if the likelihood is curved.
 _MOST_ADDED = 1.0
 
+# Each nuisance parameter adds up to about 1 / sqrt(2 * outcomes) to the bias of r. There are many
+# if they are at least the first number, and can add up to the second.
+_MANY = 5
+_NOTABLE_BIAS = 0.25
+
 _NO = np.asarray(False)
 
 
@@ -35,6 +40,7 @@ class Circumstances(NamedTuple):
     on_bound: Truth = _NO  # any parameter in the free fit, or a nuisance one in the constrained fit
     curved: Truth = _NO  # at either fit; the constrained one counts only if `curvature_matters`
     bounded_interest: Truth = _NO  # it is a parameter with a bound, or a function of one
+    many_nuisance: Truth = _NO  # which decides nothing, but makes r a poor thing to fall back on
 
 
 def is_curved(log_ratio: Number) -> Truth:
@@ -45,6 +51,12 @@ def is_curved(log_ratio: Number) -> Truth:
 def is_large(adjustment: Number, r: Number) -> Truth:
     xp = namespace(r)
     return xp.abs(adjustment) > xp.maximum(_LARGE, xp.abs(r) / 2)
+
+
+def are_many(nuisance_parameters: int, outcomes: Number | int) -> Truth:
+    """Whether so many nuisance parameters can bias r, given this number of outcomes."""
+    bias = nuisance_parameters / (2 * outcomes) ** 0.5
+    return namespace(bias).asarray((nuisance_parameters >= _MANY) & (bias >= _NOTABLE_BIAS))
 
 
 def curvature_matters(known: Circumstances, adjustment: Number) -> Truth:
@@ -73,6 +85,7 @@ def guard(plain: Flagged, corrected: Flagged, given: Circumstances) -> Flagged:
     )
     flags |= Flag.IRREGULAR.where(irregular)
     acted = irregular & (value != corrected.value) & (plain.value != 0)
+    flags |= Flag.MANY_NUISANCE.where(acted & given.many_nuisance)
     acted &= ~Flag.NO_EXPECTATIONS.among(flags)
     return Flagged(value, flags | Flag.GUARDED.where(acted))
 

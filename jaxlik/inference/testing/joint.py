@@ -17,19 +17,26 @@ from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.results.estimates import elements_of
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
-from jaxlik.inference.testing.evidence import HIGHER, with_moving_support
+from jaxlik.inference.testing.evidence import (
+    HIGHER,
+    InterestEstimate,
+    Limit,
+    circumstances,
+    with_moving_support,
+)
 from jaxlik.inference.testing.flags import Flag, Flagged
-from jaxlik.inference.testing.guard import Circumstances, is_curved, is_large
+from jaxlik.inference.testing.guard import Circumstances, are_many, is_curved, is_large
 from jaxlik.inference.testing.methods import METHODS, Evidence
 from jaxlik.likelihood.constraints.faces import along_face
 from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Interest, within
 from jaxlik.likelihood.covariances import Draws
 from jaxlik.likelihood.objective import Expansion
-from jaxlik.likelihood.optimise.multistart import Problem
+from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.optimise.state import Status
 from jaxlik.likelihood.preconditioner import Preconditioner
-from jaxlik.likelihood.rstar import FitSummary
+from jaxlik.likelihood.redundancy import NuisanceDerivatives, find_change
+from jaxlik.likelihood.rstar import FitSummary, for_pivots
 from jaxlik.likelihood.unit_sums import Padded
 from jaxlik.likelihood.wstar import JointSums, gamma
 
@@ -113,51 +120,55 @@ class JointHypothesis:
         summary, bounds = fitted.summary, self.engine.space.bounds
         hat, nowhere = np.asarray(summary.theta), np.full(len(summary.theta), np.nan)
         estimates, slopes = self.linearise(summary)
-        unidentified = (slopes.any(axis=0) & summary.unidentified).any()
-        flags = _when(Flag.FIT_FAILED, not fitted.converged)
-        flags |= _when(Flag.UNIDENTIFIED, unidentified)
+        free = _taken_together(stages.estimate_interest(bounds, fitted, estimates, slopes))
+        flags = _when(Flag.FIT_FAILED, not free.converged)
+        flags |= _when(Flag.UNIDENTIFIED, free.unidentified)
         if flags:  # where the interests are not identified, the degrees of freedom are not k
             undefined = _flagged(np.nan, flags)
             return JointEvidence(estimates, _statistics(undefined, undefined, undefined), nowhere)
-        flags = _when(Flag.ESTIMATE_ON_BOUND, bounds.on_bound(hat).any())
-        squared, step = _wald(estimates - self.null, slopes, np.asarray(summary.covariance))
-        wald = _flagged(
-            np.sqrt(squared), flags | _when(Flag.SINGULAR_INFORMATION, np.isnan(squared))
-        )
+        flags = _when(Flag.ESTIMATE_ON_BOUND, free.on_bound)
+        has_errors = summary.redundancy if np.isfinite(free.se).all() else None
+        covariance = np.asarray((has_errors or summary).covariance)
+        squared, step = _wald(estimates - self.null, slopes, covariance)
+        why_not = Flag.INFINITE_ESTIMATE if free.runs_off else Flag.SINGULAR_INFORMATION
+        wald = _flagged(np.sqrt(squared), flags | _when(why_not, np.isnan(squared)))
 
         thorough = thorough and affords_every_start(self.engine.objective, job.template)
+        start = hat - np.where(bounds.has_bound | ~np.isfinite(step), 0.0, step)
         problem = Problem(
-            hat - np.where(bounds.has_bound | ~np.isfinite(step), 0.0, step),
+            np.asarray(fitted.start) if free.levelled else start,
             stages.constraint_at(bounds, summary, self._selected, self._value),
             Starts.usual(bounds, np.asarray(True), thorough),
         )
         maximum = self.engine.maximiser(job, self._interest).maximise(problem, padded)
         tilde, drop = np.asarray(maximum.theta), float(summary.loglik - maximum.loglik)
         is_higher = drop < -HIGHER - 1e-14 * abs(float(summary.loglik)) - 4 * summary.rounding_error
-        if maximum.status != Status.CONVERGED or is_higher:
-            cause = {Status.CONVERGED: Flag.HIGHER_MAXIMUM, Status.INVALID: Flag.UNATTAINABLE}
-            flags |= cause.get(Status(int(maximum.status)), Flag.CONSTRAINED_FIT_FAILED)
-            undefined = _flagged(np.nan, flags)
+        if not maximum.is_reached or is_higher:
+            undefined = _flagged(np.nan, flags | _why_it_failed(maximum))
             return JointEvidence(estimates, _statistics(wald, undefined, undefined), nowhere)
 
-        newly_on_bound = bounds.on_bound(tilde) & ~(summary.left_out | bounds.on_bound(hat))
+        newly_on_bound = stages.newly_on_bound(bounds, summary, tilde, None)
         flags |= _when(Flag.CONSTRAINED_ON_BOUND, newly_on_bound.any())
         root = _flagged(np.sqrt(2 * max(drop, 0.0)), flags)
         if not adjust:
             unadjusted = _statistics(wald, root, _flagged(np.nan, flags))
             return JointEvidence(estimates, unadjusted | {"wstar": _flagged(np.nan, flags)}, tilde)
-        involved = np.abs(slopes).sum(axis=0)
-        known = stages.estimate_interest(bounds, fitted, estimates[0], involved).circumstances
+        free = free._replace(many_nuisance=are_many(len(hat) - len(estimates), padded.outcomes))
+        constraint = for_pivots(summary, problem.constraint)
 
         def statistics(draws: Draws | None) -> dict[str, Flagged]:
-            with_draws = summary._replace(draws=draws)
-            sums = self._sums(with_draws, tilde, maximum.at, problem.constraint, padded)
+            sums = self._sums(summary._replace(draws=draws), tilde, maximum.at, constraint, padded)
+            precision = np.diagonal(maximum.at.information)
+            at = NuisanceDerivatives(sums.score, sums.observed_tilde, sums.pivot, precision)
+            change = summary.redundancy and find_change(summary.redundancy, bounds, tilde, at)
             adjustment, curved = _adjustment(root, sums, summary)
             if self.engine.expectations.support_moves:
                 adjustment = with_moving_support(adjustment)
-            on_bound = known.on_bound | (newly_on_bound & ~sums.pivot).any()
-            circumstances = known._replace(on_bound=on_bound, curved=known.curved | curved)
-            return _statistics(wald, root, adjustment, circumstances)
+            adjustment = Limit.of(free, maximum, change).boundary(adjustment, root)
+            nuisance_on_bound = stages.newly_on_bound(bounds, summary, tilde, change) & ~sums.pivot
+            meets_a_bound = nuisance_on_bound.any() | stages.revives(bounds, summary, tilde)
+            given = circumstances(free, meets_a_bound, np.asarray(curved), change)
+            return _statistics(wald, root, adjustment, given)
 
         groups = self.engine.covariances.jackknife(summary.draws)
         repeats = [statistics(draws)["wstar"].value for draws in groups]
@@ -238,6 +249,23 @@ def is_joint(interest: object) -> bool:
     return isinstance(interest, list | tuple)
 
 
+def _taken_together(each: InterestEstimate) -> InterestEstimate:
+    """From a row for each interest: whatever holds for one of them holds for the hypothesis."""
+    runs_off = np.asarray(each.runs_off.any())
+    return each._replace(
+        unidentified=np.asarray(each.unidentified.any()),
+        bound_matters=np.asarray(each.bound_matters.any()),
+        bounded_interest=np.asarray(each.bounded_interest.any()),
+        asymptote=each.asymptote and each.asymptote._replace(runs_off=runs_off),
+    )
+
+
+def _why_it_failed(maximum: Maximum) -> Flag:
+    if maximum.is_reached:
+        return Flag.HIGHER_MAXIMUM
+    return Flag.UNATTAINABLE if maximum.status == Status.INVALID else Flag.CONSTRAINED_FIT_FAILED
+
+
 def _wald(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> tuple[float, np.ndarray]:
     """The statistic, and the step from the constrained fit to the free one that it implies."""
     involved = slopes.any(axis=0)
@@ -267,11 +295,11 @@ def _statistics(
 
 def _adjustment(root: Flagged, sums: JointSums, fit: FitSummary) -> tuple[Flagged, bool]:
     """What Skovgaard's w* adds to the `root` of w, and whether the likelihood is curved."""
-    w, keep, flags = float(root.value**2), ~np.asarray(fit.left_out), int(root.flags)
+    w, (everything, keep), flags = float(root.value**2), np.asarray(fit.kept), int(root.flags)
     if w < max(_VANISHING_W, (100 * fit.rounding_error) ** (2 / 3)):
         return _flagged(0.0, Flag.BRIDGED), False
     if np.any(sums.pivot & ~keep):  # an interest cannot be left out, so nothing is
-        keep = np.ones_like(keep)
+        keep = everything
     found = gamma(sums, w, keep, np.asarray(fit.scale))
     flags |= _when(Flag.EXPECTED_INFORMATION, found.substituted)
     flags |= _when(Flag.LARGE_ADJUSTMENT, is_large(found.log / root.value, root.value))

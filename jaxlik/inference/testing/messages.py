@@ -23,6 +23,8 @@ _FIT_FAILURES = {
     Status.ABANDONED: "no start led to a maximum",
 }
 
+_MOST_NAMED = 4
+
 # A flag with no sentence here is either harmless or was reported with the fit.
 _SENTENCES = {
     Flag.FIT_FAILED: "{methods}: undefined, because the fit did not converge.",
@@ -44,7 +46,7 @@ _SENTENCES = {
     Flag.ZERO_OVER_ZERO: "{methods}: undefined {where}, because that is the estimate and a bound, "
     "where the adjustment to r is 0/0.",
     Flag.INFINITE_ESTIMATE: "{methods}: undefined {where}, because the likelihood is highest where "
-    "an estimate is infinite. r is defined, and rstar_guarded is r.",
+    "an estimate is infinite.",
     Flag.LOST_DIGITS: "{methods}: undefined {where}, because the log-likelihood has lost too many "
     "digits to rounding there.",
     Flag.UNBOUNDED_LIKELIHOOD: "{methods}: the likelihood with {name} held is unbounded {where}, "
@@ -57,6 +59,9 @@ _SENTENCES = {
     "bootstrap.",
     Flag.GUARDED: "{methods}: the correction to r is irregular or undefined {where}, so it was "
     "not allowed to add to the evidence. `calibrate` gives a second opinion.",
+    Flag.MANY_NUISANCE: "{methods}: this falls back on r {where}, and with so many nuisance "
+    "parameters r is biased. Its p-values and limits can be far off, to either side. `bootstrap` "
+    "allows for much of that bias.",
 }
 
 
@@ -113,11 +118,15 @@ def of_fit(
 ) -> list[Note]:
     texts = {}
     if runs_to is not None:
-        limits = " and ".join(f"{name} runs off to {at:g}" for name, at in runs_to.items())
+        each = [f"{name} runs off to {at:g}" for name, at in runs_to.items()]
+        if len(each) > _MOST_NAMED:
+            each[_MOST_NAMED - 1 :] = [f"{len(each) - _MOST_NAMED + 1} more run off"]
+        limits = " and ".join(each)
         texts["infinite_estimate"] = (
             f"The fit did not converge: the log-likelihood keeps rising as "
-            f"{limits or 'an estimate runs off'}, as when a covariate separates the outcomes. It "
-            "levels off at the value shown, so r still gives tests and limits."
+            f"{limits or 'an estimate runs off'}, as when a stratum has no events or a covariate "
+            "separates the outcomes. It levels off at the value shown, so there are still tests "
+            "and limits. For an interest that stays finite, r* leaves out what runs off."
         )
     elif status != Status.CONVERGED:
         texts["not_converged"] = f"The fit did not converge: {_FIT_FAILURES[status]}."

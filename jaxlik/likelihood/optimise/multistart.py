@@ -57,6 +57,11 @@ class Maximum(NamedTuple):
     at: Any = None  # the `Expansion` at theta, which a vectorised search leaves out
     constant: Any = None  # the family's, likewise; 0 if anything was held
 
+    @property
+    def is_reached(self) -> Truth:
+        """Whether the height is the supremum, which gives r even if it lies at infinity."""
+        return (self.status == Status.CONVERGED.value) | (self.status == Status.ASYMPTOTE.value)
+
     @staticmethod
     def unsearched(start: Vector) -> "Maximum":
         """What stands for the result of a search that was not run."""
@@ -71,7 +76,7 @@ class _Ending(NamedTuple):
     loglik: Number
     status: Number
     singular: Truth
-    next_step: Vector
+    heading: Vector  # 1 or -1 where the next step would still move a coordinate; else 0
     width: Vector
 
     @property
@@ -110,13 +115,12 @@ def running(search: Search) -> Truth:
 
 
 def result(search: Search) -> Maximum:
-    theta, loglik, status, _, next_step, _ = search.best
-    width = search.initial_width
-    runs_off = stopping.still_moving(namespace(next_step).abs(next_step), theta, width)
-    runs_off &= (status == Status.ASYMPTOTE.value)[..., None]
-    runaway = 1.0 * (runs_off & (next_step > 0)) - 1.0 * (runs_off & (next_step < 0))
+    theta, loglik, status, _, heading, _ = search.best
+    runaway = namespace(heading).where((status == Status.ASYMPTOTE.value)[..., None], heading, 0.0)
     unbounded = (search.highest_spike >= loglik) & (search.highest_spike > -np.inf)
-    return Maximum(theta, loglik, status, search.evaluations, runaway, unbounded, width)
+    return Maximum(
+        theta, loglik, status, search.evaluations, runaway, unbounded, search.initial_width
+    )
 
 
 def advance(
@@ -191,7 +195,9 @@ def _start_anew(
     local = search.local
     status = jnp.where(_gave_up_in_spike(search, width), Status.DIVERGED.value, local.status)
     next_step = local.trial - local.theta
-    found = _Ending(local.theta, local.loglik, status, local.singular, next_step, width)
+    moving = stopping.still_moving(next_step, local.theta, search.initial_width, bounds)
+    heading = jnp.where(moving, jnp.sign(next_step), 0.0)
+    found = _Ending(local.theta, local.loglik, status, local.singular, heading, width)
 
     is_best, is_other_mode = _compare(found, search.best, was_patient, rounding_error, bounds)
     needs_all_starts = jnp.where(search.starts_made == 0, ~found.is_strict_maximum, is_other_mode)

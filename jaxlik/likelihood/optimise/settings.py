@@ -44,6 +44,8 @@ class Settings:
 
     # A supremum at infinity.
     negligible_gain: float = 1e-4  # of no statistical consequence
+    fading_gain: float = 1e-3  # with less left to gain, an open bound counts as reached in a step
+    open_bound_tried: tuple[float, float] = (5e-8, 1e-6)  # while what is left lies between these
     asymptote_slope: float = 1e-10
     receding_steps: int = 6  # successive long steps that must gain ever less
     moving_step: float = 1e-4  # of a parameter's value: a longer step still changes it,

@@ -12,8 +12,9 @@ import numpy as np
 from jaxlik.likelihood.optimise.branches import if_needed
 from jaxlik.likelihood.optimise.settings import SETTINGS
 from jaxlik.likelihood.optimise.state import Iterate, Step
-from jaxlik.numerics.linalg import factor, solve, submatrix
-from jaxlik.numerics.shapes import Mask, Number, Vector
+from jaxlik.models.bounds import Bounds
+from jaxlik.numerics.linalg import diagonal, factor, solve, submatrix
+from jaxlik.numerics.shapes import Mask, Matrix, Number, Vector
 
 # A step that falls short of a limit by this share has only lost the rest to rounding.
 _ROUNDING = 1e-12
@@ -34,7 +35,8 @@ def newton_step(iterate: Iterate, pinned: Mask, limits: Limits, radius: Number) 
     normal = reduction.across(at.score, jnp.where(stays, 0.0, scale))
     information = reduction.information(at.information, normal)
     active = (bounds.at_lower(theta) & (score <= 0)) | (bounds.at_upper(theta) & (score >= 0))
-    free = ~(reduction.pivot | pinned | active)
+    fading = _is_fading(theta, score, information, bounds) & ~(reduction.pivot | pinned)
+    free = ~(reduction.pivot | pinned | active | fading)
     # Where the log-likelihood is straight, this curvature gives a step of the parameter's own size.
     stand_in = jnp.abs(score) / (jnp.abs(theta) + scale)
 
@@ -61,16 +63,34 @@ def newton_step(iterate: Iterate, pinned: Mask, limits: Limits, radius: Number) 
         projected = to_bound + of_rest
         return jnp.where(jnp.sum(score * projected) > 0, projected, newton)
 
-    step = reduction.lift(if_needed(jnp.any(crossing), along_bounds, newton))
-    target = _cut_at_first_limit(theta, step, limits, bounds.has_bound)
+    # The bound itself is tried for a step or two. If the log-likelihood is not finite there, the
+    # search goes on towards it, and ends at an asymptote.
+    least, most = SETTINGS.open_bound_tried
+    gain = score * (bounds.lower - theta)
+    lower = jnp.where(fading & (gain > least) & (gain < most), bounds.lower, lower)
+    nearer_the_bound = jnp.where(fading, lower - theta, 0.0)
+    step = reduction.lift(if_needed(jnp.any(crossing), along_bounds, newton) + nearer_the_bound)
+    target = _cut_at_first_limit(theta, step, Limits(lower, upper), bounds.has_bound)
     return Step(
         target=target,
         slope=jnp.sum(at.score * (target - theta)),
-        decrement=decrement,
+        decrement=decrement + jnp.sum(jnp.where(fading, score * nearer_the_bound, 0.0)),
         concave=jnp.all(factors.pivots >= -factors.negligible),
         singular=jnp.any(factors.singular),
         damped=damped,
     )
+
+
+def _is_fading(theta: Vector, score: Vector, information: Matrix, bounds: Bounds) -> Mask:
+    """The coordinates that press on an open bound, with next to nothing left to gain there.
+
+    They count as active. The log-likelihood may be straight in them, as in the rate of a stratum
+    with no events, and a full Newton step would then be of no use to the others.
+    """
+    room = jnp.where(bounds.has_lower, theta - bounds.lower, 0.0)
+    would_cross = room * jnp.abs(diagonal(information)) < -score
+    gains_little = -score * room < SETTINGS.fading_gain
+    return bounds.has_lower & ~bounds.closed & (room > 0) & would_cross & gains_little
 
 
 def _cut_at_first_limit(theta: Vector, step: Vector, limits: Limits, has_bound: Mask) -> Vector:

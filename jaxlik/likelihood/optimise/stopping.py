@@ -15,8 +15,9 @@ from jaxlik.likelihood.optimise.state import (
     Step,
     first_status,
 )
+from jaxlik.models.bounds import Bounds
 from jaxlik.numerics.linalg import diagonal
-from jaxlik.numerics.shapes import Mask, Number, Truth, Vector, namespace
+from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 
 def rounding_error(iterate: Iterate) -> Number:
@@ -25,10 +26,12 @@ def rounding_error(iterate: Iterate) -> Number:
     return np.finfo(float).eps * jnp.sqrt(jnp.sum(jnp.where(iterate.reduction.pivot, 0.0, squares)))
 
 
-def still_moving(distance: Vector, theta: Vector, initial_width: Vector) -> Mask:
-    """The coordinates that a step over this `distance` still changes."""
-    changes_digits = distance > SETTINGS.moving_step * namespace(theta).abs(theta)
-    return changes_digits & (distance > SETTINGS.moving_width * initial_width)
+def still_moving(step: Vector, theta: Vector, initial_width: Vector, bounds: Bounds) -> Mask:
+    """The coordinates that this `step` still changes. An open bound is approached without end."""
+    distance = jnp.abs(step)
+    changes_digits = distance > SETTINGS.moving_step * jnp.abs(theta)
+    closes_in = bounds.has_lower & ~bounds.closed & (-step > 0.5 * (theta - bounds.lower))
+    return (changes_digits & (distance > SETTINGS.moving_width * initial_width)) | closes_in
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Progress:
         """The steps stay long, as on the way to infinity. Those to a closed bound would shrink."""
         iterate, last_distance = self.iterate, jnp.abs(self.iterate.theta - self.before.theta)
         as_long = self.distance > SETTINGS.stagnant_ratio * last_distance
-        moving = still_moving(self.distance, iterate.theta, iterate.initial_width)
+        step = self.step.target - iterate.theta
+        moving = still_moving(step, iterate.theta, iterate.initial_width, iterate.bounds)
         return jnp.any((~iterate.bounds.closed | as_long) & moving)
 
     @cached_property

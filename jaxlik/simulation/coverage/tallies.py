@@ -30,7 +30,7 @@ def tally(
     fitted = counted & ~results.failed
     marks = {
         "failed": counted & results.failed,
-        "on_boundary": fitted & bounds.on_bound(results.theta).any(axis=-1),
+        "on_boundary": fitted & (bounds.on_bound(results.theta).any(axis=-1) | results.levelled),
         "unidentified": fitted & Flag.UNIDENTIFIED.among(results.flags["r"]),
     }
     for method, values in statistics.items():

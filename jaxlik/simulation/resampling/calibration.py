@@ -182,7 +182,7 @@ def calibrate(
     if guarded is not None:
         if unidentified:
             lower, upper = curve.range
-        elif fit.converged and failed < reps:
+        elif curve.profile.free.converged and not curve.profile.is_asymptote and failed < reps:
             # What stops the search for the statistic's own limit would mislead this one too.
             lower, upper = (
                 math.nan if math.isnan(own_limit) else calibrated.limit(side)
