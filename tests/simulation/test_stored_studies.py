@@ -15,8 +15,8 @@ from jaxlik.plugins import control_rate, rates
 from jaxlik.simulation.runner.chunks import digest
 from jaxlik.toolkit import read_counts
 
-# Written by version 0.1.0: "calibrated" at the commit dcb79db, and the others at 97f796e. Never
-# regenerate them: they stand for the folders that users hold.
+# Written by version 0.1.0: "calibrated" at the commit dcb79db, and the others here at 97f796e.
+# Never regenerate them: they stand for the folders that users hold.
 FORMAT_1 = Path(__file__).parent / "format-1"
 TRUTH = {"mu": 1.0, "var": 2.0}
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxlik.display import Result, Table
 from jaxlik.notes import Note, Noted
 from jaxlik.simulation.coverage.tallies import AT_NULL, median_length
+from jaxlik.simulation.runner.rules import PRESENT_RULE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,6 +83,8 @@ class Study(Result, Noted):
 
     `reml` lists the mean's parameters if the tests are on the restricted likelihood. A `joint` test
     has no sides, so all its rejections of the truth are in "error_lower".
+
+    `rule` is that of the default method, and is an earlier one only for a folder's stored counts.
     """
 
     cells: list[dict[str, Any]]
@@ -94,6 +97,7 @@ class Study(Result, Noted):
     notes: Sequence[Note] = field(default_factory=list)
     reml: Sequence[str] = ()
     joint: bool = False
+    rule: int = PRESENT_RULE
 
     @property
     def settings(self) -> list[str]:

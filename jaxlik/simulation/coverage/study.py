@@ -17,7 +17,7 @@ from jaxlik.inference.batch.sizing import chunk_size
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.model import Model
 from jaxlik.inference.testing.joint import JointInterest, is_joint
-from jaxlik.inference.testing.methods import METHOD_NAMES
+from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHOD_NAMES
 from jaxlik.models.parameters import unknown_name
 from jaxlik.notes import Note, issue
 from jaxlik.numerics.machine import share_device_memory
@@ -32,6 +32,7 @@ from jaxlik.simulation.resampling.tails import check_replicates
 from jaxlik.simulation.runner.chunks import GridCell, Plan, digest, plain
 from jaxlik.simulation.runner.counts import StudyCounts
 from jaxlik.simulation.runner.folder import Folder
+from jaxlik.simulation.runner.rules import PRESENT_RULE
 from jaxlik.simulation.runner.run import checked_plan, run_plan
 from jaxlik.simulation.sampler import Generate
 
@@ -153,6 +154,7 @@ def simulate(
         "methods": [*comparators, *built_in],
         "thorough": bool(thorough),
         "design": design,
+        "rule": PRESENT_RULE,
         "pilot": 0 if always_thorough else pilot.SIMULATED_DATA_SETS,
     } | {name: value for name, value in optional.items() if value is not None}
     plan = checked_plan(cells, reps, seed, min(sizes.values()), settings)
@@ -169,7 +171,7 @@ def simulate(
         level=level,
         null=null,
         intervals=measured,
-        thorough=always_thorough,
+        thorough=always_thorough or plan.settings.get("pilot") == 0,
         pilot=plan.settings.get("pilot", 0),
         total=plan.total,
     )
@@ -226,7 +228,30 @@ def _summarise(counted: StudyCounts, extras: tuple[str, ...]) -> Study:
         if "intervals" in settings:
             cells[-1] |= result.summarise_lengths(counts, settings["methods"])
     about = (settings["interest"], settings["level"], counted.seed, counted.seconds)
-    return Study(cells, *about, settings.get("null"), extras, list(_notes(counted)))
+    notes, rule = [*_notes(counted), *_notes_on_rules(counted)], counted.rule or PRESENT_RULE
+    return Study(cells, *about, settings.get("null"), extras, notes, rule=rule)
+
+
+def _notes_on_rules(counted: StudyCounts) -> Iterator[Note]:
+    rule, methods = counted.rule, counted.settings["methods"]
+    changed = tuple(name for name in (DEFAULT_METHOD, CALIBRATED) if name in methods)
+    if rule != PRESENT_RULE and changed:
+        text = (
+            f"{', '.join(changed)}: these are the stored counts, from rule {rule} of the default "
+            f"method, and this release follows rule {PRESENT_RULE}. With more replicates, or in "
+            "a new folder, all are counted under the new rule."
+        )
+        yield Note("earlier_rule", changed, text)
+    elif rule != PRESENT_RULE and any(counts["failed"] for counts in counted.counts):
+        text = f"These counts are from rule {rule}; rule {PRESENT_RULE} may have fewer fits fail."
+        yield Note("earlier_rule", (), text)
+    for earlier in counted.other_rules:
+        text = (
+            f"The study was begun under rule {earlier} of the default method, so every replicate "
+            f"was counted again under rule {rule}. The earlier counts are still in the folder: "
+            f"`read_counts(folder, rule={earlier})` reads them."
+        )
+        yield Note("counted_again", changed, text)
 
 
 def _notes(counted: StudyCounts) -> Iterator[Note]:

@@ -25,6 +25,7 @@ from jaxlik.inference.batch.many_fits import (
 from jaxlik.inference.batch.sizing import chunks_in_a_launch
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.routes import VECTORISED, Job
+from jaxlik.inference.testing.methods import DEFAULT_METHOD
 from jaxlik.likelihood.compiled_model import on_host
 from jaxlik.likelihood.objective import Data
 from jaxlik.simulation.coverage.counting import FittedLaunch, LaunchCounter
@@ -96,6 +97,7 @@ class CoverageTask(GridTask):
     def __init__(self, design: CoverageDesign) -> None:
         self.design, self._engine = design, design.engine
         self.shares_launches = design.calibrate is None
+        self.has_changed_method = bool({DEFAULT_METHOD, CALIBRATED} & {*design.methods})
         self._hypothesis = Hypothesis(*design.engine.interest(design.interest)[:2], None)
         self._counter = LaunchCounter(design.engine, design.methods, design.level)
         self._on_host = {n: each for n, each in design.comparators.items() if not is_jitted(each)}
@@ -112,6 +114,12 @@ class CoverageTask(GridTask):
     def provenance(self, cell: GridCell) -> Provenance:
         known = self._cell(cell)
         return self._provenance(known.drawer, digest(known.settings))
+
+    def is_same_under_any_rule(self, count: str) -> bool:
+        method, _, what = count.removeprefix(AT_NULL).rpartition("/")
+        if not method:
+            return what in ("failed", "on_boundary")
+        return what != "length" and (method == "r" or method in self.design.comparators)
 
     def chunks_in_a_launch(self, cell: GridCell, memory: int) -> int:
         return chunks_in_a_launch(self._engine, self._cell(cell).drawer.template, memory)

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from jaxlik.display import Result, Table
 from jaxlik.errors import InputError
 from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, Plan, digest
+from jaxlik.simulation.runner.rules import PRESENT_RULE, rule_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +20,8 @@ class StudyCounts(Result):
 
     `cells`, `counts` and `finished` (the replicates behind the counts) have one entry a cell.
     `resumed` is the number of replicates that were read from a folder. `seconds` splits this
-    call's wall time into "compile" and "run".
+    call's wall time into "compile" and "run". `other_rules` lists those besides `rule` under which
+    the folder has counts of this study.
     """
 
     cells: list[dict[str, Any]]
@@ -30,6 +32,12 @@ class StudyCounts(Result):
     settings: dict[str, Any]
     resumed: int
     seconds: dict[str, float]
+    other_rules: list[int] = field(default_factory=list)
+
+    @property
+    def rule(self) -> int | None:
+        """The rule of the default method behind a coverage study's counts; None for any other."""
+        return rule_of(self.settings)
 
     @property
     def complete(self) -> bool:
@@ -37,13 +45,18 @@ class StudyCounts(Result):
         return all(finished == self.reps for finished in self.finished)
 
     def blocks(self) -> Sequence[Table | str]:
-        table = self._table()
-        if self.complete:
-            return [table]
-        return [table, f"Unfinished: the study asks for {self.reps:,} replicates a cell."]
+        blocks: list[Table | str] = [self._table()]
+        if not self.complete:
+            blocks.append(f"Unfinished: the study asks for {self.reps:,} replicates a cell.")
+        if self.other_rules or self.rule not in (None, PRESENT_RULE):
+            blocks.append(
+                f"These counts are from rule {self.rule} of the default method, and this release "
+                f"follows rule {PRESENT_RULE}."
+            )
+        return blocks
 
     def to_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "complete": self.complete}
+        return {**asdict(self), "complete": self.complete, "rule": self.rule}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd

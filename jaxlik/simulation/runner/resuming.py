@@ -19,12 +19,17 @@ _BORDERLINE = 0.001
 
 
 def resume(
-    folder: Folder, plan: Plan, task: GridTask, totals: RunningTotals, run_again: RunAgain
+    folder: Folder,
+    chunks: Iterable[StoredChunk],
+    plan: Plan,
+    task: GridTask,
+    totals: RunningTotals,
+    run_again: RunAgain,
 ) -> dict[str, set[int]]:
-    """Add the stored chunks of `plan` to `totals`, and return their indices for each cell."""
+    """Add the folder's `chunks` of `plan` to `totals`, and return their indices for each cell."""
     usable: dict[str, set[int]] = defaultdict(set)
     to_check: dict[Any, StoredChunk] = {}
-    for stored in folder.stored():
+    for stored in chunks:
         chunk = stored.chunk
         origin = (chunk.cell_id, json.dumps(stored.software), stored.fingerprint)
         if origin not in to_check and _must_run_again(folder, stored, task):
@@ -71,10 +76,10 @@ def _compare(
         stored = by_place[chunk.cell_id, chunk.index]
         same_release = stored.software == software()
         same_release &= stored.fingerprint == fingerprint_of(task, chunk.cell)
-        gap = _gap(stored.counts, counts)
-        if gap > (0 if same_release else math.ceil(_BORDERLINE * chunk.count)):
+        apart = gap(stored.counts, counts)
+        if apart > (0 if same_release else borderline(chunk)):
             raise folder.other_counts(chunk, stored.counts, counts)
-        largest = max(largest, int(gap))
+        largest = max(largest, int(apart))
     if largest:
         warn(
             f"{folder.path} holds chunks from another release. Run again, their counts differ by "
@@ -82,7 +87,12 @@ def _compare(
         )
 
 
-def _gap(stored: Mapping[str, Any], fresh: Mapping[str, Any]) -> float:
+def borderline(chunk: Chunk) -> int:
+    """By how much another release's counts may differ."""
+    return math.ceil(_BORDERLINE * chunk.count)
+
+
+def gap(stored: Mapping[str, Any], fresh: Mapping[str, Any]) -> float:
     """The largest difference between two counts; for histograms, between their running sums."""
     if stored.keys() != fresh.keys():
         return math.inf

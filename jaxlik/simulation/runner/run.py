@@ -1,9 +1,12 @@
 """Runs any counting task over a grid of cells, chunk by chunk."""
 
+import functools
 import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from jaxlik.errors import InputError, check_count, warn
@@ -11,9 +14,11 @@ from jaxlik.simulation.runner.chunks import Chunk, ChunkCounts, GridCell, Plan, 
 from jaxlik.simulation.runner.cluster import DaskExecutor
 from jaxlik.simulation.runner.counts import RunningTotals, StudyCounts
 from jaxlik.simulation.runner.executors import Executor, LocalExecutor, run_bounded
-from jaxlik.simulation.runner.folder import Folder
+from jaxlik.simulation.runner.folder import Folder, StoredChunk
 from jaxlik.simulation.runner.progress import show_progress
+from jaxlik.simulation.runner.recounting import begin_again, is_affected
 from jaxlik.simulation.runner.resuming import describe_releases, resume
+from jaxlik.simulation.runner.rules import folder_for, folders_by_rule, rule_of, under_rule
 from jaxlik.simulation.runner.tasks import FunctionTask, GridTask, fingerprint_of, launches
 
 
@@ -62,11 +67,13 @@ def run_chunks(
     return run_plan(FunctionTask(task, on_host), plan, out, client, workers, progress)
 
 
-def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
+def read_counts(folder: str | os.PathLike[str], *, rule: int | None = None) -> StudyCounts:
     """The counts in a study's folder, finished or not. Nothing is run and nothing is written.
 
     Args:
         folder: What a study was given as `out`.
+        rule: For a coverage study that was counted again under a later rule of the default method,
+            the rule whose counts are wanted. By default it is the latest.
 
     Example:
         >>> import tempfile
@@ -76,13 +83,24 @@ def read_counts(folder: str | os.PathLike[str]) -> StudyCounts:
         ...     read_counts(out).finished
         [250]
     """
-    opened = Folder(folder)
+    by_rule = folders_by_rule(folder)
+    *earlier, latest = by_rule
+    if rule is not None and rule not in by_rule:
+        held = f"rule {' and '.join(map(str, by_rule))}" if latest else "a study that has no rules"
+        raise InputError(f"{folder} has no counts under rule {rule!r}; it holds those of {held}")
+    opened = by_rule.pop(latest if rule is None else rule)
     totals = RunningTotals(opened.plan)
     for stored in opened.stored():
         totals.add(stored.chunk, stored.counts)
     if len(opened.releases) > 1:
         warn(f"{opened.path} mixes chunks from {describe_releases(opened.releases)}")
-    return totals.result(resumed=totals.total, compile_seconds=0.0, run_seconds=0.0)
+    if earlier and rule is None:
+        warn(
+            f"{folder} mixes chunks from several rules of the default method, but never their "
+            f"counts: these are all from rule {latest}, and `rule={earlier[-1]}` reads earlier ones"
+        )
+    counts = totals.result(resumed=totals.total, compile_seconds=0.0, run_seconds=0.0)
+    return replace(counts, other_rules=[each for each in by_rule if each])
 
 
 def run_plan(
@@ -97,48 +115,87 @@ def run_plan(
         raise InputError(f"out must be the path of a folder; got {out!r}")
     executor = _executor(task, client, workers)
     try:
-        folder = None if out is None else Folder.for_plan(out, plan)
-        return _run(task, plan, folder, executor, progress)
+        run = _Run(task, plan, executor, progress)
+        return run.count(None, []) if out is None else run.in_folder(Path(out).expanduser())
     finally:
         executor.close()
 
 
-def _run(
-    task: GridTask, plan: Plan, folder: Folder | None, executor: Executor, progress: bool | None
-) -> StudyCounts:
-    started, totals = time.perf_counter(), RunningTotals(plan)
-    compiling: dict[str, float] = defaultdict(float)
-    memory = executor.memory() if task.shares_launches else 0
+class _Run:
+    def __init__(
+        self, task: GridTask, plan: Plan, executor: Executor, progress: bool | None
+    ) -> None:
+        self._task, self._plan, self._executor, self._progress = task, plan, executor, progress
+        self._started, self._compiling = time.perf_counter(), defaultdict[str, float](float)
+        self._memory = functools.cache(lambda: executor.memory() if task.shares_launches else 0)
+        self._checked: dict[tuple[str, int, int], ChunkCounts] = {}  # so none is run twice
 
-    def run(chunks_of: Callable[[str], Iterable[Chunk]]) -> Iterator[tuple[Chunk, ChunkCounts]]:
-        planned = launches(task, chunks_of, plan.distinct_cells, memory, executor.slots())
+    def in_folder(self, path: Path) -> StudyCounts:
+        folder, earlier = folder_for(path, self._plan)
+        stored, rule = list(folder.stored()), rule_of(folder.plan.settings)
+        if not rule or rule == rule_of(self._plan.settings):
+            return replace(self.count(folder, stored), other_rules=earlier)
+        affected = is_affected(folder, stored, self._task, self._run_again)
+        is_finished = sum(each.chunk.count for each in stored) == self._plan.total
+        if affected and not is_finished:
+            counts = self.count(begin_again(folder, path, self._plan), [])
+            return replace(counts, other_rules=[*earlier, rule])
+        self._plan = under_rule(self._plan, rule)
+        if not affected:
+            return replace(self.count(folder, stored), other_rules=earlier)
+        totals = RunningTotals(self._plan)
+        for each in stored:
+            totals.add(each.chunk, each.counts)
+        return replace(self._result(totals, totals.total), other_rules=earlier)
+
+    def count(self, folder: Folder | None, stored: list[StoredChunk]) -> StudyCounts:
+        """Add the chunks that are missing to those `stored`."""
+        task, plan, totals = self._task, self._plan, RunningTotals(self._plan)
+        usable = resume(folder, stored, plan, task, totals, self._run_again) if folder else {}
+        resumed = totals.total
+        if folder:
+            folder.extend(plan.reps)
+
+        def missing(cell_id: str) -> Iterator[Chunk]:
+            return (c for c in plan.chunks(cell_id) if c.index not in usable.get(cell_id, ()))
+
+        with show_progress(resumed, plan.total, self._progress) as advance:
+            for chunk, counts in self._run(missing):
+                totals.add(chunk, counts)
+                if folder:
+                    folder.save(chunk, counts, fingerprint_of(task, chunk.cell))
+                advance(chunk.count)
+        return self._result(totals, resumed)
+
+    def _run(
+        self, chunks_of: Callable[[str], Iterable[Chunk]]
+    ) -> Iterator[tuple[Chunk, ChunkCounts]]:
+        cells, executor, checked = self._plan.distinct_cells, self._executor, dict(self._checked)
+        for cell_id in cells if checked else ():
+            yield from ((c, checked[_place(c)]) for c in chunks_of(cell_id) if _place(c) in checked)
+
+        def unknown(cell_id: str) -> Iterator[Chunk]:
+            return (chunk for chunk in chunks_of(cell_id) if _place(chunk) not in checked)
+
+        planned = launches(self._task, unknown, cells, self._memory(), executor.slots())
         for finished in run_bounded(executor, planned):
-            compiling[finished.worker_id] += finished.compile_seconds
+            self._compiling[finished.worker_id] += finished.compile_seconds
             yield from zip(finished.launch.chunks, finished.counts, strict=True)
 
-    def run_again(chunks: list[Chunk]) -> Iterator[tuple[Chunk, ChunkCounts]]:
-        return run(lambda cell_id: [chunk for chunk in chunks if chunk.cell_id == cell_id])
+    def _run_again(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, ChunkCounts]]:
+        for chunk, counts in self._run(lambda cell_id: [c for c in chunks if c.cell_id == cell_id]):
+            self._checked[_place(chunk)] = counts
+            yield chunk, counts
 
-    def missing(cell_id: str) -> Iterator[Chunk]:
-        return (
-            chunk for chunk in plan.chunks(cell_id) if chunk.index not in stored.get(cell_id, ())
-        )
+    def _result(self, totals: RunningTotals, resumed: int) -> StudyCounts:
+        elapsed, compiling = time.perf_counter() - self._started, self._compiling
+        # The processes of a cluster compile side by side.
+        compile_seconds = min(elapsed, sum(compiling.values()) / max(1, len(compiling)))
+        return totals.result(resumed, compile_seconds, elapsed - compile_seconds)
 
-    stored = resume(folder, plan, task, totals, run_again) if folder else {}
-    resumed = totals.total
-    if folder:
-        folder.extend(plan.reps)
-    with show_progress(resumed, plan.total, progress) as advance:
-        for chunk, counts in run(missing):
-            totals.add(chunk, counts)
-            if folder:
-                folder.save(chunk, counts, fingerprint_of(task, chunk.cell))
-            advance(chunk.count)
 
-    elapsed = time.perf_counter() - started
-    # The processes of a cluster compile side by side.
-    compile_seconds = min(elapsed, sum(compiling.values()) / max(1, len(compiling)))
-    return totals.result(resumed, compile_seconds, elapsed - compile_seconds)
+def _place(chunk: Chunk) -> tuple[str, int, int]:
+    return chunk.cell_id, chunk.index, chunk.count
 
 
 def checked_plan(

@@ -23,6 +23,7 @@ class GridTask(ABC):
 
     on_host = False
     shares_launches = False
+    has_changed_method = False  # it counts one whose meaning an earlier rule gave otherwise
 
     @abstractmethod
     def run(self, chunks: Sequence[Chunk], width: int) -> Sequence[Mapping[str, Any]]:
@@ -34,6 +35,10 @@ class GridTask(ABC):
     def provenance(self, cell: GridCell) -> Provenance | None:
         """None if nothing is known of the code."""
         return None
+
+    def is_same_under_any_rule(self, count: str) -> bool:
+        """Whether this count, of the data sets that were fitted, can show a change of the model."""
+        return True
 
     def chunks_in_a_launch(self, cell: GridCell, memory: int) -> int:
         """How many chunks to run together, in `memory` bytes of an accelerator or 0 on a CPU."""
