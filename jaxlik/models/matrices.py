@@ -98,7 +98,15 @@ def rank(matrix: Square) -> Number:
     """Whatever the variables' units."""
     xp, variances = namespace(matrix), diagonal(matrix)
     weights = 1 / xp.where(variances > 0, variances, 1.0)
+    if xp is np and _is_clearly_definite(matrix * outer(np.sqrt(weights))):
+        return np.full(matrix.shape[:-2], matrix.shape[-1])
     return (pivoted(matrix, weights, matrix.shape[-1]).variances > 0).sum(axis=-1)
+
+
+def _is_clearly_definite(correlations: np.ndarray) -> bool:
+    """No pivot is below the least eigenvalue, which one call finds sooner than `pivoted` does."""
+    is_finite = np.isfinite(correlations).all()
+    return bool(is_finite and (np.linalg.eigvalsh(correlations) > 1e3 * EXPLAINED).all())
 
 
 def pivoted(matrix: Square, weights: Variables, steps: Any) -> Pivoted:
