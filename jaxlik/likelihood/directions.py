@@ -5,7 +5,8 @@ zero. So theta goes in twice: once for the parameters that reach a matrix, once 
 """
 
 import functools
-from collections.abc import Callable, Collection
+import itertools
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 from jaxlik.models.parameters import Named, ParameterSpace
 
@@ -71,8 +72,23 @@ def reaching_matrices(describe: Callable[[Named], Any], p: Named) -> list[str]:
     jaxpr = jax.make_jaxpr(
         lambda *values: describe(Named("parameter", dict(zip(p, values, strict=True))))
     )(*p.values()).jaxpr
-    needed = {out for out in jaxpr.outvars if not isinstance(out, Literal) and out.aval.ndim > 2}
+    needed = _inputs_needed(jaxpr, [getattr(out.aval, "ndim", 0) > 2 for out in jaxpr.outvars])
+    return [name for name, is_needed in zip(p, needed, strict=True) if is_needed]
+
+
+def _inputs_needed(jaxpr: Jaxpr, wanted: list[bool]) -> list[bool]:
+    """For the `wanted` results. A call is looked into, since it holds a value with its slope."""
+    needed = _variables(jaxpr.outvars, wanted)
     for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(each for each in equation.invars if not isinstance(each, Literal))
-    return [name for name, variable in zip(p, jaxpr.invars, strict=True) if variable in needed]
+        if not any(results := [each in needed for each in equation.outvars]):
+            continue
+        read = [True] * len(equation.invars)
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            read = _inputs_needed(getattr(inner, "jaxpr", inner), results)
+        needed |= _variables(equation.invars, read)
+    return [each in needed for each in jaxpr.invars]
+
+
+def _variables(atoms: Sequence[Any], chosen: list[bool]) -> set[Any]:
+    return {each for each in itertools.compress(atoms, chosen) if not isinstance(each, Literal)}

@@ -19,6 +19,9 @@ _SINGULAR = 1e-13
 # Up to this size, XLA does better with products and sums, which it fuses, than with `@`.
 LARGEST_SMALL = 8
 
+# So it does with so few multiplications in all, since a call of `@` splits a search's one routine.
+_FEW_PRODUCTS = 4000
+
 # Beyond this size a step is too large to be one routine, and LAPACK factorises 15 times as fast.
 _LARGEST_BY_LOOP = 63
 
@@ -28,7 +31,8 @@ _LARGEST_INVERTED = 64
 
 def product(left: Matrix, right: Matrix) -> Any:
     """The matrix product."""
-    if namespace(left, right) is np or left.shape[-1] > LARGEST_SMALL:
+    is_long = left.shape[-1] > LARGEST_SMALL and left.size * right.shape[-1] > _FEW_PRODUCTS
+    if is_long or namespace(left, right) is np:
         return left @ right
     return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
 

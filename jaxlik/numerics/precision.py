@@ -77,9 +77,10 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
 def _differentiate_inverse(primals: Any, tangents: Any) -> Any:
     (matrix,), (change,) = primals, tangents
     inverse, logdet = inverse_and_logdet(matrix)
-    sandwich = product(product(inverse, change), inverse)
-    # Mirroring spares a small matrix half its arithmetic, and only costs a large one time.
-    sandwich = sandwich if len(matrix) > LARGEST_SMALL else symmetric(sandwich)
+    if len(matrix) > LARGEST_SMALL:
+        sandwich = inverse @ change @ inverse
+    else:  # mirroring spares half the arithmetic
+        sandwich = symmetric(product(product(inverse, change), inverse))
     return (inverse, logdet), (-sandwich, jnp.sum(inverse * change))
 
 
