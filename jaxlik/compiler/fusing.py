@@ -68,13 +68,7 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any, plain: frozenset[
 
     @jax.jit
     def routine(vector: Array) -> Array:
-        joined = _join(run(*_split(vector, traced.in_avals)))
-        if len(joined) < _SHARED_OUT:
-            return joined
-        # XLA would share a long last operation out among threads, and then fail to call the
-        # routine. It leaves an update alone.
-        first = lax.dynamic_slice_in_dim(joined, place := _hidden_zero(vector[0]).astype(int), 1)
-        return lax.dynamic_update_slice_in_dim(joined, first + place, place, 0)
+        return _on_one_thread(_join(run(*_split(vector, traced.in_avals))), vector[0])
 
     results = lax.platform_dependent(
         _join(operands), cpu=lambda vector: _hinted(routine(vector)), default=routine
@@ -109,6 +103,29 @@ def filled_by_one_kernel(
     if not _can_be_one_routine(traced, _PLAIN):
         return run(*tables)
     return lax.platform_dependent(*tables, cpu=lambda *given: _hinted(run(*given)), default=run)
+
+
+def over_tables(function: Callable[[Packed, T], Packed], given: Packed, tables: T) -> Packed:
+    """`function(given, tables)` as one routine, which unlike `through_rows` copies no table."""
+    (leaves, tree), layouts = jax.tree.flatten(tables), []
+
+    def fill(zero: Array, row: Array, *leaves: Array) -> Array:
+        result = function(Packed(row, given.layout), jax.tree.unflatten(tree, leaves))
+        layouts.append(result.layout)
+        return _on_one_thread(jnp.asarray(result.rows + zero), zero)
+
+    return Packed(filled_by_one_kernel(fill, (), jnp.asarray(given.rows), *leaves), layouts[0])
+
+
+def _on_one_thread(result: Array, number: Array) -> Array:
+    """XLA would share a long last operation out among threads, and then fail to call the routine.
+
+    It leaves an update alone.
+    """
+    if len(result) < _SHARED_OUT:
+        return result
+    first = lax.dynamic_slice_in_dim(result, place := _hidden_zero(number).astype(int), 1)
+    return lax.dynamic_update_slice_in_dim(result, first + place, place, 0)
 
 
 def _hidden_zero(number: ArrayLike) -> Array:

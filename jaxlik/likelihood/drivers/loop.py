@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlik.compiler.batching import choose
-from jaxlik.compiler.fusing import through_rows
+from jaxlik.compiler.fusing import over_tables, through_rows
 from jaxlik.compiler.packing import Packed
 from jaxlik.likelihood.constraints.interest import Interest
 from jaxlik.likelihood.constraints.reduction import Reduction
@@ -75,13 +75,18 @@ def search_loop(
         last = lax.while_loop(lambda last: last.again, turn, begin(request))
         return _close(last, constant_if_free(request, padded))
 
-    if summed.is_one_routine and constant.is_one_routine:
+    # A routine's compilation grows faster than its length, and a matrix makes the step long.
+    if summed.is_one_routine and constant.is_one_routine and not objective.space.bounds.matrices:
         return through_rows(as_one_routine, request, padded)
 
-    # The model's part cannot be one routine with the rest, but each of the other parts can be one.
+    def sums_at(trial: Packed, padded: Padded) -> Packed:
+        return Packed.of(summed(trial.unpack().asked, padded), 0)
+
     def turn_by_parts(last: Packed) -> Packed:
         trial = through_rows(locate, last, request)
-        sums = Packed.of(summed(trial.unpack().asked, padded), 0)
+        sums = (
+            over_tables(sums_at, trial, padded) if summed.is_one_routine else sums_at(trial, padded)
+        )
         return through_rows(take_in, last, trial, sums, request)
 
     first = through_rows(begin, request)
