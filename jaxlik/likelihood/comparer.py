@@ -115,13 +115,16 @@ class Comparer:
 class _InNumPy(Generic[T]):
     """A function of theta and more, for one data set or a leading axis of them, uncompiled.
 
-    A `Coordinate` takes NumPy's arrays as they are. Any other interest is JAX code.
+    A `Coordinate` takes NumPy's arrays as they are, and for one data set so does any interest that
+    is not curved. The others are JAX code.
     """
 
     def __init__(self, function: Callable[..., T], interest: Interest) -> None:
         self._of_one = self._of_each = function
         if not isinstance(interest, Coordinate):
-            self._of_one, self._of_each = Interpreted(function), Interpreted(jax.vmap(function))
+            self._of_each = Interpreted(jax.vmap(function))
+        if interest.is_curved:
+            self._of_one = Interpreted(function)
 
     def __call__(self, theta: Vector, *others: Any) -> T:
         return (self._of_one if np.ndim(theta) == 1 else self._of_each)(theta, *others)

@@ -6,6 +6,7 @@ model, and runs in NumPy.
 
 import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -24,13 +25,16 @@ from jaxlik.likelihood.objective import Data, Expansion, Objective, Sums
 from jaxlik.likelihood.optimise import quasi_newton
 from jaxlik.likelihood.optimise.multistart import Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
-from jaxlik.likelihood.unit_sums import Padded, UnitSum, pad
+from jaxlik.likelihood.unit_sums import Padded, pad, sum_for
 from jaxlik.numerics.shapes import Mask, Number, Truth, Vector
 
 T = TypeVar("T")
 
 # A scalar function of (theta, data), from which a kernel derives all that it takes from the model.
 Source = Callable[[Array, Data], Array]
+
+# Picks theta out of what a kernel is given.
+Point = Callable[[Any], Array]
 
 _COPIED_IN_EACH_CALL = 2**13
 
@@ -93,10 +97,17 @@ class CompiledModel:
         return Kernel(function, identity)
 
     def summed(
-        self, name: str, function: Callable[[Any, Data], Any], source: Source
+        self,
+        name: str,
+        function: Callable[[Any, Data], Any],
+        source: Source,
+        point: Point | None = None,
     ) -> Kernel[Packed]:
-        """The kernel of `function(given, data)`, a sum over the units, from one row to another."""
-        return self.kernel(name, functools.partial(self._sum, function), source)
+        """The kernel of `function(given, data)`, a sum over the units, from one row to another.
+
+        With a `point`, any first pass of the objective is made there.
+        """
+        return self.kernel(name, functools.partial(self._sum, function, point), source)
 
     @functools.cached_property
     def settings(self) -> str:
@@ -124,11 +135,17 @@ class CompiledModel:
             theta, expected = given
             return objective.unit_sums(theta, data, expected), objective.constant(theta, data)
 
-        sums, constant = self._sum(of_units, given, padded).unpack()
+        sums, constant = self._sum(of_units, itemgetter(0), given, padded).unpack()
         return Packed.of((objective.expansion_from(sums, *given.unpack()), constant), 0)
 
-    def _sum(self, function: Callable[[Any, Data], Any], given: Packed, padded: Padded) -> Packed:
-        summed = UnitSum(function, given.unpack(), padded, self.objective.cost(padded.data))
+    def _sum(
+        self,
+        function: Callable[[Any, Data], Any],
+        point: Point | None,
+        given: Packed,
+        padded: Padded,
+    ) -> Packed:
+        summed = sum_for(self.objective, function, given.unpack(), padded, point)
         return through_rows(summed, given, padded, as_one=summed.is_one_routine)
 
 

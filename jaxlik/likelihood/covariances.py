@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -103,11 +104,13 @@ class Differentiated(Covariances):
 
     def __init__(self, model: CompiledModel) -> None:
         objective = self._objective = model.objective
-        self._skovgaard = model.summed(
-            "skovgaard",
-            lambda thetas, data: objective.skovgaard_sums(thetas[0], thetas[1], data),
-            lambda theta, data: objective.expected_loglik(2 * theta, theta, data),
+        summed = functools.partial(
+            model.summed,
+            function=lambda thetas, data: objective.skovgaard_sums(thetas[0], thetas[1], data),
+            source=lambda theta, data: objective.expected_loglik(2 * theta, theta, data),
         )
+        self._skovgaard = summed("skovgaard", point=itemgetter(1))
+        self._whole = summed("whole sums") if objective.first_pass else self._skovgaard
 
     def prepare(self, theta: Vector, padded: Padded) -> None:
         self._skovgaard.prepare(Packed.row((theta, theta)), padded)
@@ -118,10 +121,12 @@ class Differentiated(Covariances):
     def skovgaard(
         self, hat: Vector, tilde: Vector, padded: Padded, draws: Any
     ) -> tuple[Matrix, Vector]:
-        return self._objective.skovgaard_from(self.sums(hat, tilde, padded), hat, tilde)
+        sums = self._skovgaard(Packed.row((hat, tilde)), padded).fetch()
+        return self._objective.skovgaard_from(sums, hat, tilde)
 
     def sums(self, hat: Vector, tilde: Vector, padded: Padded) -> Sums:
-        return self._skovgaard(Packed.row((hat, tilde)), padded).fetch()
+        """All that S and q come from, with nothing spared by a first pass."""
+        return self._whole(Packed.row((hat, tilde)), padded).fetch()
 
     def at_estimate_each(self, hat: Vector, rows: PaddedRows, wanted: Truth) -> tuple[Matrix, Any]:
         return self.skovgaard_each(hat, hat, rows, None, wanted)[0], None

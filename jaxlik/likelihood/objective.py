@@ -35,7 +35,7 @@ Sums = Any
 
 
 class Data(NamedTuple):
-    """One data set. Every array but the preconditioner's has the units on its first axis."""
+    """One data set. Every array of the first five fields has the units on its first axis."""
 
     y: Any
     x: Mapping[str, Any]
@@ -43,6 +43,7 @@ class Data(NamedTuple):
     observed: Any = None  # true where y was seen; None if all of it was
     present: Any = None  # false for a unit that is padding; None if there is none
     preconditioner: Preconditioner | None = None  # if so, methods take its points for theta
+    overall: Any = None  # what a `FirstPass` found from all units, if one was made
 
 
 class Expansion(NamedTuple):
@@ -58,6 +59,13 @@ class Expansion(NamedTuple):
         return Expansion._make((np.float64(0), np.zeros(size), np.eye(size)))
 
 
+class FirstPass(NamedTuple):
+    """Sums over the units, and what to conclude from them, that make the other sums cheaper."""
+
+    sums: Callable[[Array, Data], Sums]
+    conclude: Callable[[Sums], Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """A family on a parameter space. Every method is pure, and takes theta as a vector."""
@@ -68,6 +76,11 @@ class Objective:
     def cost(self, data: Data) -> UnitCost:
         """What the family says of one of these units."""
         return self.family.cost(math.prod(data.y.shape[1:]))
+
+    @property
+    def first_pass(self) -> FirstPass | None:
+        """A route may make it, at the point of an expansion or at S's tilde."""
+        return None
 
     def loglik(self, theta: Theta, data: Data) -> Array:
         """The log-likelihood less `constant`."""

@@ -19,7 +19,7 @@ from jaxlik.compiler.fusing import filled_by_one_kernel, is_plain
 from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout
 from jaxlik.compiler.products import has_small_products, without_small_products
-from jaxlik.likelihood.objective import Data, Objective
+from jaxlik.likelihood.objective import Data, FirstPass, Objective
 from jaxlik.likelihood.preconditioner import Preconditioner
 from jaxlik.models.cost import UnitCost
 from jaxlik.numerics.shapes import Number, power_of_two
@@ -161,6 +161,53 @@ class UnitSum(Generic[T]):
 
         row, size = Layout.of(given, 0).pack(given, 0), (lanes.result.size,)
         return lanes.result.unpack(filled_by_one_kernel(fill, size, row, units, *self._columns))
+
+
+class TwoPassSum(Generic[T]):
+    """A `UnitSum` whose data hold the result of a first pass, made at `point(given)`."""
+
+    is_one_routine = False
+
+    def __init__(
+        self,
+        function: Callable[[Any, Data], T],
+        given: Any,
+        padded: Padded,
+        cost: UnitCost,
+        first: FirstPass,
+        point: Callable[[Any], Array],
+    ) -> None:
+        def second(both: tuple[Any, Any], data: Data) -> T:
+            return function(both[0], data._replace(overall=both[1]))
+
+        self._conclude = first.conclude
+        self._first = UnitSum(
+            lambda given, data: first.sums(point(given), data), given, padded, cost
+        )
+        shapes = jax.eval_shape(self._overall, given, padded)
+        overall = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
+        self._second = UnitSum(second, (given, overall), padded, cost)
+
+    def __call__(self, given: Any, padded: Padded) -> T:
+        return self._second((given, self._overall(given, padded)), padded)
+
+    def _overall(self, given: Any, padded: Padded) -> Any:
+        return self._conclude(self._first(given, padded))
+
+
+def sum_for(
+    objective: Objective,
+    function: Callable[[Any, Data], T],
+    given: Any,
+    padded: Padded,
+    point: Callable[[Any], Array] | None,
+    unroll: bool = False,
+) -> UnitSum[T] | TwoPassSum[T]:
+    """With the objective's first pass, if it has one and there is a `point` to make it at."""
+    cost = objective.cost(padded.data)
+    if point is None or objective.first_pass is None:
+        return UnitSum(function, given, padded, cost, unroll)
+    return TwoPassSum(function, given, padded, cost, objective.first_pass, point)
 
 
 def _real(index: Array, width: int, padded: Padded) -> Array:

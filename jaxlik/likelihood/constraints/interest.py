@@ -147,7 +147,9 @@ class WithMatrices:
         """In the coordinates that leave out the boundary at the estimate, which `avoid` marks."""
         bounds = self.space.bounds
         change, plain = along_face(theta, bounds, avoid), self._plain(theta, constraint, avoid)
-        if plain.elimination is not None and constraint.estimate is not None:
+        if plain.elimination is None:
+            return plain._replace(change=change)
+        if constraint.estimate is not None:
             slopes = jax.jacrev(self._values)(constraint.estimate, constraint)
             slopes = along_face(constraint.estimate, bounds, avoid).columns(slopes)
             avoid = _unfit_as_pivots(slopes, constraint, avoid)

@@ -4,6 +4,7 @@ Asked for no start, the loop only expands the log-likelihood, so that needs no k
 """
 
 import functools
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from jaxlik.likelihood.optimise.multistart import (
     result,
     running,
 )
-from jaxlik.likelihood.unit_sums import Padded, UnitSum
+from jaxlik.likelihood.unit_sums import Padded, UnitSum, sum_for
 from jaxlik.numerics.shapes import Truth, Vector
 
 
@@ -57,7 +58,7 @@ def search_loop(
     def unit_sums(asked: tuple[Array, Array], data: Data) -> Sums:
         return objective.unit_sums(asked[0], data, asked[1])
 
-    summed = UnitSum(unit_sums, (start, np.False_), padded, cost, unroll=True)
+    summed = sum_for(objective, unit_sums, (start, np.False_), padded, itemgetter(0), unroll=True)
     constant = UnitSum(objective.constant, start, padded, cost)
     begin = functools.partial(_begin, start)
     locate, take_in = functools.partial(_locate, interest), functools.partial(_take_in, objective)

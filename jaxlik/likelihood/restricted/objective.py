@@ -8,6 +8,7 @@ serves REML itself, every coefficient and every joint test. In S and q they get 
 columns of an independent normal sample, which cancel from r* and w*.
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -18,10 +19,17 @@ from jax import Array
 
 from jaxlik.compiler.unrolling import across_units
 from jaxlik.likelihood.directions import Theta
-from jaxlik.likelihood.objective import Data, Expansion, Objective
+from jaxlik.likelihood.objective import Data, Expansion, FirstPass, Objective
 from jaxlik.likelihood.restricted.sums import CovarianceSums, PenaltySums, Weighted
+from jaxlik.models.cost import UnitCost
 from jaxlik.numerics.linalg import diagonal, factor, inverse, product, submatrix, symmetric
 from jaxlik.numerics.shapes import Matrix, Number, Truth, Vector, interleave, namespace, take
+
+# About how much longer a unit takes than it does in the full likelihood.
+_TIMES_THE_FULL = 3
+
+# Up to this many coefficients times variance parameters, one pass over the units is the quicker.
+_FEW_SLOPES = 200
 
 
 class SkovgaardSums(NamedTuple):
@@ -48,7 +56,9 @@ class Removal(NamedTuple):
         return product(self.inverse[..., None, :, :], matrices)
 
     def traces_with(self, blocks: Matrix) -> Matrix:
-        """For (k, ., l, .), the matrix over k and l."""
+        """For (k, ., l, .), the matrix over k and l, which after a first pass they are already."""
+        if blocks.ndim == self.inverse.ndim:
+            return blocks
         return (self.inverse[..., None, :, None, :] * blocks).sum(axis=(-3, -1))
 
 
@@ -65,6 +75,22 @@ class RestrictedObjective(Objective):
     def variances(self) -> np.ndarray:
         """The places of all other parameters."""
         return np.setdiff1d(np.arange(self.space.size), self.coefficients)
+
+    def cost(self, data: Data) -> UnitCost:
+        full = self._full.cost(data)
+        return dataclasses.replace(full, operations=_TIMES_THE_FULL * full.operations)
+
+    @property
+    def first_pass(self) -> FirstPass | None:
+        """With M⁻¹ known, a unit need not form a matrix for each pair of variance parameters."""
+        if len(self.coefficients) * len(self.variances) <= _FEW_SLOPES:
+            return None
+
+        def sums(theta: Array, data: Data) -> tuple[Array, Array]:
+            weighted = self._weighted(data)
+            return weighted.M(theta), weighted.removed()
+
+        return FirstPass(sums, lambda found: Removal.of(*found).inverse)
 
     def loglik(self, theta: Theta, data: Data) -> Array:
         weighted = self._weighted(data)

@@ -69,7 +69,7 @@ class Weighted:
         design = self._design()
         W = self._solve(theta, design)
         slopes = self._slopes(theta, W)
-        Q = _cross(slopes, self._solve(theta, slopes))
+        Q = self._pairs(slopes, self._solve(theta, slopes))
         E = Q if self._is_linear(theta) else Q - self._second_derivatives(theta, W) / 2
         E = E if expected is None else jnp.where(expected, -Q, E)
         return PenaltySums(
@@ -87,8 +87,14 @@ class Weighted:
             D_hat=symmetric(_cross(self._slopes(hat, W_hat), W_hat)),
             D_tilde=symmetric(_cross(at_tilde, W)),
             D_across=symmetric(_cross(across, W)),
-            Q=_cross(across, self._solve(tilde, at_tilde)),
+            Q=self._pairs(across, self._solve(tilde, at_tilde)),
         )
+
+    def _pairs(self, left: Array, right: Array) -> Array:
+        """(k, ., l, .); or where a first pass has found M⁻¹, only the traces with that."""
+        if (inverse := self.data.overall) is None:
+            return _cross(left, right)
+        return jnp.tensordot(left @ inverse, right, ([0, 1, 3], [0, 1, 3]))
 
     def _design(self) -> Array:
         """X, along a preconditioner's axes; 0 for a unit that is padding."""
@@ -110,9 +116,12 @@ class Weighted:
         return jax.jacfwd(times)(take(theta, self.variances)).mT
 
     def _second_derivatives(self, theta: Array, W: Array) -> Array:
-        """W'V_kl W, as (k, ., l, .)."""
+        """W'V_kl W, in the form of `_pairs`."""
         slopes = jax.jacfwd(lambda variances: self._slopes(self._with(theta, variances), W))
-        return jnp.einsum("udkal,udb->kalb", slopes(take(theta, self.variances)), W)
+        second = slopes(take(theta, self.variances))
+        if (inverse := self.data.overall) is None:
+            return jnp.einsum("udkal,udb->kalb", second, W)
+        return jnp.einsum("udkal,uda->kl", second, W @ inverse)
 
     def _is_linear(self, theta: Array) -> bool:
         """Whether the trace shows that V has no second derivative."""

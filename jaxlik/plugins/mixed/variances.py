@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
@@ -207,7 +208,8 @@ def _correlation(matrix: Any, first: int, second: int) -> Any:
 # The engine compiles each function of interest, so there are few, and they are kept.
 @functools.cache
 def _last_correlation(name: str) -> Function:
-    return lambda p: _correlation(p[name], -2, -1)
+    # Unlike a power, a square root needs no kernel to check its value in NumPy.
+    return lambda p: p[name][-2, -1] / jnp.sqrt(p[name][-2, -2] * p[name][-1, -1])
 
 
 @functools.cache
