@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxlik as jl
+from jaxlik.likelihood.unit_sums import sum_for
 from jaxlik.numerics.sampling import sample_chi_square
 
 RANDOM = np.random.default_rng(5)
@@ -258,3 +259,28 @@ WITH_A_GAP = np.where(ROW == 7, np.nan, 1.0)
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(jl.InputError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_two_passes_over_the_units_give_the_restricted_derivatives_of_one(monkeypatch):
+    design = design_of(structure="ar1", rows=SEEN, columns=X[:, :3])
+    found = design.fit(Y[SEEN]).reml(["beta"])._linear()
+    objective, fitted = found.restriction.objective, found.reml
+    hat = np.asarray(fitted.fitted.summary.theta)
+    monkeypatch.setattr("jaxlik.likelihood.restricted.objective._FEW_SLOPES", 0)
+
+    def derivatives(point):
+        def sums(theta, data):
+            return objective.unit_sums(theta, data), objective.skovgaard_sums(hat, theta, data)
+
+        theta = 0.9 * hat
+        summed = sum_for(objective, sums, theta, fitted.padded, point)
+        of_expansion, of_skovgaard = jax.jit(summed)(theta, fitted.padded)
+        assert of_expansion[1].E.ndim == (4 if point is None else 2)
+        return [
+            *objective.expansion_from(of_expansion, theta, None),
+            *objective.skovgaard_from(of_skovgaard, hat, theta),
+        ]
+
+    for twice, once in zip(derivatives(lambda theta: theta), derivatives(None), strict=True):
+        np.testing.assert_allclose(twice, once, rtol=1e-9, atol=1e-10)

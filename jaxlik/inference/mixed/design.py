@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.errors import InputError
+from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.mixed import prediction
 from jaxlik.inference.mixed.blocks import find_blocks
@@ -21,6 +22,8 @@ from jaxlik.inference.mixed.terms import (
     checked_names,
 )
 from jaxlik.inference.model import Model
+from jaxlik.inference.reml.ahead import compile_ahead
+from jaxlik.inference.reml.estimates import mean_mask
 from jaxlik.models.family import Values
 
 _OWN_PARAMETERS = ("beta", "sigma2", "Sigma", "rho")
@@ -101,6 +104,18 @@ class MixedDesign:
         """
         outcomes = self.outcomes(self._checked_outcomes(y))
         return self.model.fit(outcomes, self.covariates, start=start)
+
+    def prepare(self, interests: Sequence[InterestLike] = ()) -> None:
+        """Start compiling what `fit` and its `reml(["beta"])` need, side by side.
+
+        It changes no result. Each call would otherwise compile in its turn, on one core.
+
+        Args:
+            interests: Variance parameters, or functions of them, that will get intervals by REML.
+        """
+        engine = self.model._engine
+        data = engine.intake.design(self.covariates, len(self._rotated_X))
+        compile_ahead(engine, data, mean_mask(engine.space, ["beta"]), interests)
 
     def in_basis(self, basis: ArrayLike, *, names: Sequence[str] | None = None) -> Self:
         """The design with `X @ basis` for X. It keeps this one's rotation and `outcomes`.

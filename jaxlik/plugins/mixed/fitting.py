@@ -46,6 +46,7 @@ class Fits:
         self._design = self._design_with(self._mixtures)
         self._outcomes = self._design.outcomes(self._y)
         self.labels = self._design.model.names
+        self._design.prepare()
         self.ml = self._design.model.fit(self._outcomes, self._design.covariates)
         self.reml = self.ml.reml(["beta"])
 
