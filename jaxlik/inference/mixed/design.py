@@ -45,10 +45,7 @@ class MixedDesign:
         repeated: The residuals' correlation. By default they are independent.
 
     Attributes:
-        model: Its parameters are "beta", the residuals' ("sigma2", or as in `RepeatedMeasures`),
-            and one for each term, all on the scale of the arrays given. Designs of the same
-            structure share one model, and so compile once.
-        covariates: The rotated design, for that model.
+        covariates: The rotated design, as `model` takes it.
 
     Example:
         >>> import jaxlik as jl
@@ -80,6 +77,11 @@ class MixedDesign:
 
     @property
     def model(self) -> Model:
+        """The engine's model. Designs of the same structure share one, and so compile once.
+
+        Its parameters are "beta", the residuals' ("sigma2", or as in `RepeatedMeasures`), and one
+        for each term, all on the scale of the arrays given.
+        """
         terms = tuple(Term(t.name, t.size, t.correlated, t.names) for t in self.random)
         residuals, visits = None, 0
         if self.repeated is not None:
