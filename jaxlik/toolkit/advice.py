@@ -120,8 +120,10 @@ def _on_the_method(answer: Recommendation) -> Iterator[tuple[str, str]]:
             yield "near_the_level", text
         return
     if "calibrated" in answer.tests:
-        text = f"Calibration gave no complete answer, so report {DEFAULT_METHOD}; see --details."
+        text = f"Calibration gave no complete answer, so report {answer.method}; see --details."
         yield "not_calibrated", text
+    if answer.method != DEFAULT_METHOD:  # the rows of r and r* are from another likelihood
+        return
     plain = answer.tests["r"].pvalue if "r" in answer.tests else math.nan
     unguarded = answer.tests.get("rstar_boundary")
     corrections = [answer.tests[m].pvalue for m in ("rstar", "rstar_boundary") if m in answer.tests]

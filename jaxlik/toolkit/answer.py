@@ -37,6 +37,7 @@ class Answer:
         ratio: What the parameter is called on its own scale, if it is analysed on another.
         cautions: A few words against any method, which go before the usual marks.
         back: The increasing function that takes the parameter to that scale.
+        preferred: A method to report in place of the default, wherever its row has numbers.
 
     Example:
         >>> row = MethodRow(statistic=-2.0, pvalue=0.046, lower=-1.0, upper=-0.01, flags=[])
@@ -54,13 +55,14 @@ class Answer:
     ratio: str | None = None
     cautions: Mapping[str, str] = field(default_factory=dict)
     back: Callable[[Any], Any] = np.exp
+    preferred: str = DEFAULT_METHOD
 
     @property
     def recommended(self) -> str:
-        """The method to report: "calibrated" if it gave an answer, or else the default."""
+        """The method to report: "calibrated" if it gave an answer, or else the preferred one."""
         row = self.tests.get("calibrated")
         usable = row is not None and not np.isnan([row.pvalue, row.lower, row.upper]).any()
-        return "calibrated" if usable else DEFAULT_METHOD
+        return "calibrated" if usable else self.tests.usable(self.preferred)
 
     @property
     def row(self) -> MethodRow:
@@ -69,8 +71,8 @@ class Answer:
 
     @property
     def median_unbiased(self) -> float:
-        """The value at which the default statistic is 0."""
-        return self.tests[DEFAULT_METHOD].get("median_unbiased", math.nan)
+        """The value at which the preferred statistic is 0."""
+        return self.tests[self.tests.usable(self.preferred)].get("median_unbiased", math.nan)
 
     def headline(self) -> Table:
         """The first block of a print-out: estimate, interval, p-value and method."""

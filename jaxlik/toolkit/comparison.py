@@ -6,12 +6,16 @@ from typing import TYPE_CHECKING, Any, Self
 from jaxlik import Interval, Statistic
 from jaxlik.display import Table
 from jaxlik.errors import RELATIONS
+from jaxlik.inference.testing.methods import DEFAULT_METHOD
 from jaxlik.toolkit import pooling
 
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["MethodRow", "MethodTable"]
+
+# What plugins call the default method, and its joint test, on the restricted likelihood.
+RSTAR_REML, WSTAR_REML = "rstar_reml", "wstar_reml"
 
 
 class MethodRow(dict[str, Any]):
@@ -58,6 +62,12 @@ class MethodRow(dict[str, Any]):
 
 class MethodTable(dict[str, MethodRow]):
     """The rows of all methods, by name."""
+
+    def usable(self, method: str) -> str:
+        """`method`, unless it has no row or no limits here; then the default."""
+        row = self.get(method)
+        is_usable = row is not None and not (math.isnan(row.lower) and math.isnan(row.upper))
+        return method if is_usable else DEFAULT_METHOD
 
     def table(self, interest: str, null: float, alternative: str, level: float) -> Table:
         """The rows as a block of a print-out. The bootstrap has no limits to show."""

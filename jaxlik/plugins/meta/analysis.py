@@ -46,6 +46,7 @@ def analyse(
     """Fit a random-effects meta-regression by maximum likelihood, with tests and intervals.
 
     Every coefficient is tested against 0, and every coefficient and variance gets an interval.
+    With moderators, the method to report is "rstar_reml": r* on the restricted likelihood.
 
     Args:
         studies: The data, from `from_effects` or one of its kin.
@@ -158,7 +159,7 @@ def analyse(
         level=level,
         tests=main[0],
         coefficients={name: found[name][0] for name in problem.coefficients},
-        intervals={name: _variance_interval(found[name][0]) for name in problem.variances},
+        intervals={name: _variance_interval(problem, found[name][0]) for name in problem.variances},
         heterogeneity=cochran(problem) | by_reml,
         prediction=prediction,
         joint_tests=terms,
@@ -185,9 +186,10 @@ def _check_interest(problem: Regression, interest: Any, param: Any, null: float)
 def _findings(
     problem: Regression, interest: NamedInterest, null: float, alternative: str, level: float
 ) -> Findings:
-    """Every method's row for one parameter. With a null of NaN, just a variance's two intervals."""
+    """Every method's row for one parameter. With a null of NaN, just a variance's intervals."""
     if math.isnan(null):
-        return interest.rows(null, alternative, level, ("r", DEFAULT_METHOD))
+        methods = list(dict.fromkeys(["r", DEFAULT_METHOD, problem.preferred]))
+        return interest.rows(null, alternative, level, methods)
     rows, notes = interest.rows(null, alternative, level)
     moments, on_moments = moment_rows(problem, interest.name, null, alternative, level)
     rows.update(moments)
@@ -206,8 +208,8 @@ def _resampled(
     return rows, interest.renamed(notes) + flag_narrow_rows(problem, interest.name, rows, level)
 
 
-def _variance_interval(rows: MethodTable) -> dict[str, Any]:
-    """By the default method, with the profile likelihood interval beside it."""
-    keys = ("lower", "upper", "median_unbiased", "flags", "warnings")
-    plain = {"lower": rows["r"].lower, "upper": rows["r"].upper}
-    return {key: rows[DEFAULT_METHOD][key] for key in keys} | {"method": DEFAULT_METHOD, "r": plain}
+def _variance_interval(problem: Regression, rows: MethodTable) -> dict[str, Any]:
+    """By the preferred method, with the limits of the others beside it."""
+    method, keys = rows.usable(problem.preferred), ("median_unbiased", "flags", "warnings")
+    limits = {name: {"lower": row.lower, "upper": row.upper} for name, row in rows.items()}
+    return limits[method] | {key: rows[method][key] for key in keys} | {"method": method} | limits

@@ -12,7 +12,8 @@ import jaxlik as jl
 from jaxlik.plugins.meta import models
 from jaxlik.plugins.meta.formula import FactorTerm, ModelFormula
 from jaxlik.plugins.meta.studies import Studies
-from jaxlik.toolkit import check_choice
+from jaxlik.toolkit import DEFAULT_METHOD, check_choice
+from jaxlik.toolkit.comparison import RSTAR_REML
 
 # A column this close to the span of others, against its own length, has lost its last digits.
 _COLLINEAR = 1e-10
@@ -58,6 +59,11 @@ class Regression:
         """The covariates as the model takes them."""
         design = self.studies.observed[:, :, None] * self.design[:, None]
         return as_units(self.studies, self.studies.y, design)[1]
+
+    @property
+    def preferred(self) -> str:
+        """The method to report. With moderators, the maximum likelihood r* rejects too often."""
+        return DEFAULT_METHOD if self.columns == ("Intercept",) else RSTAR_REML
 
     @property
     def coefficients(self) -> tuple[str, ...]:

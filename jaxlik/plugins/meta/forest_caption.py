@@ -2,6 +2,7 @@
 
 from jaxlik.plugins.meta.result import Analysis, has_no_natural_null
 from jaxlik.plugins.meta.term_blocks import hypothesis
+from jaxlik.toolkit.comparison import RSTAR_REML
 
 _SYMBOLS = {"tau2": "τ²", "omega2": "ω²"}
 
@@ -10,7 +11,9 @@ def caption(analysis: Analysis) -> list[str]:
     if not analysis.converged:
         return ["The fit did not converge, so nothing here but the studies can be reported."]
     model = "Three-level" if analysis.regression.studies.clusters else "Random-effects"
-    fit = f"{model} model by maximum likelihood; inference by guarded r*."
+    is_restricted = analysis.tests.usable(analysis.regression.preferred) == RSTAR_REML
+    likelihood = " on the restricted likelihood" * is_restricted
+    fit = f"{model} model by maximum likelihood; inference by guarded r*{likelihood}."
     if analysis.recommended == "calibrated":
         fit += f" That for {analysis.interest} is calibrated by resampling."
     return [_heterogeneity(analysis), *_tests(analysis), fit]
@@ -38,8 +41,8 @@ def _tests(analysis: Analysis) -> list[str]:
     if analysis.leading_term is not None:
         return [
             f"Test that {hypothesis(name, analysis.factors.get(name))}: "
-            f"w* = {test['tests']['wstar']['statistic']:.1f} on {test['df']} df, "
-            f"{_pvalue(test['tests']['wstar']['pvalue'])}."
+            f"w* = {test['tests'][test['recommended']]['statistic']:.1f} on {test['df']} df, "
+            f"{_pvalue(test['tests'][test['recommended']]['pvalue'])}."
             for name, test in analysis.leading_tests.items()
         ]
     name, row = analysis.interest, analysis.tests[analysis.recommended]

@@ -12,10 +12,10 @@ from jaxlik.plugins.meta.design import Regression, qualified
 from jaxlik.plugins.meta.fitting import Maximum
 from jaxlik.plugins.meta.models import between_covariance
 from jaxlik.plugins.meta.moments import fixed_effects
-from jaxlik.toolkit import DEFAULT_METHOD, pooling
+from jaxlik.toolkit import pooling
 
 _ADVICE = (
-    f"The published r* (rstar) is unreliable there. Report {DEFAULT_METHOD}, which allows for the "
+    "The published r* (rstar) is unreliable there. Report {method}, which allows for the "
     "bound; its support is simulation, not theory, and --calibrate 3999 checks it on these data."
 )
 
@@ -46,16 +46,16 @@ def describe_between(problem: Regression, maximum: Maximum) -> Between:
         if singular and abs(rho) > 1 - 1e-12:
             correlations[name] = bound[name] = math.copysign(1, rho)
 
-    on_boundary = list(bound)
+    on_boundary, advice = list(bound), _ADVICE.format(method=problem.preferred)
     if bound:
         values = " and ".join(f"{name} is estimated at {value:g}" for name, value in bound.items())
         whose = "its" if len(bound) == 1 else "their"
-        notes["estimate_on_bound"] = f"{values}, on {whose} bound. {_ADVICE}"
+        notes["estimate_on_bound"] = f"{values}, on {whose} bound. {advice}"
     elif singular:
         on_boundary = list(correlations)
         notes["estimate_on_bound"] = (
             "The between-study correlations are together on their bound: one outcome's true "
-            f"effect is estimated as a linear function of the others'. {_ADVICE}"
+            f"effect is estimated as a linear function of the others'. {advice}"
         )
     if lost := [name for name, rho in correlations.items() if math.isnan(rho)]:
         notes["no_correlation"] = (

@@ -39,11 +39,12 @@ def describe_factors(
                 combination[columns] = coding[name]
                 title = qualified(problem, f"{term} = {name}", outcome)
                 found = _combination(problem, maximum, combination, outcome, title, level)
-                row = found.rows[DEFAULT_METHOD]
+                row = found.rows[method := found.rows.usable(problem.preferred)]
                 levels[name] = {
                     "studies": int(np.sum(reported & (of_rows == name))),
                     "estimate": found.estimate,
                     **{key: row[key] for key in ("lower", "upper", "median_unbiased", "flags")},
+                    "method": method,
                 }
                 findings.append(found)
             described[qualified(problem, term, outcome)] = {
@@ -74,6 +75,6 @@ def _combination(
     index = outcome * len(columns) + pivot
     converged = maximum.converged and same_maximum(fit, maximum)
     interest = NamedInterest(name, f"beta[{index}]", fit, converged)
-    rows, notes = interest.rows(math.nan, "two-sided", level, [DEFAULT_METHOD])
+    rows, notes = interest.rows(math.nan, "two-sided", level, [DEFAULT_METHOD, problem.preferred])
     notes += flag_narrow_rows(recast, recast.coefficients[index], rows, level)
     return LevelFindings(name, interest.estimate, rows, notes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlik import Note
 from jaxlik.plugins.meta.design import Regression
-from jaxlik.toolkit import DEFAULT_METHOD, pooling
+from jaxlik.toolkit import pooling
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 CAUTIONS = {
@@ -29,7 +29,7 @@ def moment_rows(
         if method == "hksj" and float(pooled.Q) <= 1e-26 * max(np.sum(y**2 / v), 1.0):
             se, flags = math.nan, ["exact_fit"]
             text = "hksj: undefined, because the effects lie exactly on the fit."
-            notes.append(Note("exact_fit", (method,), f"{text} Use {DEFAULT_METHOD}."))
+            notes.append(Note("exact_fit", (method,), f"{text} Use {problem.preferred}."))
         more = {"df": float(pooled.df), "flags": flags}
         rows[method] = MethodRow.from_estimate(estimate, se, null, alternative, level, **more)
     return rows, notes
@@ -46,7 +46,8 @@ def flag_narrow_rows(problem: Regression, name: str, rows: MethodTable, level: f
     for method in narrow:
         rows[method]["flags"] = [*rows[method].get("flags", ()), "narrower_than_fixed"]
     lower, upper = fixed.estimate[index] - margin, fixed.estimate[index] + margin
-    advice = "Report the wider." if DEFAULT_METHOD in narrow else f"Use {DEFAULT_METHOD}."
+    best = rows.usable(problem.preferred)
+    advice = "Report the wider." if best in narrow else f"Use {best}."
     text = (
         f"{', '.join(narrow)}: the random-effects interval for {name} is narrower than the "
         f"fixed-effect one, ({lower:.4g}, {upper:.4g}), which is an artefact. {advice}"

@@ -13,7 +13,7 @@ from jaxlik.plugins.meta.design import Regression, qualified
 from jaxlik.plugins.meta.measures import is_of_one_arm, own_scale
 from jaxlik.plugins.meta.models import variance_parameters
 from jaxlik.plugins.meta.moments import CAUTIONS
-from jaxlik.plugins.meta.term_blocks import hypothesis, joint_table, level_blocks
+from jaxlik.plugins.meta.term_blocks import hypothesis, joint_method, joint_table, level_blocks
 from jaxlik.toolkit import DEFAULT_METHOD, Noted, Result, Table
 from jaxlik.toolkit.answer import Answer
 from jaxlik.toolkit.comparison import MethodTable
@@ -49,7 +49,11 @@ def answer_for(
         is_factor = name in problem.coefficients and back is not np.tanh
         scale, back = f"exp({name})" if is_factor else None, np.exp
     return Answer(
-        name, estimate, tests, null, alternative, level, ratio=scale, back=back, cautions=cautions
+        *(name, estimate, tests, null, alternative, level),
+        ratio=scale,
+        back=back,
+        cautions=cautions,
+        preferred=problem.preferred,
     )
 
 
@@ -66,12 +70,13 @@ class Analysis(Result, Noted):
         tests: For the `interest`, each method's `statistic`, `pvalue`, `lower` and `upper`, NaN
             where undefined. The row to report is `tests[recommended]`.
         coefficients: The same for every coefficient, against 0.
-        intervals: Each variance's limits, and their "method".
+        intervals: Each variance's limits, their "method", and the limits by other methods.
         between: The between-study covariance matrix.
         heterogeneity: Cochran's Q, I2, and the variances by other estimators.
         prediction: For the mean of one outcome in three or more studies, the "lower" and "upper"
             limits for the true effect of a new study; otherwise None.
-        joint_tests: For each term with several coefficients, the "tests" that all of them are 0.
+        joint_tests: For each term with several coefficients, the "tests" that all of them are 0,
+            and the one that is "recommended".
         notes: The few remarks on the numbers to report; `warnings` has their texts.
         details: The remarks on the other methods.
         factors: For each factor, its "reference" level, and its "levels" with the pooled
@@ -112,6 +117,11 @@ class Analysis(Result, Noted):
     def _answer(self) -> Answer:
         test = (self.tests, self.null, self.alternative, self.level, self.asked_for_test)
         return answer_for(self.regression, self.interest, self.estimates[self.interest], *test)
+
+    @property
+    def _method(self) -> str:
+        """That of the table of all parameters."""
+        return next(iter(self.coefficients.values())).usable(self.regression.preferred)
 
     @property
     def param(self) -> str:
@@ -213,7 +223,7 @@ class Analysis(Result, Noted):
         if self.leading_term is None:
             return answer.headline()
         tested = hypothesis(self.leading_term, self.factors.get(next(iter(self.leading_tests))))
-        title = f"The answer: the joint test that {tested}, by wstar"
+        title = f"The answer: the joint test that {tested}, by {joint_method(self.leading_tests)}"
         return joint_table(self.leading_tests, title)
 
     def _comparison(self, answer: Answer) -> list[Table]:
@@ -226,7 +236,7 @@ class Analysis(Result, Noted):
     def _other_joint_tests(self) -> list[Table]:
         leading = self.leading_tests
         others = {name: test for name, test in self.joint_tests.items() if name not in leading}
-        title = "Joint tests that all coefficients of a term are 0; report wstar"
+        title = f"Joint tests that all coefficients of a term are 0; report {joint_method(others)}"
         return [joint_table(others, title)] if others else []
 
     def _levels(self, leading: bool) -> list[Table | str]:
@@ -265,13 +275,13 @@ class Analysis(Result, Noted):
         if missing := int(np.sum(~studies.observed)):
             size += f" ({missing} of {studies.y.size} effects missing)"
         model = "Three-level" if studies.clusters else "Random-effects"
-        health = f"by {DEFAULT_METHOD}" if self.converged else "NOT CONVERGED"
+        health = f"by {self._method}" if self.converged else "NOT CONVERGED"
         return f"{model} meta-{kind} of {subject} in {size}, {health}"
 
     def _row(self, name: str) -> list[Any]:
         inference: dict[str, Any] = self.intervals.get(name, {})
         if name in self.coefficients:
-            inference = self.coefficients[name][DEFAULT_METHOD]
+            inference = self.coefficients[name][self._method]
         bound, remarks = name in self.on_boundary, []
         if self.regression.studies.clusters and name in self.intervals:
             remarks.append(f"{'between' if name == 'tau2' else 'within'} clusters")

@@ -8,19 +8,28 @@ import numpy as np
 from jaxlik.plugins.meta.design import Regression
 from jaxlik.plugins.meta.measures import own_scale
 from jaxlik.plugins.meta.moments import CAUTIONS
-from jaxlik.toolkit import DEFAULT_METHOD, Table
+from jaxlik.toolkit import Table
+from jaxlik.toolkit.comparison import WSTAR_REML
 
 ByName = Mapping[str, Mapping[str, Any]]
 
 
+def joint_method(joint_tests: ByName) -> str:
+    """REML fails for all terms of an analysis or for none, as a rule."""
+    by_reml = any(each["recommended"] == WSTAR_REML for each in joint_tests.values())
+    return WSTAR_REML if by_reml else "wstar"
+
+
 def joint_table(joint_tests: ByName, title: str) -> Table:
-    rows = []
+    method, rows = joint_method(joint_tests), []
+    others = [name for name in ("wstar", "w", "wald") if name != method]
     for term, each in joint_tests.items():
-        wald, w, wstar = (each["tests"][method] for method in ("wald", "w", "wstar"))
-        pvalues = ["<1e-300" if row["pvalue"] == 0 else row["pvalue"] for row in (wstar, w, wald)]
-        remark = "guarded" * ("guarded" in wstar["flags"])
-        rows.append([term, each["df"], wstar["statistic"], *pvalues, remark])
-    return Table(["term", "df", "wstar", "p-value", "p by w", "p by wald", ""], rows, title)
+        tests = [each["tests"][name] for name in (method, *others)]
+        pvalues = ["<1e-300" if row["pvalue"] == 0 else row["pvalue"] for row in tests]
+        remark = "guarded" * ("guarded" in tests[0]["flags"])
+        rows.append([term, each["df"], tests[0]["statistic"], *pvalues, remark])
+    columns = ["term", "df", method, "p-value", *(f"p by {name}" for name in others), ""]
+    return Table(columns, rows, title)
 
 
 def hypothesis(term: str, factor: Mapping[str, Any] | None) -> str:
@@ -59,7 +68,7 @@ def level_blocks(
     count = "rows" if problem.studies.clusters else "studies"
     title = (
         f"The pooled effect at each level of {term}, with {100 * level:.12g}% intervals by "
-        f"{DEFAULT_METHOD}"
+        f"{' or '.join(dict.fromkeys(each['method'] for each in factor['levels'].values()))}"
     )
     meaning += " All levels share the variation between studies."
     if len(problem.terms.keys() - {"1"}) > 1:

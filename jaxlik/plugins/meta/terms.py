@@ -1,10 +1,13 @@
 """Joint tests of the terms that have several coefficients, such as the levels of a factor."""
 
+import math
 from typing import Any
 
 import jaxlik as jl
 from jaxlik.plugins.meta.design import Regression, qualified
 from jaxlik.plugins.meta.fitting import Maximum, fit_keeping
+from jaxlik.plugins.meta.interests import as_restricted
+from jaxlik.toolkit.comparison import WSTAR_REML
 
 # The guard has acted on these, and the term's row says so.
 _HANDLED = ("guarded", "large_adjustment", "expected_information", "ratio_not_positive")
@@ -18,15 +21,20 @@ def joint_tests(
     wide = {term: columns for term, columns in problem.terms.items() if len(columns) > 1}
     for term, columns in wide.items() if maximum.converged else ():
         fit = fit_keeping(problem, columns, maximum.fits[0].params)
+        reml = fit.reml(["beta"])
         for outcome in range(len(problem.studies.outcomes)):
             name, first = qualified(problem, term, outcome), outcome * len(problem.columns)
-            test = fit.joint_test([f"beta[{first + column}]" for column in columns])
+            labels = [f"beta[{first + column}]" for column in columns]
+            test, restricted = fit.joint_test(labels), reml.joint_test(labels)
+            best = "wstar" if math.isnan(restricted.wstar.pvalue) else WSTAR_REML
             results[name] = {
                 "coefficients": [qualified(problem, problem.columns[k], outcome) for k in columns],
                 "df": test.df,
-                "tests": test.to_dict()["tests"],
+                "tests": test.to_dict()["tests"] | {WSTAR_REML: dict(vars(restricted.wstar))},
+                "recommended": best,
             }
-            for note in (note for note in test.notes if note not in fit.notes):
-                is_detail = note.code in _HANDLED or not note.concerns("wstar")
+            own = [note for note in test.notes if note not in fit.notes]
+            for note in [*own, *as_restricted(restricted.notes, "wstar", WSTAR_REML)]:
+                is_detail = note.code in _HANDLED or not note.concerns(best)
                 (details if is_detail else notes).append(note.about(name))
     return results, notes, details
