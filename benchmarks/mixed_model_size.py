@@ -1,15 +1,15 @@
-"""Error rates and time for a small unbalanced mixed model, beside Kenward-Roger and statsmodels.
+"""How often 5% tests reject a true null in small mixed models, beside lmerTest and statsmodels.
 
-Nine clusters of 2 to 10 outcomes are in three arms, which do not differ. Every method tests the
-second arm against the first, and all three arms jointly, on the same data sets.
-It needs statsmodels, and R with lme4 and pbkrtest.
+In each design the last coefficient is tested alone, and the last two jointly. The peers are slow,
+so they see only the first data sets of each row; pbkrtest sees a few, to confirm our Kenward-Roger.
+It needs statsmodels, and R with lmerTest and pbkrtest.
 """
 
 import argparse
 import subprocess
 import tempfile
-import time
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,105 +18,142 @@ from scipy import stats
 from statsmodels.regression.mixed_linear_model import MixedLM
 
 import jaxlik as jl
+from jaxlik.plugins import meta
 
-SIZES = [2, 3, 10, 2, 4, 7, 3, 5, 8]
-CLUSTER = np.repeat(np.arange(len(SIZES)), SIZES)
-DESIGN = pd.DataFrame(
-    {
-        "cluster": CLUSTER,
-        "second": 1 * (CLUSTER // 3 == 1),
-        "third": 1 * (CLUSTER // 3 == 2),
-        "time": np.concatenate([np.arange(size) for size in SIZES]),
+CHECKED = 20
+
+
+@dataclass
+class Design:
+    """The random effects are independent, each with the variance of a row; the residual's is 1."""
+
+    X: np.ndarray
+    groups: np.ndarray
+    Z: np.ndarray
+    variances: tuple[float, ...]
+
+    def draw(self, rng, variance, reps):
+        effects = rng.normal(size=(reps, self.groups.max() + 1, self.Z.shape[1]))[:, self.groups]
+        return np.sqrt(variance) * (effects * self.Z).sum(-1) + rng.normal(size=(reps, len(self.X)))
+
+    def batch(self, y, **options):
+        Z = self.Z if self.Z.shape[1] > 1 else None
+        design = jl.MixedDesign(self.X, random=[jl.RandomEffects("g", self.groups, Z)])
+        return design.model.fit_batch(design.outcomes(y), shared=design.covariates, **options)
+
+
+@dataclass
+class MetaRegression:
+    X: np.ndarray
+    v: np.ndarray
+    variances: tuple[float, ...]
+
+    def draw(self, rng, variance, reps):
+        return np.sqrt(self.v + variance) * rng.normal(size=(reps, len(self.v)))
+
+    def batch(self, y, **options):
+        shared = {"design": self.X, "v": self.v}
+        return meta.model(self.X.shape[1]).fit_batch(y, shared=shared, **options)
+
+
+def dummies(codes):
+    return np.eye(codes.max() + 1)[codes][:, 1:]
+
+
+def designs():
+    plot = np.repeat(np.arange(9), 4)
+    split = np.column_stack([np.ones(36), dummies(plot // 3), dummies(plot % 3)])
+    cluster = np.repeat(np.arange(9), [2, 3, 10, 2, 4, 7, 3, 5, 8])
+    arms = np.column_stack([np.ones(len(cluster)), dummies(cluster // 3)])
+    visits = [3, 6, 4, 5, 3, 6, 4, 6, 5]
+    subject = np.repeat(np.arange(9), visits)
+    times = np.column_stack([np.ones(len(subject)), np.concatenate([np.arange(n) for n in visits])])
+    growth = np.column_stack([times, dummies(subject // 3) * times[:, 1:]])
+    moderators = np.column_stack([np.ones(10), np.random.default_rng(0).normal(size=(10, 3))])
+    return {
+        "split plot": Design(split, plot, np.ones((36, 1)), (0.0, 0.3, 2.0)),
+        "nine clusters": Design(arms, cluster, np.ones((len(cluster), 1)), (0.0, 0.1, 0.5, 2.0)),
+        "random slopes": Design(growth, subject, times, (0.05, 1.0)),
+        "meta-regression": MetaRegression(
+            moderators, np.geomspace(0.01, 0.4, 10), (0.02, 0.1, 0.5)
+        ),
     }
-)
-X = np.column_stack([np.ones(len(DESIGN)), DESIGN[["second", "third", "time"]]])
-MODEL = jl.RandomInterceptModel(
-    {"beta": jl.real(np.zeros(4)), "tau2": jl.nonnegative(1.0), "sigma2": jl.positive(1.0)},
-    mean=lambda p, x: x["X"] @ p["beta"],
-    within=lambda p, x: p["sigma2"],
-    between=lambda p, x: p["tau2"],
-)
-UNITS = jl.units(DESIGN.assign(y=0.0), "cluster", "y", matrices={"X": X})
-ARMS = ["beta[1]", "beta[2]"]
-PAIRS = {"Wald": ("wald", "wald"), "r, w": ("r", "w"), "r*, w*": ("rstar_guarded", "wstar")}
 
 
-def as_table(y):
-    table = np.zeros(y.shape[:-1] + UNITS.observed.shape)
-    table[..., UNITS.observed] = y
-    return table
+def by_jaxlik(design, y):
+    """Each method's p-values, for one coefficient and for two."""
+    last = [f"beta[{design.X.shape[1] - k}]" for k in (1, 2)]
+    one, two = ({} for _ in range(2))
+    for suffix, reml in (("", None), ("_reml", "beta")):
+        for found, interest in ((one, last[0]), (two, last)):
+            statistics = design.batch(y, interest=interest, reml=reml).statistics
+            found |= {method + suffix: values for method, values in statistics.items()}
+    pairs = {
+        "r, w": ("r", "w"),
+        "rstar_guarded, wstar": ("rstar_guarded", "wstar"),
+        "rstar_reml, wstar_reml": ("rstar_guarded_reml", "wstar_reml"),
+        "kenward_roger": ("kenward_roger_reml",) * 2,
+    }
+    return {
+        name: np.column_stack([stats.chi2.sf(one[scalar] ** 2, 1), stats.chi2.sf(two[joint], 2)])
+        for name, (scalar, joint) in pairs.items()
+    }
 
 
-def by_jaxlik(y):
-    """Each method's normal statistic for one arm, and its p-value for both."""
-    fit = MODEL.fit(as_table(y), {"X": UNITS.covariates["X"]}, UNITS.observed)
-    one, both = fit.test("beta[1]").statistics, fit.joint_test(ARMS).statistics
-    return [(one[scalar].statistic, both[joint].pvalue) for scalar, joint in PAIRS.values()]
+def by_statsmodels(design, y):
+    with np.errstate(all="ignore"):
+        try:
+            fit, size = MixedLM(y, design.X, design.groups, design.Z).fit(), design.X.shape[1]
+        except np.linalg.LinAlgError:
+            return np.nan, np.nan
+        last = slice(size - 2, size)
+        gaps, covariance = fit.fe_params[last], fit.cov_params()[last, last]
+        return fit.pvalues[size - 1], stats.chi2.sf(gaps @ np.linalg.solve(covariance, gaps), 2)
 
 
-def in_batches(outcomes):
-    given = {"observed": UNITS.observed, "shared": {"X": UNITS.covariates["X"]}}
-    one, both = (
-        MODEL.fit_batch(as_table(outcomes), interest=each, **given).statistics
-        for each in (ARMS[0], ARMS)
-    )
-    return np.column_stack([one["rstar_guarded"], stats.chi2.sf(both["wstar"], 2)])
+def by_r(design, y):
+    """Satterthwaite's p-values, and pbkrtest's for the first few data sets."""
+    frame = pd.DataFrame(design.X).add_prefix("x").assign(g=design.groups, z=design.Z[:, -1])
+    random = "(z | g)" if design.Z.shape[1] > 1 else "(1 | g)"
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [str(Path(scratch, name)) for name in ("design.csv", "y.csv", "out.txt")]
+        frame.to_csv(files[0], index=False)
+        np.savetxt(files[1], y, delimiter=",")
+        script = Path(__file__).with_suffix(".R")
+        subprocess.run(["Rscript", script, *files[:2], random, str(CHECKED), files[2]], check=True)
+        return np.hsplit(np.loadtxt(files[2]), 2)
 
 
-def by_statsmodels(y):
-    try:
-        fit = MixedLM(y, X, CLUSTER).fit()
-        arms, covariance = fit.fe_params[1:3], np.asarray(fit.cov_params())[1:3, 1:3]
-        return fit.tvalues[1], stats.chi2.sf(arms @ np.linalg.solve(covariance, arms), 2)
-    except np.linalg.LinAlgError:
-        return np.nan, np.nan
-
-
-def by_kenward_roger(outcomes):
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, name) for name in ("design.csv", "outcomes.csv", "results.txt")]
-        DESIGN.to_csv(files[0], index=False)
-        np.savetxt(files[1], outcomes, delimiter=",")
-        command = ["Rscript", Path(__file__).with_suffix(".R"), *files]
-        seconds = float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        return np.genfromtxt(files[2]), seconds
-
-
-def timed(method, outcomes):
-    started = time.process_time()
-    return np.array([method(y) for y in outcomes]), time.process_time() - started
-
-
-def row(name, results, seconds):
-    defined = results[np.isfinite(results).all(axis=1)]
-    z, pvalue = defined.T
-    shares = [np.mean(each) for each in (z > 1.959964, z < -1.959964, pvalue < 0.05)]
-    return [name, len(defined), *shares, 1e3 * seconds / len(results)]
+def sizes(pvalues):
+    """Among the data sets on which a method is defined; and on how many it is not."""
+    shares = (pvalues < 0.05).sum(axis=0) / np.isfinite(pvalues).sum(axis=0)
+    undefined = np.isnan(pvalues).any(axis=1).sum()
+    return "{:.3f} / {:.3f}".format(*shares) + f" ({undefined} undefined)" * bool(undefined)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=800, help="data sets for all methods")
-    parser.add_argument("--more", type=int, default=4200, help="further ones for jaxlik alone")
-    parser.add_argument("--tau2", type=float, default=0.5, help="the residual variance is 1")
+    parser.add_argument("--reps", type=int, default=3000)
+    parser.add_argument("--peer-reps", type=int, default=600)
+    parser.add_argument("--only", nargs="*", choices=list(designs()), default=list(designs()))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    noise = np.random.default_rng(1).normal(size=(options.reps + options.more, 9 + len(X)))
-    outcomes = np.sqrt(options.tau2) * noise[:, CLUSTER] + noise[:, 9:]
-    shared = outcomes[: options.reps]
-
-    first = timed(by_jaxlik, outcomes[:1])[1]
-    ours, seconds = timed(by_jaxlik, shared)
-    rows = [row(f"jaxlik {name}", ours[:, k], seconds) for k, name in enumerate(PAIRS)]
-    rows.append(row("Kenward-Roger", *by_kenward_roger(shared)))
-    rows.append(row("statsmodels Wald", *timed(by_statsmodels, shared)))
-    if options.more:
-        started = time.process_time()
-        ours = in_batches(outcomes)
-        rows.append(row("jaxlik r*, w*, batch", ours, time.process_time() - started))
-    columns = ["method", "data sets", "error_lower", "error_upper", "joint size", "CPU ms"]
-    print(pd.DataFrame(rows, columns=columns).round(3).to_string(index=False))
-    print(f"Nominal: 0.025, 0.025, 0.05. jaxlik's first call took {first:.1f} s of CPU.")
+    print("Each entry is the size for one coefficient / for two.")
+    for number, (name, design) in enumerate(designs().items()):
+        for variance in design.variances if name in options.only else ():
+            y = design.draw(
+                np.random.default_rng([number, int(100 * variance)]), variance, options.reps
+            )
+            found = by_jaxlik(design, y)
+            print(f"{name}, variance {variance}")
+            if isinstance(design, Design) and options.peer_reps:
+                first = y[: options.peer_reps]
+                found["Satterthwaite"], theirs = by_r(design, first)
+                found["statsmodels"] = np.array([by_statsmodels(design, each) for each in first])
+                gaps = np.abs(found["kenward_roger"][:CHECKED] - theirs[:CHECKED])
+                print(f"  p-values differ from pbkrtest's by at most {np.nanmax(gaps):.1e}")
+            for method, pvalues in found.items():
+                print(f"  {method:<24}{sizes(pvalues)}", flush=True)
 
 
 if __name__ == "__main__":
