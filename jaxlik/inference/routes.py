@@ -64,7 +64,7 @@ class Job(NamedTuple):
     template: Data  # one of its data sets; only the shapes are read
     data_sets: float = 1
     intervals: bool = False
-    in_turn: bool = False  # it has no vectorised form, as joint tests and REML have not
+    in_turn: bool = False  # it has no vectorised form, as joint tests have not
 
     @property
     def tests(self) -> float:

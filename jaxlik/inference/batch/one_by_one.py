@@ -1,4 +1,4 @@
-"""Joint tests and REML for many data sets. Each is worked out from that data set's free fit."""
+"""Joint tests, and REML for any mean, for many data sets. Each starts from its own free fit."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any

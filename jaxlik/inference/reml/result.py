@@ -141,6 +141,7 @@ class Reml(Estimates):
                 lower, upper = found.limits(method, level, alternative).tolist()
                 limits = (lower, upper)
                 details |= {"method": method, "median_unbiased": details["estimate"]}
+                details["pieces"] = [limits]
         return RemlInterval(limits, **details)
 
     @user_call("Testing")
