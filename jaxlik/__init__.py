@@ -17,7 +17,7 @@ from jaxlik.inference.results.batch import BatchFit
 from jaxlik.inference.results.interval import Interval
 from jaxlik.inference.results.joint import JointTest
 from jaxlik.inference.results.profile import Profile
-from jaxlik.inference.results.test import Statistic, Test
+from jaxlik.inference.results.test import KenwardRoger, Statistic, Test
 from jaxlik.inference.routes import Route
 from jaxlik.models.parameters import bounded, covariance, nonnegative, positive, real
 from jaxlik.notes import Note
@@ -44,6 +44,7 @@ __all__ = [
     "Interval",
     "JaxlikWarning",
     "JointTest",
+    "KenwardRoger",
     "Likelihood",
     "MixedDesign",
     "MixedResiduals",

@@ -46,7 +46,7 @@ def test_a_factor_leads_with_its_joint_test_and_its_levels(cli):
     arguments = ("meta", FILES / "factor-headline.csv", "--formula", "y ~ dose")
     joint, levels, meaning, *_ = cli(*arguments).out.split("\n\n")
     assert "The answer: the joint test" in joint
-    assert float(joint.splitlines()[2].split()[3]) == pytest.approx(0.00009, abs=5e-6)
+    assert float(joint.splitlines()[2].split()[4]) == pytest.approx(0.00009, abs=5e-6)
     # tau2 is 0, so each level has its inverse-variance mean.
     estimates = [float(line.split()[2]) for line in levels.splitlines()[2:]]
     assert estimates == pytest.approx([0.9125, 0.0875, 0.89375], abs=1e-4)
@@ -69,7 +69,7 @@ def test_the_levels_match_metafor_whatever_the_reference(bcg, others, peer):
 
 def test_a_levels_interval_is_that_of_its_coefficient_without_an_intercept(bcg):
     coded, plain = meta.analyse(bcg, "~ alloc"), meta.analyse(bcg, "~ 0 + alloc")
-    rows = [tests["rstar_guarded"] for tests in plain.coefficients.values()]
+    rows = [tests["rstar_reml"] for tests in plain.coefficients.values()]
     limits = np.array([[row.lower, row.upper] for row in rows])
     assert levels_of(coded, "alloc")[:, ::2] == pytest.approx(limits, abs=1e-5)
     assert plain.factors["alloc"]["reference"] is None

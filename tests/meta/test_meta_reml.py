@@ -13,7 +13,7 @@ def test_with_moderators_the_answer_is_by_reml_and_near_the_exact_tests():
     """With equal variances the model is a linear regression, whose t, F and Q tests are exact."""
     rng, arm = np.random.default_rng(0), np.arange(9) % 3
     y, design = rng.normal(size=9) + 1.5 * (arm == 2), np.eye(3)[arm]
-    studies = meta.from_effects(y, np.full(9, 0.01), moderators={"arm": np.array([*"abc"])[arm]})
+    studies = meta.from_effects(y, np.full(9, 0.01), covariates={"arm": np.array([*"abc"])[arm]})
     result = meta.analyse(studies, "~ arm")
     means, (squares,), *_ = np.linalg.lstsq(design, y)
 
