@@ -133,8 +133,8 @@ def sizes(pvalues):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=3000)
-    parser.add_argument("--peer-reps", type=int, default=600)
+    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--peer-reps", type=int, default=400)
     parser.add_argument("--only", nargs="*", choices=list(designs()), default=list(designs()))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
