@@ -201,6 +201,11 @@ def _start_anew(
 
     is_best, is_other_mode = _compare(found, search.best, was_patient, rounding_error, bounds)
     needs_all_starts = jnp.where(search.starts_made == 0, ~found.is_strict_maximum, is_other_mode)
+    planned = jnp.where(needs_all_starts, problem.starts.most, search.starts_planned)
+    # With many strata nearly every data set levels off, so a few more starts must confirm it.
+    to_confirm = systematic_starts(bounds) + SETTINGS.starts_after_asymptote
+    confirming = jnp.clip(to_confirm, search.starts_planned, problem.starts.most)
+    has_levelled = (search.starts_made == 0) & (status == Status.ASYMPTOTE)
     best, number = either(is_best, lambda: found, lambda: search.best), search.starts_made + 1
     spike = jnp.where(status == Status.DIVERGED, local.loglik, -jnp.inf)
     return search._replace(
@@ -210,7 +215,7 @@ def _start_anew(
         best=best,
         highest_spike=jnp.maximum(spike, search.highest_spike),
         starts_made=number,
-        starts_planned=jnp.where(needs_all_starts, problem.starts.most, search.starts_planned),
+        starts_planned=jnp.where(has_levelled, confirming, planned),
     )
 
 

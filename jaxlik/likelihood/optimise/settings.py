@@ -75,6 +75,7 @@ class Settings:
     most_flat_trailing_steps: int = 30
     most_trust_region_steps: int = 2000
     further_starts: int = 13  # the one with a trust region, and the scattered ones
+    starts_after_asymptote: int = 2  # of those, unless they end elsewhere or all are asked for
     most_fall_backs: int = 8  # rounds of L-BFGS
     most_fall_back_evaluations: int = 20_000
     most_preconditioners: int = 3  # each is found where the search with the last one ended
