@@ -88,14 +88,14 @@ class Engine:
 
         `data` is one data set, whose outcomes are possible at `theta`.
         """
-        if self._on_moving_support is None or not (moving := self._probe.moves_with(theta, data)):
+        if self._on_moving_support is None or not (moving := self.probe.moves_with(theta, data)):
             return self, []
         names = [self.space.labels[index] for index in moving]
         note = messages.of_moving_support(names, self.objective.family.can_sample)
         return self._on_moving_support, [note]
 
     @functools.cached_property
-    def _probe(self) -> SupportProbe:
+    def probe(self) -> SupportProbe:
         return SupportProbe(self.objective)
 
     @functools.cached_property

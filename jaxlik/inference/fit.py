@@ -17,6 +17,7 @@ from jaxlik.errors import (
     check_level,
     check_number,
 )
+from jaxlik.inference.edge_maximum import EdgeFit
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.profile.limit_errors import add_monte_carlo_errors
 from jaxlik.inference.profile.limits import invert
@@ -72,7 +73,9 @@ class Fit(Estimates):
         padded: Padded,
         fitted: FreeFit,
         cautions: Sequence[Note] = (),
+        edge: EdgeFit | None = None,
     ) -> None:
+        self._edge = edge
         self._engine, self._data, self._padded, self._fitted = engine, data, padded, fitted
         self._cautions, self._curves = list(cautions), dict[Any, Curve]()
         summary, space, status = fitted.summary, engine.space, Status(int(fitted.status))
@@ -89,7 +92,7 @@ class Fit(Estimates):
         own = messages.of_fit(
             status, bound, self.unidentified, ends if levelled else None, unbounded
         )
-        self.notes = [*own, *cautions]
+        self.notes = [*cautions] if edge else [*own, *cautions]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_curves": {}}  # they hold compiled code

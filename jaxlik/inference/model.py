@@ -11,6 +11,7 @@ from jaxlik.errors import InputError, check_choice, check_count
 from jaxlik.inference import fitting, preconditioning
 from jaxlik.inference.batch.call import fit_batch
 from jaxlik.inference.data.intake import StartFunction
+from jaxlik.inference.edge_maximum import settle_on_edge
 from jaxlik.inference.engine import Engine, InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.likelihood import Likelihood
@@ -102,7 +103,12 @@ class Model:
             cautions += preconditioning.notes_on_digits(fitted)
         elif fitted.status == Status.INVALID.value:
             cautions = fitting.blame_a_unit(engine, padded, theta)
-        fit = Fit(engine, data, padded, fitted, [*on_support, *cautions])
+        edge = None
+        if on_support:
+            moving = self._engine.probe.moves_with(theta, data)
+            fitted, edge, on_edge = settle_on_edge(engine, data, theta, moving, fitted)
+            on_support = on_edge or on_support
+        fit = Fit(engine, data, padded, fitted, [*on_support, *cautions], edge)
         issue(fit.notes)
         return fit
 

@@ -63,7 +63,7 @@ def uniform(y, end):
 def moving_parameters(logpdf, parameters, y):
     params = {f"p{index}": each for index, each in enumerate(parameters)}
     engine = jl.CustomModel(params, lambda p, x, y: logpdf(y, *p.values()))._engine
-    return engine._probe.moves_with(engine.space.start, engine.intake.data(y, None))
+    return engine.probe.moves_with(engine.space.start, engine.intake.data(y, None))
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e5])

@@ -3,18 +3,29 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 
 from jaxlik.calls import user_call
 from jaxlik.display import Result, Table
-from jaxlik.errors import RELATIONS, InputError, JaxlikWarning, check_count, check_level
+from jaxlik.errors import (
+    RELATIONS,
+    InputError,
+    JaxlikWarning,
+    check_alternative,
+    check_count,
+    check_level,
+    check_number,
+)
+from jaxlik.inference.edge_maximum import EdgeFit
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.notes import Note, Noted, issue, worded
+from jaxlik.numerics.normal import normal_pvalue
 from jaxlik.simulation.resampling.calibrated_test import STATISTIC, CalibratedTest
+from jaxlik.simulation.resampling.on_edge import EdgeTest
 from jaxlik.simulation.resampling.resampler import Originals, Resampler
 from jaxlik.simulation.resampling.tails import TailCounts, check_replicates
 from jaxlik.simulation.sampler import Generate, Sampler
@@ -143,6 +154,9 @@ def calibrate(
     if level is not None:
         check_level(level)
         check_replicates("reps", reps, level)
+    if fit._edge:
+        sampler = Sampler(fit._engine, generate)
+        return _on_edge(fit, sampler, interest, null, alternative, level, reps, seed)
     total = reps * (1 if level is None else _VALUES_TESTED)
     resampler = Resampler(Sampler(fit._engine, generate), interest, STATISTIC, total, thorough)
     with warnings.catch_warnings():
@@ -175,10 +189,7 @@ def calibrate(
         counts = TailCounts.of(calibrated.replicates(test.null), own.statistic)
         (resampled, mc_se), failed = counts.pvalue(reps, alternative), counts.failed
     if failed:
-        texts["replicates_failed"] = (
-            f"leaves out {failed:,} of {reps:,} replicates, which gave no statistic. If they "
-            "are the extreme ones, the p-value is too small."
-        )
+        texts["replicates_failed"] = _of_failures(failed, reps)
     if guarded is not None:
         if unidentified:
             lower, upper = curve.range
@@ -214,6 +225,67 @@ def calibrate(
         seed=seed,
         flags=(*own.flags, *texts),
         notes=notes,
+    )
+
+
+def _on_edge(
+    fit: Fit,
+    sampler: Sampler,
+    interest: InterestLike,
+    null: float,
+    alternative: str,
+    level: float | None,
+    reps: int,
+    seed: int,
+) -> Calibration:
+    """For a maximum on the edge of a moving support. The statistic is r."""
+    check_alternative(alternative)
+    null, space = check_number("the null value", null), fit._engine.space
+    _, selected, name = fit._engine.interest(interest)
+    if not selected.any():
+        raise InputError(
+            "with the maximum on the edge of the support, the interest must be a parameter's name"
+        )
+    space.check_inside(np.where(selected, null, space.start), "the null value")
+    test = EdgeTest(cast(EdgeFit, fit._edge), fit._data, selected, sampler, reps, seed)
+    (observed, replicates), texts = test.at(null), {}
+    counts = TailCounts.of(replicates, observed)
+    pvalue, mc_se = counts.pvalue(reps, alternative)
+    if math.isinf(observed):
+        pvalue, mc_se = normal_pvalue(observed, alternative), 0.0
+        texts["null_impossible"] = f"is exact here: the data are impossible if {{name}} = {null:g}."
+    elif math.isnan(observed):
+        texts["test_undefined"] = "gives no p-value, because the fit with {name} held failed."
+    elif counts.failed:
+        texts["replicates_failed"] = _of_failures(counts.failed, reps)
+    lower, upper = (math.nan, math.nan) if level is None else test.interval(level)
+    texts |= {} if level is None else _of_limits(lower, upper)
+    notes = [worded(code, [METHOD], f"{METHOD} {text}", name) for code, text in texts.items()]
+    issue(notes)
+    return Calibration(
+        interest=name,
+        null=null,
+        alternative=alternative,
+        level=level,
+        estimate=test.estimate,
+        statistic=observed,
+        pvalue=pvalue,
+        mc_se=mc_se,
+        lower=lower,
+        upper=upper,
+        resampled_pvalue=pvalue,
+        reps=reps,
+        failed=counts.failed,
+        seed=seed,
+        flags=("moving_support", *texts),
+        notes=notes,
+    )
+
+
+def _of_failures(failed: int, reps: int) -> str:
+    return (
+        f"leaves out {failed:,} of {reps:,} replicates, which gave no statistic. If they "
+        "are the extreme ones, the p-value is too small."
     )
 
 
