@@ -78,6 +78,11 @@ class Objective:
         return self.family.cost(math.prod(data.y.shape[1:]))
 
     @property
+    def nuisance_parameters(self) -> int:
+        """How many can bias the r of one interest."""
+        return self.space.size - 1
+
+    @property
     def first_pass(self) -> FirstPass | None:
         """A route may make it, at the point of an expansion or at S's tilde."""
         return None

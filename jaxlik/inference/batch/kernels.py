@@ -187,7 +187,7 @@ class BatchKernels:
             estimate = interest.value(theta, selected)
             free = stages.estimate_interest(self._bounds, fitted, estimate, gradient)
             outcomes = count * math.prod(data.y.shape[1:])
-            free = free._replace(many_nuisance=are_many(len(theta) - 1, outcomes))
+            free = free._replace(many_nuisance=are_many(objective.nuisance_parameters, outcomes))
             errors = standard_errors(objective.space, summary)
             return _KeptFit(order.wanted, _without_matrices(fitted), free, errors, selected)
 

@@ -106,7 +106,7 @@ class ManyFits(ABC):
                 engine, self.job, data, fitted, interest, selected
             )
         maximiser, comparer = engine.maximiser(self.job, interest), engine.comparer(interest)
-        profile = ProfileLikelihood.of(comparer, engine.space.bounds, data, own, selected)
+        profile = ProfileLikelihood.of(comparer, engine.objective, data, own, selected)
 
         def maximise(value: Number, wanted: Truth) -> Maximum:
             problem = profile.problem(value, wanted, thorough and self.is_cheap)

@@ -17,6 +17,7 @@ from jaxlik.inference.testing.evidence import (
 )
 from jaxlik.inference.testing.guard import are_many
 from jaxlik.likelihood.comparer import Comparer
+from jaxlik.likelihood.objective import Objective
 from jaxlik.likelihood.optimise.multistart import Maximum, Problem
 from jaxlik.likelihood.optimise.starting_points import Starts
 from jaxlik.likelihood.unit_sums import Padded, PaddedRows
@@ -41,16 +42,16 @@ class ProfileLikelihood:
     @staticmethod
     def of(
         comparer: Comparer,
-        bounds: Bounds,
+        objective: Objective,
         data: Padded | PaddedRows,
         fitted: FreeFit,
         selected: Mask,
     ) -> "ProfileLikelihood":
-        theta = fitted.summary.theta
+        theta, bounds = fitted.summary.theta, objective.space.bounds
         selected = np.full(theta.shape, selected)
         linear = comparer.linearise(theta, selected, fitted.summary.preconditioner)
         free = stages.estimate_interest(bounds, fitted, *linear)
-        free = free._replace(many_nuisance=are_many(theta.shape[-1] - 1, data.outcomes))
+        free = free._replace(many_nuisance=are_many(objective.nuisance_parameters, data.outcomes))
         return ProfileLikelihood(comparer, bounds, data, fitted, selected, free)
 
     def problem(self, value: Number, wanted: Truth, thorough: bool) -> Problem:

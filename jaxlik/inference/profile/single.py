@@ -70,7 +70,7 @@ class SingleProfile:
         )
         self.engine, self.fitted, self.selected = engine, fitted, selected
         self._job, self._padded, comparer = job, padded, engine.comparer(interest)
-        profile = ProfileLikelihood.of(comparer, engine.space.bounds, padded, fitted, selected)
+        profile = ProfileLikelihood.of(comparer, engine.objective, padded, fitted, selected)
         free = self._stand_in.with_a_scale(_on_its_end(profile.free, outline.range))
         profile = dataclasses.replace(profile, free=free)
         self._profile, self.free, self.estimate = profile, free, float(free.estimate)

@@ -153,7 +153,8 @@ class JointHypothesis:
         if not adjust:
             unadjusted = _statistics(wald, root, _flagged(np.nan, flags))
             return JointEvidence(estimates, unadjusted | {"wstar": _flagged(np.nan, flags)}, tilde)
-        free = free._replace(many_nuisance=are_many(len(hat) - len(estimates), padded.outcomes))
+        nuisance = self.engine.objective.nuisance_parameters + 1 - len(estimates)
+        free = free._replace(many_nuisance=are_many(nuisance, padded.outcomes))
         constraint = for_pivots(summary, problem.constraint)
 
         def statistics(draws: Draws | None) -> dict[str, Flagged]:

@@ -81,6 +81,11 @@ class RestrictedObjective(Objective):
         return dataclasses.replace(full, operations=_TIMES_THE_FULL * full.operations)
 
     @property
+    def nuisance_parameters(self) -> int:
+        """Coefficients that are removed exactly cannot."""
+        return len(self.variances)
+
+    @property
     def first_pass(self) -> FirstPass | None:
         """With M⁻¹ known, a unit need not form a matrix for each pair of variance parameters."""
         if len(self.coefficients) * len(self.variances) <= _FEW_SLOPES:
