@@ -14,6 +14,7 @@ FORMULA = CASES["beets"][1]
 COMMAND = ("mixed", FILES / "beets.csv", "--formula", FORMULA)
 
 
+@pytest.mark.slow
 def test_the_json_is_the_result_s_dictionary(cli):
     printed, result = cli(*COMMAND, "--json").json, analysed("beets")
     assert printed == json.loads(json.dumps(strict_json(result.to_dict())))
@@ -27,6 +28,7 @@ def test_the_print_out_leads_with_the_terms_and_has_what_was_asked_for(cli, tmp_
     outcome = cli(
         *(*COMMAND, "--means", "sow", "--pairs", "harvest", "--at", "sow=sow1,sow5"),
         *("--contrast", "late = sow[T.sow5] - sow[T.sow4]", "--random-effects", "--details"),
+        "--no-intervals",
         *("--plot", files[0], "--plot-residuals", files[1]),
     )
     titles = [block.split("\n")[0] for block in outcome.out.split("\n\n")]
@@ -68,7 +70,7 @@ def test_a_missing_value_is_an_error_unless_its_row_may_be_dropped(cli, tmp_path
     file.write_text(f"{text}harv1;block1;sow1;100;NA\n", encoding="utf-8-sig")
     refused = cli("mixed", file, "--formula", FORMULA)
     assert (refused.code, "row 32" in refused.err) == (2, True)
-    outcome = cli("mixed", file, "--formula", FORMULA, "--drop-missing", "--json")
+    outcome = cli("mixed", file, "--formula", FORMULA, "--drop-missing", "--no-intervals", "--json")
     assert "Left out 1 of 31 rows for a missing 'sugpct': row 32." in outcome.err
     assert (outcome.json["rows"], outcome.json["dropped"]) == (30, ["32"])
     assert outcome.json["loglik"] == pytest.approx(analysed("beets").loglik)

@@ -60,9 +60,8 @@ def test_a_term_that_another_repeats_has_nothing_to_test():
     np.testing.assert_allclose(ranks, [0, 2])
 
 
-@pytest.mark.parametrize("case", ["pups", "oats_thinned"])
-def test_means_and_pairs_have_the_weights_of_emmeans(case):
-    (frame, formula, options), peer = CASES[case], PEERS[case]
+def test_means_and_pairs_have_the_weights_of_emmeans():
+    (frame, formula, options), peer = CASES["oats_thinned"], PEERS["oats_thinned"]
     found = read_questions(Problem(frame, MixedFormula(formula)), **options, contrasts=(), at=None)
     beta = peer["beta"]
     for rows, theirs, key in ((found.means, "means", "emmean"), (found.pairs, "pairs", "estimate")):

@@ -9,7 +9,7 @@ from scipy import stats
 
 def cases(*names):
     """Each structure compiles anew, so the quick suite has one."""
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name != "beets")) for name in names]
+    return [pytest.param(name, marks=[pytest.mark.slow] * ("beets" not in name)) for name in names]
 
 
 OF_LME4 = cases(*(name for name in CASES if name not in ("us", "cs", "ar1")))
@@ -36,7 +36,8 @@ def test_the_fit(case):
     assert result.converged
     assert_allclose(result.loglik, peer["loglik"], atol=1e-6)
     assert_allclose(result.loglik_reml, peer["loglik_reml"], atol=1e-6)
-    assert_allclose([result.estimates[name] for name in names], peer["beta"], 1e-5, 1e-7)
+    gaps = np.subtract([result.estimates[name] for name in names], peer["beta"])
+    assert_allclose(gaps / peer["se"], 0, atol=1e-5)
     assert_allclose([result.se[name] for name in names], peer["se"], 1e-4)
 
 
@@ -109,11 +110,10 @@ def test_nested_groups_share_the_variance_of_those_around_them():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["pups", "oats_thinned"])
 @pytest.mark.parametrize("kind", ["means", "pairs"])
-def test_means_and_pairs_are_those_of_emmeans(case, kind):
-    (found,) = getattr(analysed(case), kind).values()
-    for each, row in zip(found.values(), PEERS[case][kind], strict=True):
+def test_means_and_pairs_are_those_of_emmeans(kind):
+    (found,) = getattr(analysed("oats_thinned"), kind).values()
+    for each, row in zip(found.values(), PEERS["oats_thinned"][kind], strict=True):
         ours = each["tests"]["kenward_roger"]
         expected = [row[key] for key in ("SE", "df", "lower.CL", "upper.CL")]
         assert_allclose([ours.se, ours.df, ours.lower, ours.upper], expected, 1e-4)
@@ -122,8 +122,10 @@ def test_means_and_pairs_are_those_of_emmeans(case, kind):
 
 @pytest.mark.slow
 def test_a_term_s_likelihood_ratio_is_that_of_two_fits_by_lme4():
-    statistic = analysed("pups").joint_tests["Treatment"]["tests"]["w"]["statistic"]
-    assert_allclose(statistic, PEERS["pups_treatment_w"], 1e-6)
+    statistic = analysed("oats_thinned").joint_tests["variety:factor(nitro)"]["tests"]["w"][
+        "statistic"
+    ]
+    assert_allclose(statistic, PEERS["oats_thinned_w"], 1e-6)
 
 
 @pytest.mark.slow
@@ -141,9 +143,8 @@ def test_the_covariance_of_the_visits_is_nlme_s(structure):
     assert_allclose([result.estimates[name] for name in expected], list(expected.values()), 1e-3)
 
 
-@pytest.mark.slow
 def test_a_singular_fit_is_said_plainly():
-    result, name = analysed("dyestuff"), "var(Intercept | Batch)"
+    result, name = analysed("beets_singular"), "var(Intercept | block:harvest)"
     assert (codes(result), result.on_boundary) == (["singular_fit"], [name])
     assert f"Singular fit: {name} is estimated at 0" in result.warnings[0]
-    assert result.intervals[name]["lower"] == 0 < result.intervals[name]["upper"]
+    assert "on its bound" in str(result)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlik.calls import user_call
 from jaxlik.display import Table
-from jaxlik.errors import InputError, check_alternative, check_choice, check_level
+from jaxlik.errors import InputError, check_alternative, check_choice, check_level, check_number
 from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.reml.estimates import RestrictedMaximum
 from jaxlik.inference.reml.interests import Translated, translate
@@ -100,6 +100,24 @@ class Reml(Estimates):
             fields |= {"estimate": estimate, "se": se, "statistics": statistics}
             fields["notes"] = [*test.notes, *self._notes_on(theirs)]
         return RemlTest(**fields)
+
+    @user_call("Testing")
+    def kenward_roger(self, interest: InterestLike, null: float = 0.0) -> KenwardRoger:
+        """Their two-sided t test alone. Unlike `test`, it takes no further fit.
+
+        Args:
+            interest: A coefficient's name, or a linear function of the coefficients.
+            null: The value to test.
+        """
+        fits = self._linear()
+        held = translate(fits.restriction, [interest], fits.start)
+        if not held.is_linear:
+            raise InputError(NOT_FOR_A_VARIANCE)
+        if len(held.contrasts.rows) > 1:
+            raise InputError("the interest must be one number; `joint_test` takes several")
+        test = self._estimated(held).t_test(check_number("null", null))
+        self._notes_on(test)
+        return test
 
     @user_call("Finding the limits")
     def interval(

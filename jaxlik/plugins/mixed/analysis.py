@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jaxlik import InputError
 from jaxlik.plugins.mixed import questions, remarks, variances
 from jaxlik.plugins.mixed.contrasts import Contrast
 from jaxlik.plugins.mixed.fitting import Fits
@@ -17,7 +18,7 @@ from jaxlik.plugins.mixed.methods import (
 )
 from jaxlik.plugins.mixed.problem import Problem
 from jaxlik.plugins.mixed.result import Analysis
-from jaxlik.plugins.mixed.workload import Workload, affordable
+from jaxlik.plugins.mixed.workload import Workload
 from jaxlik.toolkit import check_level, issue
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def analyse(
     pairs: str | Sequence[str] = (),
     contrasts: str | Sequence[str] | Mapping[str, Contrast] = (),
     at: Mapping[str, Value | Sequence[Value]] | None = None,
-    all_intervals: bool = False,
+    intervals: bool | None = None,
 ) -> Analysis:
     """Fit a linear mixed model by REML, with small-sample tests and intervals.
 
@@ -51,8 +52,9 @@ def analyse(
             name, and may give weights by coefficient in place of text.
         at: For those three, the value or values at which to hold a variable. By default a
             covariate is at its mean, and a factor's levels are averaged with equal weights.
-        all_intervals: Whether to find every interval even in a large model, where some are left
-            out by default to save time. A note says which.
+        intervals: True for all the limits by r*, which take most of an analysis's time, or False
+            for none. By default a large model gets only some, and a note says what was left out.
+            The terms' tests, and Kenward and Roger's results, are always given.
 
     Example:
         >>> rows = {"clinic": list("aaabbbcccddd"), "treated": [0] * 6 + [1] * 6}
@@ -63,30 +65,41 @@ def analyse(
         (2.017, 2.0)
     """
     check_level(level)
+    if not isinstance(intervals, bool | None):
+        raise InputError(f"intervals must be True, False or None; got {intervals!r}")
     problem, level = Problem(frame, MixedFormula(formula)), float(level)
     fixed = problem.fixed
     asked = questions.read_questions(problem, means, pairs, contrasts, at)
     hypotheses = {term: fixed.hypothesis(term) for term in fixed.terms}
     with quietly():
         fits = Fits(problem)
-        workload = Workload() if all_intervals else affordable(fits)
+        components = variances.components(fits)
+        kinds = {each.name: each.kind for each in components}
+        if intervals is None:
+            sizes = (fits.operations, asked.size, len(fixed.columns))
+            workload = Workload.affordable(*sizes, kinds.values())
+        else:
+            workload = Workload.all_or_no_limits(intervals)
         interests = {name: LinearInterest(fits, each) for name, each in fixed.coefficients.items()}
         coefficients = {
-            name: each.by_reml(level, limits=workload.coefficients)
+            name: each.by_reml(level, test=workload.tests, limits=workload.coefficients)
             for name, each in interests.items()
         }
         terms = {term: joint_by_reml(fits, each) for term, each in hypotheses.items() if len(each)}
-        components = variances.components(fits)
-        intervals = {each.name: each.interval(fits, level, workload) for each in components}
+        limits = {each.name: each.interval(fits, level, workload) for each in components}
         of_means = {
-            text: questions.answers(fits, each, level, tested=False)
+            text: questions.answers(fits, each, level, tested=False, limits=workload.questions)
             for text, each in asked.means.items()
         }
         of_pairs = {
-            text: questions.with_holm(questions.answers(fits, each, level, tested=True))
+            text: questions.with_holm(
+                questions.answers(fits, each, level, tested=True, limits=workload.questions)
+            )
             for text, each in asked.pairs.items()
         }
-        of_contrasts = questions.answers(fits, asked.contrasts, level, tested=True)
+        of_contrasts = questions.answers(
+            fits, asked.contrasts, level, tested=True, limits=workload.questions
+        )
 
     estimates = {name: each.estimate for name, each in interests.items()}
     estimates |= {each.name: each.estimate(fits) for each in components}
@@ -103,17 +116,17 @@ def analyse(
     ]
     if fits.converged:
         tables = [*coefficients.items(), *questions.labelled_rows(*answered)]
-        rows = [*((name, each[RECOMMENDED]) for name, each in tables), *intervals.items()]
+        rows = [*((name, each[RECOMMENDED]) for name, each in tables), *limits.items()]
         joint_rows = ((term, each[RECOMMENDED_JOINT]) for term, each in terms.items())
         notes += remarks.on_rows(RECOMMENDED_JOINT, joint_rows) + remarks.on_rows(RECOMMENDED, rows)
-        notes += workload.notes()
+        notes += workload.notes() if intervals is None else []
     issue(notes)
     return Analysis(
         estimates=estimates,
         se=errors | variances.standard_errors(fits, components),
         level=level,
         on_boundary=on_boundary,
-        intervals=intervals,
+        intervals=limits,
         means=of_means,
         pairs=of_pairs,
         contrasts=of_contrasts,
@@ -122,6 +135,6 @@ def analyse(
         _workload=workload,
         _coefficients=coefficients,
         _terms=terms,
-        _kinds={each.name: each.kind for each in components},
+        _kinds=kinds,
         _held=asked.held,
     )

@@ -54,10 +54,14 @@ def mixed(
         _repeatable("--at", "COLUMN=VALUE,...", "Take the means at these values of a variable."),
     ] = None,
     level: shared.LevelOption = 0.95,
-    all_intervals: Annotated[
-        bool,
-        typer.Option("--all-intervals", help="Find every interval, even if the model is large."),
-    ] = False,
+    intervals: Annotated[
+        bool | None,
+        typer.Option(
+            "--all-intervals/--no-intervals",
+            help="Search for all limits, or for none. By default a large model gets only some.",
+            show_default=False,
+        ),
+    ] = None,
     random_effects: Annotated[
         bool, typer.Option("--random-effects", help="Also print the predicted random effects.")
     ] = False,
@@ -113,7 +117,7 @@ def mixed(
             pairs=pairs or (),
             contrasts=contrast or (),
             at=values,
-            all_intervals=all_intervals,
+            intervals=intervals,
         )
     if as_json or not analysis.converged:
         shared.show(analysis, as_json)

@@ -64,6 +64,15 @@ class Fits:
         return np.linalg.eigvalsh(residual)[0] * (1 - abs(params.get("rho", 0))) < _NO_RESIDUAL
 
     @property
+    def operations(self) -> float:
+        """Roughly, the multiplications in a step of the search: those of the second derivatives."""
+        units, width, coefficients = self._design.covariates["X"].shape
+        variances = len(self.labels) - coefficients
+        return (
+            units * variances * width * (width + coefficients) * (width + coefficients + variances)
+        )
+
+    @property
     def loglik(self) -> float:
         found = self.ml.loglik - len(self._y) * math.log(self.scale)
         return found if self.ml.converged and not self.fits_exactly else math.nan

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.plugins.mixed.fitting import Fits, Rescaling
-from jaxlik.plugins.mixed.workload import LEFT_OUT
+from jaxlik.plugins.mixed.workload import LEFT_OUT, TEST_LEFT_OUT
 from jaxlik.toolkit import DEFAULT_METHOD
 from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
@@ -41,8 +41,11 @@ class LinearInterest:
         estimate, se = fits.estimate(self._direction)
         self.estimate, self.se = self._rescaling.to_user(estimate), self._rescaling.factor * se
 
-    def by_reml(self, level: float, *, tested: bool = True, limits: bool = True) -> MethodTable:
-        """Wald's, the recommended and Kenward and Roger's rows. `limits` are the recommended's."""
+    def by_reml(self, level: float, *, test: bool = True, limits: bool = True) -> MethodTable:
+        """Wald's, the recommended and Kenward and Roger's rows.
+
+        `test` and `limits` say what the recommended row gets, since those take further fits.
+        """
         if not self._fits.converged:
             return MethodTable({method: _failed() for method in _JOINT_BY_REML})
         reml, direction = self._fits.reml, self._direction
@@ -50,33 +53,27 @@ class LinearInterest:
         def interest(p: dict[str, Any]) -> Any:
             return direction @ p["beta"]
 
-        # Kenward and Roger's standard error and degrees of freedom are the same at any null.
-        test = reml.test(interest, self._null if tested else 0.0)
+        statistic = reml.test(interest, self._null).statistics[DEFAULT_METHOD] if test else None
         interval = reml.interval(interest, level, DEFAULT_METHOD) if limits else None
-        adjusted = test.kenward_roger
-        assert adjusted is not None
+        adjusted = reml.kenward_roger(interest)
         assert adjusted.se is not None
         se = self._rescaling.factor * adjusted.se
-        rows = MethodTable(
+        return MethodTable(
             wald=self._from_error(self.se, level),
-            rstar_reml=_row(test.statistics[DEFAULT_METHOD], interval, self._rescaling),
+            rstar_reml=_row(statistic, interval, self._rescaling),
             kenward_roger=self._from_error(se, level, df=adjusted.df),
         )
-        if not tested:
-            rows[RECOMMENDED]["flags"] = list(interval.flags) if interval else []
-            for row in rows.values():
-                row.update(statistic=math.nan, pvalue=math.nan)
-        return rows
 
-    def by_ml(self, level: float | None) -> MethodTable:
+    def by_ml(self, level: float, *, test: bool = True, limits: bool = True) -> MethodTable:
         """The rows of r and of the guarded r* from the whole likelihood."""
-        fit = self._fits.ml_leading(self._direction[None])
-        if fit is None:
+        if not (test or limits):
+            return MethodTable({method: _row(None, None, self._rescaling) for method in BY_ML})
+        if (fit := self._fits.ml_leading(self._direction[None])) is None:
             return MethodTable({method: _failed() for method in BY_ML})
-        test, rows = fit.test("beta[0]", self._null), MethodTable()
+        statistics, rows = fit.test("beta[0]", self._null).statistics, MethodTable()
         for method in BY_ML:
-            interval = None if level is None else fit.interval("beta[0]", level, method)
-            rows[method] = _row(test.statistics[method], interval, self._rescaling)
+            interval = fit.interval("beta[0]", level, method) if limits else None
+            rows[method] = _row(statistics[method], interval, self._rescaling)
         return rows
 
     def _from_error(self, se: float, level: float, **more: float) -> MethodRow:
@@ -100,7 +97,7 @@ def joint_by_reml(fits: Fits, directions: np.ndarray) -> JointRows:
 
 def joint_by_ml(fits: Fits, directions: np.ndarray) -> JointRows:
     if len(directions) == 1:
-        return squared(LinearInterest(fits, directions[0]).by_ml(None))
+        return squared(LinearInterest(fits, directions[0]).by_ml(0.95, limits=False))
     if (fit := fits.ml_leading(directions)) is None:
         return {method: _failed_jointly() for method in BY_ML.values()}
     test = fit.joint_test([f"beta[{k}]" for k in range(len(directions))], fits.null_of(directions))
@@ -120,7 +117,10 @@ def squared(rows: MethodTable) -> JointRows:
     }
 
 
-def _row(test: jl.Statistic, interval: jl.Interval | None, rescaling: Rescaling) -> MethodRow:
+def _row(
+    test: jl.Statistic | None, interval: jl.Interval | None, rescaling: Rescaling
+) -> MethodRow:
+    test = test or jl.Statistic(math.nan, math.nan, (TEST_LEFT_OUT,))
     row = MethodRow(statistic=test.statistic, pvalue=test.pvalue)
     for key in ("lower", "upper", "median_unbiased"):
         row[key] = math.nan if interval is None else rescaling.to_user(getattr(interval, key))

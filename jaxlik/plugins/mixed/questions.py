@@ -12,6 +12,7 @@ from jaxlik.plugins.mixed.fitting import Fits
 from jaxlik.plugins.mixed.means import Linear, ReferenceGrid, Value, held_in_words
 from jaxlik.plugins.mixed.methods import RECOMMENDED, LinearInterest
 from jaxlik.plugins.mixed.problem import Problem
+from jaxlik.plugins.mixed.workload import TEST_LEFT_OUT
 from jaxlik.toolkit.comparison import MethodTable
 
 Texts = str | Sequence[str]
@@ -28,6 +29,10 @@ class Questions(NamedTuple):
     pairs: dict[str, dict[str, Linear]]
     contrasts: dict[str, Linear]
     held: dict[str, str]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, [*self.means.values(), *self.pairs.values(), self.contrasts]))
 
 
 def read_questions(
@@ -68,7 +73,9 @@ def read_questions(
     return asked
 
 
-def answers(fits: Fits, functions: Mapping[str, Linear], level: float, tested: bool) -> Answers:
+def answers(
+    fits: Fits, functions: Mapping[str, Linear], level: float, *, tested: bool, limits: bool
+) -> Answers:
     found: Answers = {}
     for label, (row, constant) in functions.items():
         weights = fits.problem.fixed.weights_of(row)
@@ -77,7 +84,10 @@ def answers(fits: Fits, functions: Mapping[str, Linear], level: float, tested: b
             found[label] = {"estimate": estimate, "se": math.nan, "tests": MethodTable()}
         else:
             interest = LinearInterest(fits, weights, constant)
-            tests = interest.by_reml(level, tested=tested)
+            tests = interest.by_reml(level, test=tested, limits=limits)
+            for method in () if tested else tests:  # a mean has no natural null
+                flags = [flag for flag in tests[method]["flags"] if flag != TEST_LEFT_OUT]
+                tests[method].update(statistic=math.nan, pvalue=math.nan, flags=flags)
             found[label] = {"estimate": interest.estimate, "se": interest.se, "tests": tests}
         found[label]["estimable"] = weights is not None
     return found

@@ -80,6 +80,8 @@ def on_rows(method: str, rows: Iterable[tuple[str, Row]]) -> list[Note]:
     concerned: dict[str, list[str]] = {}
     for name, row in rows:
         codes = [flag for flag in row["flags"] if flag in _TROUBLES]
+        if (row.get("lower"), row.get("upper")) == (-1, 1):  # a correlation's whole range
+            codes = [code for code in codes if code != "holds_rejected"]
         if any(math.isinf(row.get(end, 0.0)) for end in ("lower", "upper")):
             codes.append("unbounded")
         for code in codes:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from jaxlik.plugins.mixed.formula import STRUCTURES
 from jaxlik.plugins.mixed.methods import RECOMMENDED, RECOMMENDED_JOINT
 from jaxlik.plugins.mixed.questions import Answers
 from jaxlik.plugins.mixed.rows import listed
-from jaxlik.plugins.mixed.workload import LEFT_OUT
+from jaxlik.plugins.mixed.workload import LEFT_OUT, TEST_LEFT_OUT
 from jaxlik.toolkit import Table
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def every_method(result: "Analysis") -> list[Table]:
         for method, row in each["tests"].items()
     ]
     coefficients = [
-        [name, method, row.statistic, _pvalue(row), *_limits(row), _remark(row)]
+        [name, method, _statistic(row), _pvalue(row), *_limits(row), _remark(row)]
         for name, rows in result.coefficients.items()
         for method, row in rows.items()
     ]
@@ -137,9 +138,10 @@ def _linear(
         limits = _limits(tests[method])
         rows.append([label, each["estimate"], each["se"], *limits, *pvalues, _remark(ours)])
     how = f"{100 * result.level:.12g}% intervals by {method}"
-    if method != RECOMMENDED:
+    table = _without_empty_columns(Table([*columns, ""], rows))
+    if method != RECOMMENDED and "p-value" in table.columns:
         how += f" and p-values by {RECOMMENDED}"
-    return Table([*columns, ""], rows, f"{title}, with {how}")
+    return replace(table, title=f"{title}, with {how}")
 
 
 def _variances(result: "Analysis") -> Table:
@@ -153,9 +155,14 @@ def _variances(result: "Analysis") -> Table:
     title = f"Variances by REML, with {100 * result.level:.12g}% intervals by {RECOMMENDED}"
     columns = ["parameter", "estimate", "lower", "upper", "s.d.", "lower", "upper", ""]
     if all(LEFT_OUT in each["flags"] for each in result.intervals.values()):
-        title, kept = "Variances by REML", (0, 1, 4, 7)
-        return Table([columns[k] for k in kept], [[row[k] for k in kept] for row in rows], title)
-    return Table(columns, rows, title)
+        title = "Variances by REML"
+    return _without_empty_columns(Table(columns, rows, title))
+
+
+def _without_empty_columns(table: Table) -> Table:
+    kept = [k for k in range(len(table.columns)) if any(row[k] is not None for row in table.rows)]
+    rows = [[row[k] for k in kept] for row in table.rows]
+    return Table([table.columns[k] for k in kept], rows, table.title)
 
 
 def _description(result: "Analysis") -> str:
@@ -187,7 +194,13 @@ def _interactions(result: "Analysis") -> Iterator[str]:
         )
 
 
-def _pvalue(row: Row) -> float | str:
+def _statistic(row: Row) -> float | None:
+    return None if TEST_LEFT_OUT in row["flags"] else row["statistic"]
+
+
+def _pvalue(row: Row) -> float | str | None:
+    if TEST_LEFT_OUT in row.get("flags", ()):
+        return None
     return "<1e-300" if row["pvalue"] == 0 else row["pvalue"]
 
 

@@ -100,11 +100,11 @@ class Analysis(Result, Noted):
         The methods "r" and "rstar_guarded" rest on maximum likelihood, and are computed at first
         use. "wald", "rstar_reml" and "kenward_roger" rest on REML.
         """
-        level, found = self.level if self._workload.by_ml else None, {}
+        wanted, found = {"test": self._workload.tests, "limits": self._workload.coefficients}, {}
         with quietly():
             for name, weights in self._fits.problem.fixed.coefficients.items():
                 by_reml = self._coefficients[name]
-                by_ml = LinearInterest(self._fits, weights).by_ml(level)
+                by_ml = LinearInterest(self._fits, weights).by_ml(self.level, **wanted)
                 found[name] = MethodTable({"wald": by_reml["wald"], **by_ml, **by_reml})
         return found
 

@@ -9,10 +9,8 @@ keep <- function(frame, name) {
 beets <- keep(beets, "beets")
 oats <- read.csv("../../../jaxlik/tables/examples/oats.csv", stringsAsFactors = TRUE)
 oats_thinned <- oats[seq_len(nrow(oats)) %% 7 != 0 & seq_len(nrow(oats)) %% 11 != 0, ]
-pups <- keep(as.data.frame(RatPupWeight), "rat_pups")
 penicillin <- keep(lme4::Penicillin, "penicillin")
 penicillin_thinned <- penicillin[seq_len(nrow(penicillin)) %% 5 != 0, ]
-dyestuff <- keep(lme4::Dyestuff2, "dyestuff2")
 sleep <- read.csv("../../reference/sleepstudy.csv")
 jaws <- read.csv("../../reference/orthodont_dropout.csv", stringsAsFactors = TRUE)
 
@@ -58,18 +56,19 @@ of_aov <- function(formula, data) {
   na.omit(do.call(rbind, unname(rows)))
 }
 
-ml <- function(formula) lme4::lmer(formula, pups, REML = FALSE, control = tight)
-pups_ratio <- anova(ml(weight ~ sex + Lsize + (1 | Litter)), ml(weight ~ Treatment + sex + Lsize + (1 | Litter)))
+ml <- function(formula) lme4::lmer(formula, oats_thinned, REML = FALSE, control = tight)
+ratio <- anova(ml(yield ~ variety + factor(nitro) + (1 | block / variety)),
+               ml(yield ~ variety * factor(nitro) + (1 | block / variety)))
 write_json(list(
   beets = of_lmer(sugpct ~ block + sow + harvest + (1 | block:harvest), beets),
   beets_exact = of_aov(sugpct ~ block + sow + harvest + Error(plot), transform(beets, plot = block:harvest)),
   oats = of_lmer(yield ~ variety * factor(nitro) + (1 | block / variety), oats),
   oats_exact = of_aov(yield ~ variety * factor(nitro) + Error(block / variety), oats),
   oats_thinned = of_lmer(yield ~ variety * factor(nitro) + (1 | block / variety), oats_thinned, ~ variety | nitro),
-  pups = of_lmer(weight ~ Treatment + sex + Lsize + (1 | Litter), pups, ~ Treatment),
-  pups_treatment_w = pups_ratio$Chisq[2],
+  oats_thinned_w = ratio$Chisq[2],
   penicillin_thinned = of_lmer(diameter ~ 1 + (1 | plate) + (1 | sample), penicillin_thinned),
-  dyestuff = of_lmer(Yield ~ 1 + (1 | Batch), dyestuff),
+  beets_singular = of_lmer(sugpct ~ block + sow + harvest + (1 | block:harvest),
+                           transform(beets, sugpct = sugpct - 0.9 * ave(sugpct, block, harvest))),
   sleep = of_lmer(Reaction ~ Days + (Days | Subject), sleep),
   sleep_uncorrelated = of_lmer(Reaction ~ Days + (Days || Subject), sleep),
   us = of_gls(corSymm(form = ~ visit | child), varIdent(form = ~ 1 | visit)),
