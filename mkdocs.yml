@@ -23,6 +23,7 @@ nav:
   - Plugins:
       - meta.md
       - meta-dependent.md
+      - mixed.md
       - control-rate.md
       - control-rate-exact.md
       - rates.md

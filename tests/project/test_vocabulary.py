@@ -24,6 +24,10 @@ INNOCENT = re.compile(
 )
 
 
+# On this page a visit is an occasion of repeated measures, as in mmrm's notation.
+OWN_WORDS = {"mixed.md": {"visit", "visits"}}
+
+
 def prose(path):
     text = path.read_text(encoding="utf-8")
     if path.suffix != ".ipynb":
@@ -38,7 +42,7 @@ def private_words(text):
 
 @pytest.mark.parametrize("path", TEXTS, ids=lambda path: path.name)
 def test_no_page_has_a_private_word(path):
-    assert private_words(prose(path)) == []
+    assert set(private_words(prose(path))) <= OWN_WORDS.get(path.name, set())
 
 
 def test_everyday_uses_pass_and_private_ones_do_not():
