@@ -110,7 +110,7 @@ class Analysis(Result, Noted):
 
     @functools.cached_property
     def joint_tests(self) -> dict[str, dict[str, Any]]:
-        """For each term its "coefficients", its "df", and its "tests" by method.
+        """For each term its "coefficients", its "df", its "tests", and which is "recommended".
 
         The hypothesis is that the term adds nothing to the terms that do not contain it.
         """
@@ -121,6 +121,7 @@ class Analysis(Result, Noted):
                 found[term] = {
                     "coefficients": list(fixed.terms[term]),
                     "df": len(directions),
+                    "recommended": RECOMMENDED_JOINT,
                     "tests": {"wald": by_reml["wald"], **by_ml, **by_reml},
                 }
         return found
