@@ -91,7 +91,7 @@ def _on_the_test(answer: Recommendation) -> Iterator[tuple[str, str]]:
     elif "holds_rejected" in row["flags"]:
         text = (
             f"The test rejects some values of {name} inside the interval, which runs between the "
-            "outermost values not rejected. Test any value that matters with --null."
+            "outermost values not rejected. Report its pieces with it."
         )
         yield "holds_rejected", text
     if not one_sided and row.pvalue > alpha and (null < row.lower or null > row.upper):

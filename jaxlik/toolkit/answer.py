@@ -80,10 +80,12 @@ class Answer:
         values = [self.estimate, row.lower, row.upper, self.median_unbiased]
         pvalue = "<1e-300" if row.pvalue == 0 else row.pvalue
         rows: list[list[Any]] = [[self.interest, *values[:3], pvalue, method, values[3]]]
+        rows += self._pieces(np.asarray)
         if self.ratio:
             with np.errstate(over="ignore"):
                 ratios = self.back(np.array(values)).tolist()
             rows.append([self.ratio, *ratios[:3], None, "", ratios[3]])
+            rows += self._pieces(self.back)
         title = f"The answer, with a {100 * self.level:.12g}% interval"
         if not math.isnan(self.null):
             title += (
@@ -102,6 +104,11 @@ class Answer:
         marks = {method: f"! {words}" for method, words in self.marks().items()}
         legend = " (! marks numbers not to be trusted)" if marks else ""
         marks.setdefault(self.recommended, remark)
+        for method, row in self.tests.items():
+            if pieces := row.separate_pieces():
+                marks[method] = "; ".join(
+                    filter(None, [marks.get(method), f"{len(pieces)} pieces"])
+                )
         rows = [[*row, marks.get(row[0], "")] for row in plain.rows]
         return self._block([*plain.columns, ""], rows, f"{self.interest} by every method{legend}")
 
@@ -145,6 +152,12 @@ class Answer:
             "median_unbiased": self.median_unbiased,
             "cautions": self.marks(),
         }
+
+    @np.errstate(over="ignore")
+    def _pieces(self, scale: Callable[[Any], Any]) -> list[list[Any]]:
+        """The headline's rows for an interval that has several pieces."""
+        pieces = enumerate(map(np.array, self.row.separate_pieces()), 1)
+        return [[f"  piece {k}", None, *scale(ends).tolist(), None, "", None] for k, ends in pieces]
 
     def _block(self, columns: list[str], rows: list[list[Any]], title: str) -> Table:
         """The table, without the columns of a test if there is no null."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 from jaxlik import Interval, Statistic
 from jaxlik.display import Table
 from jaxlik.errors import RELATIONS
+from jaxlik.inference.results.interval import in_words
 from jaxlik.inference.testing.methods import DEFAULT_METHOD
 from jaxlik.toolkit import pooling
 
@@ -31,6 +32,15 @@ class MethodRow(dict[str, Any]):
             raise AttributeError(f"this method's row has no {name!r}")
         return self[name]
 
+    def separate_pieces(self) -> list[list[float]]:
+        """The accepted values as pairs of limits if they have gaps between them, and else none."""
+        pieces = self.get("pieces", [])
+        return pieces if len(pieces) > 1 else []
+
+    def remark_on_pieces(self) -> str:
+        """A few words for a table, if the interval has several pieces; else none."""
+        return f"accepts {in_words(pieces)}" if (pieces := self.separate_pieces()) else ""
+
     def agrees_with(self, other: "MethodRow") -> bool:
         """Whether the two rows have the same p-value and limits, as far as they are printed."""
         keys = ("pvalue", "lower", "upper")
@@ -43,6 +53,7 @@ class MethodRow(dict[str, Any]):
         row = cls(statistic=test.statistic, pvalue=test.pvalue, lower=interval.lower)
         row.update(upper=interval.upper, flags=flags, **more)
         row.update(median_unbiased=interval.median_unbiased)
+        row.update(pieces=[list(piece) for piece in interval.pieces])
         if test.mc_se != 0:
             row.update(mc_se=test.mc_se, mc_error=test.mc_se)
         return row

@@ -169,6 +169,16 @@ def test_a_standard_deviation_has_the_roots_of_the_variance_s_limits(spread, met
     assert found == pytest.approx(expected, rel=1e-7, nan_ok=True)
 
 
+def test_a_batch_tests_a_standard_deviation_at_zero():
+    y, v = np.stack([spread * SAMPLE for spread in (1.0, 0.5, 0.1)]), {"v": VARIANCES}
+    found, expected = (
+        random_effects.fit_batch(y, shared=v, interest=interest, null=0.0)
+        for interest in (lambda p: jnp.sqrt(p["tau2"]), "tau2")
+    )
+    assert not found.failed.any()
+    assert found.statistics["rstar_guarded"] == pytest.approx(expected.statistics["rstar_guarded"])
+
+
 def test_a_stand_in_leaves_the_function_its_own_wald_statistic():
     fit = normal.fit(SAMPLE)
     precision, error = 1 / SAMPLE.var(), np.sqrt(2 / len(SAMPLE)) / SAMPLE.var()

@@ -21,13 +21,14 @@ from jaxlik.inference.profile.limits import invert
 from jaxlik.inference.profile.scan import Curve
 from jaxlik.inference.profile.scan_rules import FOLLOWED, Reading, ScanContext
 from jaxlik.inference.profile.single import SingleProfile
+from jaxlik.inference.results.interval import Interval
 from jaxlik.inference.testing.flags import Flag
 from jaxlik.inference.testing.methods import METHOD_NAMES
 from jaxlik.numerics.machine import host_device
 from jaxlik.numerics.normal import critical_value
 from jaxlik.numerics.roots import find_roots
 
-Limits = dict[str, np.ndarray]  # by method: (2, data sets)
+Limits = dict[str, np.ndarray]  # by method, three rows: lower, upper, and 1 where there is a gap
 
 _FAR = 30.0  # standard errors
 _BY_A_BOUND = 1e-3
@@ -51,7 +52,7 @@ def limits(
     fits: ManyFits, results: ChunkResults, wanted: np.ndarray, methods: Sequence[str], level: float
 ) -> Limits:
     """The two-sided limits of the `wanted` data sets, whose `results` at any null are given."""
-    found = {method: np.full((2, len(wanted)), np.nan) for method in methods}
+    found = {method: np.full((3, len(wanted)), np.nan) for method in methods}
     if not methods:
         return found
     alone = wanted
@@ -62,14 +63,14 @@ def limits(
         found = {method: scan.limits(method) for method in methods}
         alone = wanted & ~scan.regular
     for row in np.flatnonzero(alone):
-        for method, pair in _of_one(fits, row, rows_of(results, row), methods, level).items():
-            found[method][:, row] = pair
+        for method, interval in _of_one(fits, row, rows_of(results, row), methods, level).items():
+            found[method][:, row] = *interval, len(interval.pieces) > 1
     return found
 
 
 def _of_one(
     fits: ManyFits, row: Any, first: ChunkResults, methods: Sequence[str], level: float
-) -> dict[str, tuple[float, float]]:
+) -> dict[str, Interval]:
     assert fits.hypothesis is not None
     engine, padded, (interest, selected, _) = fits.engine, fits.data_set(row), fits.hypothesis
     with jax.default_device(host_device()):
@@ -77,7 +78,7 @@ def _of_one(
         fitted = fitting.fit(engine, fits.job, padded, start, thorough=False)
         curve = Curve(SingleProfile(engine, fits.job, padded, fitted, interest, selected))
         if not 0 < curve.scale < math.inf:
-            return dict.fromkeys(methods, (math.nan, math.nan))
+            return dict.fromkeys(methods, Interval((math.nan, math.nan)))
         return {method: invert(curve, "", method, level, "two-sided") for method in methods}
 
 
@@ -118,16 +119,22 @@ class _Scan:
         results = self._results
         if method not in FOLLOWED:
             reach = np.array([[-self._z], [self._z]]) * results.estimate_se
-            return np.where(self.regular, np.clip(results.estimate + reach, *self._range), np.nan)
+            ends = np.where(self.regular, np.clip(results.estimate + reach, *self._range), np.nan)
+            return np.vstack([ends, np.zeros(len(self.regular))])
         if self._scanned is None:
             rows = np.flatnonzero(self.regular)
             centre = self._at(rows, results.estimate[rows])
             self._scanned = _in_order(
                 [centre, *self._outwards(centre, 0), *self._outwards(centre, 1)]
             )
+            self._look_at_other_ends(self._scanned)
         points = self._refined(self._scanned, method)
         sides = (points, rows_of(points, slice(None, None, -1)))
-        return np.stack([self._outermost(each, method, end) for end, each in enumerate(sides)])
+        lower, upper = (self._outermost(each, method, end) for end, each in enumerate(sides))
+        rows, values, _ = points
+        is_rejected = abs(self._side(points.reading(method).statistics)) == 1
+        in_a_gap = is_rejected & (lower[rows] < values) & (values < upper[rows])
+        return np.stack([lower, upper, np.isin(np.arange(len(lower)), rows[in_a_gap])])
 
     def _context(self, rows: np.ndarray) -> ScanContext:
         return ScanContext(
@@ -150,6 +157,7 @@ class _Scan:
     @np.errstate(all="ignore")
     def _outwards(self, last: _Points, end: int) -> list[_Points]:
         side, edge, scanned = 2 * end - 1, self._range[end], []
+        largest = np.zeros(len(self.regular))
         for distance in itertools.islice(self._settings.distances(), scan_rules.MOST_STEPS):
             centre, scale, _, z = self._context(last.rows)
             values = centre + side * scale * distance
@@ -162,10 +170,24 @@ class _Scan:
             last, now = rows_of(last, going), self._at(last.rows[going], values[going])
             scanned.append(now)
             before, after = last.reading(), now.reading()
-            self.regular[now.rows[scan_rules.has_turned_back(z, before.r, after.r)]] = False
+            largest[now.rows] = np.fmax(largest[now.rows], abs(before.r))
+            rises_again = scan_rules.has_turned_back(z, before.r, after.r)
+            rises_again |= scan_rules.has_fallen(largest[now.rows], before.r, after.r)
+            self.regular[now.rows[rises_again]] = False
             settled = scan_rules.has_settled(self._context(now.rows), self._settings, before, after)
             last = rows_of(now, ~settled)
         return scanned
+
+    def _look_at_other_ends(self, points: _Points) -> None:
+        """A scan that stopped early on one side may have missed what the other's end accepts."""
+        rows, first, counts = np.unique(points.rows, return_index=True, return_counts=True)
+        ends = [rows_of(points, at).reading() for at in (first, first + counts - 1)]
+        centre, far = self._results.estimate[rows], self._z + self._settings.far_beyond
+        for end, (near, other) in enumerate((ends, ends[::-1])):
+            values = scan_rules.mirror_image(centre, self._range, end, near.value)
+            wanted = (abs(near.r) < self._z + 1) & (abs(other.r) > far) & ~np.isnan(values)
+            r = self._at(rows[wanted], values[wanted]).reading().r
+            self.regular[rows[wanted][abs(r) < far]] = False
 
     def _refined(self, points: _Points, method: str) -> _Points:
         for _ in range(scan_rules.HALVINGS):

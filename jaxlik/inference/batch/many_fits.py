@@ -16,6 +16,7 @@ from jaxlik.inference.batch.kernels import Loaded
 from jaxlik.inference.batch.sizing import batch_here
 from jaxlik.inference.engine import Engine
 from jaxlik.inference.profile.constrained import ProfileLikelihood
+from jaxlik.inference.profile.single import SingleProfile
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
 from jaxlik.inference.testing.flags import Flag
@@ -70,11 +71,20 @@ class ManyFits(ABC):
     def results(self, null: Any) -> ChunkResults:
         results = self.first_results(null)
         nulls = np.broadcast_to(null, results.loglik.shape)
-        for row in np.flatnonzero(results.worth_retrying).tolist():
+        for row in np.flatnonzero(results.worth_retrying | self._at_end(results, nulls)).tolist():
             again = self.refit(row, rows_of(results, row), nulls[row])
             for column, value in zip(*map(jax.tree.leaves, (results, again)), strict=True):
                 column[row] = value
         return results
+
+    def _at_end(self, results: ChunkResults, nulls: np.ndarray) -> np.ndarray:
+        """Where a function could not be held at an end of its range, but a parameter can."""
+        unattained = np.asarray(Flag.UNATTAINABLE.among(results.flags["r"]))
+        if self.hypothesis is None or not unattained.any():
+            return unattained
+        interest, selected, _ = self.hypothesis
+        outline = self.engine.comparer(interest).outline(selected, results.theta, results.se)
+        return unattained & np.isin(nulls, [end for end, *_ in outline.bounds_at_ends])
 
     def refit(self, row: int, first: ChunkResults, null: Any) -> ChunkResults:
         """All that `model.fit` does, for the few that failed or are ill-conditioned."""
@@ -100,7 +110,7 @@ class ManyFits(ABC):
         engine, errors = self.engine, standard_errors(self.engine.space, fitted.summary)
         if self.hypothesis is None:
             return jax.tree.map(np.array, collect(fitted, errors, None, None))
-        (interest, selected, _), own = self.hypothesis, fitted
+        (interest, selected, _), own, as_given = self.hypothesis, fitted, data
         if isinstance(data, Padded):
             data, own, interest, selected = preconditioning.holding(
                 engine, self.job, data, fitted, interest, selected
@@ -115,6 +125,10 @@ class ManyFits(ABC):
             return maximiser.search_each(problem, data)
 
         point = profile.at(null, maximise)
+        # A standard deviation cannot be held at 0, where it has no slope, but its variance can.
+        if isinstance(as_given, Padded) and point.failed and not selected.any():
+            single = SingleProfile(engine, self.job, as_given, fitted, *self.hypothesis[:2])
+            point = single.at(float(null)).point if single.has_stand_in(float(null)) else point
         point = point._replace(theta=stages.in_theta(own.summary, point.theta))
         return jax.tree.map(np.array, collect(fitted, errors, profile.free, point))
 

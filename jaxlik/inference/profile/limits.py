@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
+from jaxlik.inference.profile.pieces import Span, accepted_pieces
 from jaxlik.inference.profile.scan import Curve, End, Stop
-from jaxlik.inference.results.interval import Interval
+from jaxlik.inference.results.interval import Interval, in_words
 from jaxlik.inference.testing import messages
 from jaxlik.inference.testing.flags import Flag, flag_names
 from jaxlik.inference.testing.methods import METHODS
@@ -17,22 +18,21 @@ from jaxlik.numerics.roots import find_root
 
 
 def invert(curve: Curve, name: str, method: str, level: float, alternative: str) -> Interval:
-    """The values that a test by `method` does not reject, closed up into one interval."""
+    """The values that a test by `method` does not reject, and the outermost of them."""
     z = critical_value(level, alternative)
     # The statistic falls as the value rises, so its upper critical value gives the lower limit.
     band = (-math.inf if alternative == "greater" else -z, math.inf if alternative == "less" else z)
     search = _Inversion(curve, method, band)
     limits = search.limits()
-    if not curve.confirm(limits):
+    if not curve.confirm([end for piece in search.pieces or [limits] for end in piece]):
         search = _Inversion(curve, method, band)
         limits = search.limits()
     notes = messages.explain({method: search.flags}, name, "at a limit or beside it")
     notes += [worded(code, [method], text, name) for code, text in search.notes.items()]
     flags = (*flag_names(search.flags), *search.notes)
     estimates = {"estimate": curve.estimate, "median_unbiased": search.zero}
-    return Interval(
-        limits, interest=name, method=method, level=level, **estimates, flags=flags, notes=notes
-    )
+    remarks = {"flags": flags, "notes": notes, "pieces": search.pieces or [limits]}
+    return Interval(limits, interest=name, method=method, level=level, **estimates, **remarks)
 
 
 def _root(function: Callable[[float], float], a: float, b: float, tolerance: float) -> float:
@@ -46,6 +46,7 @@ class _Inversion:
         self.curve, self.method, self.band = curve, method, band
         self.flags, self.zero = 0, math.nan
         self.notes: dict[str, str] = {}
+        self.pieces: list[Span] = []  # once a scan has shown them
 
     def statistic(self, value: float) -> float:
         return self.curve.statistic(self.method, value)
@@ -87,9 +88,14 @@ class _Inversion:
             )
         if Stop.RELABELLED in (first.stop, last.stop):
             self.notes["relabelled"] = (
-                "Further out, the likelihood rises again to the same fit with its parameters "
-                "exchanged, as a mixture's components can be. The interval for {name} keeps to "
-                "the labels of the estimate."
+                "Further out, the likelihood rises again to the same fit under other labels, as "
+                "when a mixture's components are exchanged. The interval for {name} keeps to the "
+                "labels of the estimate."
+            )
+        if first.period:
+            self.notes["periodic"] = (
+                f"The same fit comes round again whenever {{name}} changes by {first.period:.6g}. "
+                "The interval keeps to one such period, around the estimate."
             )
         higher = [v for v in values if self.flags_at(v) & Flag.HIGHER_MAXIMUM]
         if higher:
@@ -97,6 +103,8 @@ class _Inversion:
             return math.nan, math.nan
         lower = self._outermost(values, first, "lower") if high < math.inf else curve.range[0]
         upper = self._outermost(values[::-1], last, "upper") if low > -math.inf else curve.range[1]
+        tolerance = curve.settings.tolerance * curve.scale
+        self.pieces = accepted_pieces(self.statistic, self.band, values, (lower, upper), tolerance)
         self._inspect(values, lower, upper, z)
         self._find_zero(values, lower, upper)
         return lower, upper
@@ -114,6 +122,11 @@ class _Inversion:
             if math.isnan(end.beyond):
                 self._note_undefined(
                     which, f"it has not crossed by {end.value:.4g}, where the scan ended"
+                )
+            elif end.period:
+                self.notes[f"{which}_on_bound"] = (
+                    f"{self.method} does not cross its critical value, so the {which} limit for "
+                    f"{{name}} is the end of the period, {end.beyond:.4g}."
                 )
             else:
                 self._note_no_crossing(which, end.beyond)
@@ -216,13 +229,10 @@ class _Inversion:
                 f"{self.method} is not monotone in {{name}}; its interval runs between the "
                 "outermost crossings."
             )
-        if rejected := [v for v in values if lower < v < upper and abs(self._side(v)) == 1]:
-            self.notes["holds_rejected"] = (
-                f"{self.method} is not monotone in {{name}}: its interval holds values that the "
-                f"test rejects, such as {rejected[len(rejected) // 2]:.4g}."
-            )
-        # Where a fit failed, the nearest that did not tell whether the value is plausible.
         r = np.array([self.curve.statistic("r", value) for value in values])
+        if len(self.pieces) > 1:
+            self._note_pieces(r[~np.isnan(r)])
+        # Where a fit failed, the nearest that did not tell whether the value is plausible.
         if not (known := ~np.isnan(r)).any():
             return
         plausible = abs(np.interp(values, np.array(values)[known], r[known])) < z + 3
@@ -233,6 +243,22 @@ class _Inversion:
                 f"{self.method} is undefined for some values of {{name}} from "
                 f"{min(undefined):.4g} to {max(undefined):.4g}; its interval rests on the others."
             )
+
+    def _note_pieces(self, r: np.ndarray) -> None:
+        text = (
+            f"{self.method} rejects some values of {{name}} between its limits. It accepts "
+            f"{in_words(self.pieces)}."
+        )
+        accepts = (self.band[0] <= r) & (r <= self.band[1])
+        if (
+            sum(kept for kept, _ in groupby(accepts.tolist())) < len(self.pieces)
+            and self.method != "r"
+        ):
+            text += (
+                " The values that r accepts are not split in this way, so that comes from the "
+                "correction and may be an artefact. The outer limits are the safe ones to report."
+            )
+        self.notes["holds_rejected"] = text
 
     def _note_no_crossing(self, which: str, limit: float) -> None:
         reach = "infinite" if math.isinf(limit) else f"the end of its range, {limit:g}"

@@ -1,5 +1,6 @@
 """The statistics as functions of the interest, explored far enough to bound an interval."""
 
+import functools
 import math
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik.inference.profile.continuation import Neighbour
+from jaxlik.inference.profile.recurrence import Twin, one_period, twin_near
 from jaxlik.inference.profile.scan_rules import (
     COARSE,
     FINE,
@@ -16,19 +18,26 @@ from jaxlik.inference.profile.scan_rules import (
     MOST_STEPS,
     Reading,
     ScanContext,
+    ScanSettings,
+    has_fallen,
     has_settled,
     has_turned_back,
     is_rough,
+    mirror_image,
     towards_edge,
 )
 from jaxlik.inference.profile.search import SearchOptions
 from jaxlik.inference.profile.single import ScanPoint, SingleProfile
+from jaxlik.inference.profile.turning_points import with_near_misses, with_peaks
 from jaxlik.inference.testing.evidence import HIGHER, ProfilePoint
 from jaxlik.inference.testing.flags import Flag, Flagged
 from jaxlik.inference.testing.methods import DEFAULT_METHOD, METHODS
 from jaxlik.likelihood.optimise.state import Status
 
 _CONFIRM_EVERY = 5
+
+# Free searches for a twin on each side, at values that the test does not clearly reject.
+_MOST_SEARCHES_FOR_A_TWIN = 8
 
 
 class Stop(Enum):
@@ -39,6 +48,7 @@ class Stop(Enum):
     LOST_DIGITS = auto()
     BUDGET = auto()
     RELABELLED = auto()
+    PERIODIC = auto()
     NO_PARAMETERS = auto()
 
 
@@ -48,6 +58,14 @@ class End(NamedTuple):
     value: float
     beyond: float
     stop: Stop = Stop.SETTLED
+    period: float | None = None
+
+
+class _Side(NamedTuple):
+    """The values that a scan took on one side of the estimate, outwards."""
+
+    values: list[float]
+    end: End
 
 
 class Curve:
@@ -70,6 +88,7 @@ class Curve:
         self._points: dict[float, ScanPoint] = {}
         self._neighbours: list[Neighbour] = []
         self._confirmed: set[float] = set()
+        self._twins: dict[float, Twin | None] = {}
 
     def at(self, value: float) -> ProfilePoint:
         return self._point(value).point
@@ -108,13 +127,24 @@ class Curve:
 
     def scan(self, z: float, method: str = DEFAULT_METHOD) -> tuple[list[float], End, End]:
         """Ascending values that show every crossing of +-z by one method, and the two ends."""
-        (below, low), (above, high) = (self._outwards(side, method, z) for side in (-1, 1))
+        sides = [self._outwards(side, method, z, self.settings) for side in (-1, 1)]
+        for end, side in enumerate((-1, 1)):
+            if self._is_accepted_again(sides[1 - end].end, sides[end].end, end, z):
+                to_the_end = self.settings._replace(far_beyond=math.inf)
+                sides[end] = self._outwards(side, method, z, to_the_end)
+        if period := sides[0].end.period or sides[1].end.period:
+            context = ScanContext(self.centre, self.scale, self.range, z)
+            read = functools.partial(self._reading, method=method)
+            halves = one_period(context, read, period, [*sides[0].values, *sides[1].values])
+            sides = [_Side(kept, End(kept[-1], cut, Stop.PERIODIC, period)) for kept, cut in halves]
+        (below, low), (above, high) = sides
         values = [*reversed(below), self.centre, *above]
         spread = [] if self._follows else [*values[::_CONFIRM_EVERY], values[-1]]
         return (values, low, high) if self.confirm(spread) else self.scan(z, method)
 
     def refine(self, values: list[float], method: str, z: float) -> list[float]:
-        """More values wherever a statistic jumps, or becomes undefined, within reach of +-z."""
+        """More values where a statistic jumps, turns or becomes undefined within reach of +-z."""
+        values = with_peaks(values, functools.partial(self.statistic, "r"), z)
         refined, spent = set(values), 0
         context = ScanContext(self.centre, self.scale, self.range, z)
         spans = list(pairwise(values))
@@ -127,12 +157,29 @@ class Curve:
                     refined.add(middle)
                     halves += [(a, middle), (middle, b)]
             spans = halves
-        return sorted(refined)
+        return with_near_misses(sorted(refined), functools.partial(self.statistic, method), z)
 
     def is_spent(self, scanned: list[float], refined: list[float]) -> bool:
         """Whether the budget cut `refine` short."""
         added = set(refined).difference(scanned)
         return sum(self._point(value).evaluations for value in added) > self.settings.budget
+
+    def _is_accepted_again(self, other: End, own: End, end: int, z: float) -> bool:
+        """Whether a scan that stopped early must go on to its `end`, as the `other` one did."""
+        stopped_early = own.stop in (Stop.SETTLED, Stop.FAILED)
+        if self.profile.is_asymptote or other.stop != Stop.SETTLED or not stopped_early:
+            return False
+        value = float(mirror_image(self.centre, self.range, 1 - end, other.value))
+        r_other, r_own = (abs(self.statistic("r", each.value)) for each in (other, own))
+        far = z + self.settings.far_beyond
+        if r_own <= far or not (r_other < z + 1 and (2 * end - 1) * (value - own.value) > 0):
+            return False
+        return abs(self.r_alone(value)) < far
+
+    def _twin_near(self, value: float) -> Twin | None:
+        if value not in self._twins:
+            self._twins[value] = twin_near(self.profile, self.at(value).theta)
+        return self._twins[value]
 
     def _point(self, value: float) -> ScanPoint:
         if value not in self._points:
@@ -161,9 +208,10 @@ class Curve:
         _, r, own = self._reading(value, method)
         return Reading(value, r, np.array([r, own, self.unguarded(method, value)]))
 
-    def _outwards(self, side: int, method: str, z: float) -> tuple[list[float], End]:
+    def _outwards(self, side: int, method: str, z: float, settings: ScanSettings) -> _Side:
         values: list[float] = []
-        last, spent, distances = self.centre, 0, self.settings.distances()
+        last, spent, distances = self.centre, 0, settings.distances()
+        largest, searches = 0.0, 0
         context = ScanContext(self.centre, self.scale, self.range, z)
         end_of_range = self.range[side > 0]
         if self.profile.is_asymptote:  # a bound that is near on this scale may still be far off
@@ -172,8 +220,8 @@ class Curve:
         for _ in range(MOST_STEPS):
             if edge in (last, self.profile.runs_to):
                 break
-            if spent > self.settings.budget:
-                return values, End(last, math.nan, Stop.BUDGET)
+            if spent > settings.budget:
+                return _Side(values, End(last, math.nan, Stop.BUDGET))
             value = self.centre + side * self.scale * next(distances)
             if side * (value - edge) >= 0:
                 share = 0.25 if edge == end_of_range else 0.5
@@ -183,28 +231,39 @@ class Curve:
             point, _, evaluations = self._point(value)
             spent += evaluations
             if Flag.LOST_DIGITS.among(point.evidence.adjustment.flags):
-                return values, End(last, end_of_range, Stop.LOST_DIGITS)
-            if Flag.UNATTAINABLE.among(point.evidence.r.flags):
+                return _Side(values, End(last, end_of_range, Stop.LOST_DIGITS))
+            # Just beyond an end the constraint is met to its tolerance, but a search may fail.
+            is_by_edge = edge != end_of_range and abs(edge - last) < 1e-5 * self.scale
+            if Flag.UNATTAINABLE.among(point.evidence.r.flags) or (is_by_edge and point.failed):
                 edge = value
                 continue
             before, now = self._followed(last, method), self._followed(value, method)
-            if has_turned_back(z, before.r, now.r) and self.profile.is_relabelled(point.theta):
-                return values, End(last, end_of_range, Stop.RELABELLED)
+            largest = float(np.fmax(largest, abs(before.r)))
+            has_turned = has_turned_back(z, before.r, now.r)
+            may_recur = has_fallen(largest, before.r, now.r) and not has_turned
+            searches += may_recur
+            if has_turned or (may_recur and searches <= _MOST_SEARCHES_FOR_A_TWIN):
+                twin = self._twin_near(value)
+                is_rejected = abs(self.statistic(method, last)) > z
+                if twin and twin.period:
+                    return _Side(values, End(last, end_of_range, Stop.PERIODIC, twin.period))
+                if twin and has_turned and (twin.is_exchanged or is_rejected):
+                    return _Side(values, End(last, end_of_range, Stop.RELABELLED))
             values.append(value)
             # An edge that may become the limit must be found to the last digit.
-            may_stop = edge == end_of_range or abs(now.r) > z + self.settings.far_beyond
-            if may_stop and has_settled(context, self.settings, before, now):
-                return values, End(value, end_of_range)
-            if point.failed and self.at(last).failed:
-                return values, End(value, math.nan, Stop.FAILED)
+            may_stop = edge == end_of_range or abs(now.r) > z + settings.far_beyond
+            if may_stop and has_settled(context, settings, before, now):
+                return _Side(values, End(value, end_of_range))
+            if point.failed and self.at(last).failed and settings.far_beyond < math.inf:
+                return _Side(values, End(value, math.nan, Stop.FAILED))
             last = value
         if edge == end_of_range:
-            return values, End(last, end_of_range)
+            return _Side(values, End(last, end_of_range))
         if not self._is_true_edge(edge):
-            return values, End(last, end_of_range, Stop.NO_PARAMETERS)
+            return _Side(values, End(last, end_of_range, Stop.NO_PARAMETERS))
         # Halving finds an edge only to the tolerance of the constraint, which may lie beyond it.
         edge = self.profile.interest_at(self._nearest(edge).theta)
-        return values, End(last, 0.0 if abs(edge) < 1e-12 * self.scale else edge)
+        return _Side(values, End(last, 0.0 if abs(edge) < 1e-12 * self.scale else edge))
 
     def _is_true_edge(self, edge: float) -> bool:
         """Whether the interest's values, or the model, end where no parameters were found.

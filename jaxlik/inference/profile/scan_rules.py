@@ -1,5 +1,6 @@
 """Where a scan for limits looks, and when it stops: for one data set, or for arrays of them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ FOLLOWED = tuple(method.name for method in METHODS if method.uses_profile)
 
 # A curve that would need this many more doublings to reach z has levelled off.
 _LEVEL_OFF = 40
+
+_FALLEN = 0.75
 
 
 class ScanSettings(NamedTuple):
@@ -73,6 +76,23 @@ def is_there(centre: Any, resolution: Any, value: Any, edge: float) -> Any:
 def has_turned_back(z: float, last: Any, now: Any) -> Any:
     """Whether r was beyond z and now shrinks, so that the likelihood has another mode."""
     return abs(last) > np.maximum(z, abs(now) + 0.1)
+
+
+def has_fallen(largest: Any, last: Any, now: Any) -> Any:
+    """Whether r shrinks, and is well below its `largest`, as on the way round a circle."""
+    return (abs(now) < abs(last)) & (abs(now) < _FALLEN * largest)
+
+
+def mirror_image(centre: Any, ends: tuple[float, float], end: int, value: Any) -> Any:
+    """The value as far towards the other end as `value` is towards this `end`, 0 or 1.
+
+    The two ends may be one point: infinity for a ratio, or the cut in an angle's circle. What is
+    accepted at one is then accepted at the other, however strongly the values between are
+    rejected. If only one end is finite they cannot be, and this is NaN.
+    """
+    if math.isinf(ends[0]) != math.isinf(ends[1]):
+        return np.nan * value
+    return 2 * centre - value if math.isinf(ends[0]) else ends[1 - end] + (ends[end] - value)
 
 
 @np.errstate(all="ignore")

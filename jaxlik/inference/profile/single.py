@@ -16,7 +16,7 @@ from jaxlik.inference.profile.search import THOROUGH, ConstrainedSearch, SearchO
 from jaxlik.inference.profile.stand_in import StandIn, as_of_function
 from jaxlik.inference.routes import Job, affords_every_start
 from jaxlik.inference.stages import FreeFit
-from jaxlik.inference.testing.evidence import HIGHER, InterestEstimate, ProfilePoint, signed_root
+from jaxlik.inference.testing.evidence import InterestEstimate, ProfilePoint, signed_root
 from jaxlik.inference.testing.flags import Flag, Flagged
 from jaxlik.inference.testing.methods import METHODS
 from jaxlik.likelihood.constraints.interest import Constraint, Coordinate, Interest, within
@@ -124,6 +124,10 @@ class SingleProfile:
         maximum = self.search.maximise(value, THOROUGH)
         return float(maximum.loglik) if maximum.is_reached else math.nan
 
+    def has_stand_in(self, value: float) -> bool:
+        """Whether a parameter is held in the interest's place at this `value`."""
+        return self._stand_in.held_at(value) is not None
+
     def is_as_good_as_bound(self, value: float) -> bool:
         """Whether the parameter that stands in for the interest is as near a bound as scans go."""
         if (other := self._substitution(value, THOROUGH)) is None:
@@ -135,14 +139,17 @@ class SingleProfile:
     def interest_at(self, theta: Vector) -> float:
         return float(self._profile.comparer.linearise(theta, self.selected)[0])
 
-    def is_relabelled(self, theta: Vector) -> bool:
-        """Whether a free search from `theta` ends at the estimate with its parameters exchanged."""
-        summary, maximiser = self.fitted.summary, self.engine.maximiser(self._job)
-        problem = Problem(theta, Constraint.none(theta), Starts.exactly(1))
-        twin = maximiser.search(problem, self._padded)
-        same = np.abs(twin.theta[:, None] - summary.theta) < 1e-4 * summary.scale
-        exchanged = np.any(same.any(axis=1) & ~same.diagonal())
-        return bool(exchanged and np.abs(twin.loglik - summary.loglik) < HIGHER)
+    def free_search(self, start: Vector) -> Maximum:
+        """One local search with nothing held."""
+        problem = Problem(start, Constraint.none(start), Starts.exactly(1))
+        return self.engine.maximiser(self._job).search(problem, self._padded)
+
+    def partial_logliks(self, theta: Vector) -> list[float]:
+        """Of the first unit alone, of the first half of the units, and of all but the last."""
+        padded, units = self._padded, int(self._padded.units)
+        counts = sorted({1, units // 2, units - 1} - {0})
+        parts = (padded._replace(units=np.asarray(n, padded.units.dtype)) for n in counts)
+        return [float(self.engine.model.expand(theta, part)[0].loglik) for part in parts]
 
     def monte_carlo_errors(self, value: float) -> dict[str, float]:
         """The jackknife's standard error of each statistic that has one."""

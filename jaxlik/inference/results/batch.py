@@ -31,6 +31,8 @@ class BatchFit(Result, Noted):
 
     With `reml`, a test of coefficients has the method "kenward_roger" too, on the scale of the
     others. `kenward_roger` has its own t or F statistics and their degrees of freedom.
+    With intervals, `lower` and `upper` map each method to its outermost limits, and `has_gap`
+    says where its test rejects some values between them.
     """
 
     params: dict[str, np.ndarray]
@@ -47,6 +49,7 @@ class BatchFit(Result, Noted):
     upper: dict[str, np.ndarray] = field(default_factory=dict)
     notes: Sequence[Note] = field(default_factory=list)
     kenward_roger: KenwardRoger | None = None
+    has_gap: dict[str, np.ndarray] = field(default_factory=dict)
 
     def blocks(self) -> list[Table | str]:
         counts = [["failed", int(self.failed.sum())]]
@@ -63,6 +66,8 @@ class BatchFit(Result, Noted):
         for method, lower in self.lower.items():
             lacking = (np.isnan(lower) | np.isnan(self.upper[method])) & ~self.failed
             counts.append([f"{method} lacks a limit", int(lacking.sum())])
+        gaps = {method: int(marks.sum()) for method, marks in self.has_gap.items()}
+        counts += [[f"{method} has a gap", total] for method, total in gaps.items() if total]
         title = f"Fits of {len(self.loglik):,} data sets"
         return [Table(["", "data sets"], counts, title), *self.warnings]
 
@@ -91,6 +96,7 @@ class BatchFit(Result, Noted):
             *self.statistics.items(),
             *((f"lower_{method}", each) for method, each in self.lower.items()),
             *((f"upper_{method}", each) for method, each in self.upper.items()),
+            *((f"has_gap_{method}", each) for method, each in self.has_gap.items()),
             ("loglik", self.loglik),
             ("on_boundary", np.hstack(marks).any(axis=1)),
             ("failed", self.failed),
@@ -178,4 +184,5 @@ def batch_fit(
         lower={method: pairs[:, 0] for method, pairs in limits.items()},
         upper={method: pairs[:, 1] for method, pairs in limits.items()},
         notes=list(notes),
+        has_gap={method: rows[:, 2] == 1 for method, rows in limits.items()},
     )

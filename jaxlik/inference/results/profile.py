@@ -22,7 +22,7 @@ class Profile(Result, Noted, ByMethod[np.ndarray]):
     `loglik` is the profile log-likelihood. `modified_loglik` is Severini's modified profile
     log-likelihood, up to a constant. `statistics` has each method's array, which is also an
     attribute: `profile.rstar`. `flags` are those of any method at each value.
-    `range` is the parameter's own, or the whole line for a function of interest.
+    `range` is the interest's own, with an infinite end where none is known.
     `on_boundary` names, at each value, the parameters that the constrained fit puts on a bound.
     """
 

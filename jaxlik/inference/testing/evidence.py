@@ -245,6 +245,8 @@ def with_moving_support(adjustment: Flagged) -> Flagged:
 def needs_bridge(free: InterestEstimate, point: ProfilePoint, value: Number) -> Truth:
     """Whether `value` is so near the estimate that the adjustments have lost their digits."""
     near = namespace(value).abs(value - free.estimate) < free.bridge * free.scale
+    # A ratio's standard error can be so large that its window holds values that the data reject.
+    near &= namespace(value).abs(point.evidence.r.value) < 10 * free.bridge
     has_pole = Flag.INTEREST_ON_BOUND.among(point.evidence.boundary_adjustment.flags)
     is_infinite = Flag.INFINITE_ESTIMATE.among(point.evidence.boundary_adjustment.flags)
     return near & ~free.unidentified & ~point.failed & ~has_pole & ~is_infinite

@@ -124,6 +124,10 @@ class Function:
         values = self.along(constraint.preconditioner).values
         slack = constraint.slack(proposal.point, 1e-8)
         trial = project(values, target, proposal.point, bounds, constraint.scale, stuck, slack)
+        # No step can follow a constraint whose only slope is infinite, as a root's is at 0.
+        slopes = jax.jacrev(values)(trial)
+        is_cusp = jnp.isinf(slopes).any() & ~(jnp.isfinite(slopes) & (slopes != 0)).any()
+        trial = jnp.where(is_cusp, jnp.nan, trial)
         return trial, self.reduction(trial, constraint._replace(estimate=None), proposal.pinned)
 
 

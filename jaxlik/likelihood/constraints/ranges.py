@@ -27,7 +27,7 @@ _GROUP = 512
 _POINTS = _GROUP * len(_DECADES)
 
 # So many points must agree on an end, to this share of the function's size.
-_WITNESSES = 5
+_LEAST_AGREEING = 5
 _AGREEMENT = 1e-13
 
 # Points around an estimate lie up to this many standard errors from it.
@@ -133,10 +133,10 @@ def _lower_end(values: np.ndarray, size: float) -> float:
         return -math.inf
     if abs(least) < _AGREEMENT * size:
         least = 0.0
-    witnesses = values[values <= least + _AGREEMENT * (abs(least) or size)]
-    if len(witnesses) < _WITNESSES:
+    agreeing = values[values <= least + _AGREEMENT * (abs(least) or size)]
+    if len(agreeing) < _LEAST_AGREEING:
         return -math.inf
-    rounded, usual = float(f"{least:.12g}"), float(np.median(witnesses))
+    rounded, usual = float(f"{least:.12g}"), float(np.median(agreeing))
     return rounded if least == 0 or abs(usual - rounded) < 1e-15 * abs(rounded) else usual
 
 

@@ -210,6 +210,7 @@ def _resampled(
 
 def _variance_interval(problem: Regression, rows: MethodTable) -> dict[str, Any]:
     """By the preferred method, with the limits of the others beside it."""
-    method, keys = rows.usable(problem.preferred), ("median_unbiased", "flags", "warnings")
+    method = rows.usable(problem.preferred)
+    keys = ("pieces", "median_unbiased", "flags", "warnings")
     limits = {name: {"lower": row.lower, "upper": row.upper} for name, row in rows.items()}
     return limits[method] | {key: rows[method][key] for key in keys} | {"method": method} | limits

@@ -54,12 +54,15 @@ def _tests(analysis: Analysis) -> list[str]:
         and not analysis.asked_for_test
     ):
         return [f"Test of no overall effect: {_pvalue(row.pvalue)}."]
-    estimate, lower, upper = map(_number, (analysis.estimates[name], row.lower, row.upper))
+    estimate, pieces = _number(analysis.estimates[name]), row.separate_pieces()
+    limits = " and ".join(
+        f"({_number(a)}, {_number(b)})" for a, b in pieces or [[row.lower, row.upper]]
+    )
     subject = f"Coefficient of {name}" if name in analysis.coefficients else name
     if measure := analysis.regression.studies.measure:
         subject += f", for the {measure}"
     test = f"test against {analysis.null:g}{side}, {_pvalue(row.pvalue)}"
-    return [f"{subject}: {estimate} ({lower}, {upper}); {test}."]
+    return [f"{subject}: {estimate} {limits}; {test}."]
 
 
 def _number(value: float) -> str:

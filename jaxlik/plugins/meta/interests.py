@@ -40,7 +40,10 @@ class NamedInterest:
         """Each method's interval and its test, unless `null` is NaN; and the notes on them."""
         if not self.converged:
             return MethodTable(
-                {m: MethodRow(_UNDEFINED, flags=["fit_failed"]) for m in methods}
+                {
+                    m: MethodRow(_UNDEFINED, pieces=[[math.nan] * 2], flags=["fit_failed"])
+                    for m in methods
+                }
             ), []
         by_ml = [method for method in methods if method != RSTAR_REML]
         rows, notes = self._rows_of(self.fit, null, alternative, level, by_ml)

@@ -44,6 +44,7 @@ def describe_factors(
                     "studies": int(np.sum(reported & (of_rows == name))),
                     "estimate": found.estimate,
                     **{key: row[key] for key in ("lower", "upper", "median_unbiased", "flags")},
+                    "pieces": row["pieces"],
                     "method": method,
                 }
                 findings.append(found)

@@ -16,7 +16,7 @@ from jaxlik.plugins.meta.moments import CAUTIONS
 from jaxlik.plugins.meta.term_blocks import hypothesis, joint_method, joint_table, level_blocks
 from jaxlik.toolkit import DEFAULT_METHOD, Noted, Result, Table
 from jaxlik.toolkit.answer import Answer
-from jaxlik.toolkit.comparison import MethodTable
+from jaxlik.toolkit.comparison import MethodRow, MethodTable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -288,6 +288,8 @@ class Analysis(Result, Noted):
         remarks += ["on its bound"] * bound + ["guarded"] * (
             "guarded" in inference.get("flags", ())
         )
+        if pieces := MethodRow(inference).remark_on_pieces():
+            remarks.append(pieces)
         if has_no_natural_null(self.regression, name):
             inference = {**inference, "pvalue": None}
         limits = map(inference.get, ("lower", "upper", "pvalue", "median_unbiased"))

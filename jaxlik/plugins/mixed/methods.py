@@ -124,6 +124,8 @@ def _row(
     row = MethodRow(statistic=test.statistic, pvalue=test.pvalue)
     for key in ("lower", "upper", "median_unbiased"):
         row[key] = math.nan if interval is None else rescaling.to_user(getattr(interval, key))
+    pieces = [(math.nan, math.nan)] if interval is None else interval.pieces
+    row["pieces"] = [list(map(rescaling.to_user, piece)) for piece in pieces]
     row["flags"] = list(
         dict.fromkeys([*test.flags, *([LEFT_OUT] if interval is None else interval.flags)])
     )
@@ -136,7 +138,7 @@ def _joint_row(test: jl.Statistic) -> dict[str, Any]:
 
 def _failed() -> MethodRow:
     keys = ("statistic", "pvalue", "lower", "upper")
-    return MethodRow(dict.fromkeys(keys, math.nan), flags=["fit_failed"])
+    return MethodRow(dict.fromkeys(keys, math.nan), pieces=[[math.nan] * 2], flags=["fit_failed"])
 
 
 def _failed_jointly() -> dict[str, Any]:

@@ -11,6 +11,7 @@ from jaxlik.plugins.mixed.questions import Answers
 from jaxlik.plugins.mixed.rows import listed
 from jaxlik.plugins.mixed.workload import LEFT_OUT, TEST_LEFT_OUT
 from jaxlik.toolkit import Table
+from jaxlik.toolkit.comparison import MethodRow
 
 if TYPE_CHECKING:
     from jaxlik.plugins.mixed.result import Analysis
@@ -209,4 +210,5 @@ def _limits(row: Row) -> list[float | None]:
 
 
 def _remark(row: Row) -> str:
-    return "guarded" * ("guarded" in row["flags"])
+    remarks = ["guarded" * ("guarded" in row["flags"]), MethodRow(row).remark_on_pieces()]
+    return ", ".join(filter(None, remarks))

@@ -63,12 +63,13 @@ class Component:
         found = reml.interval(interest, level, DEFAULT_METHOD)
         keys = ("lower", "upper", "median_unbiased")
         limits = {key: factor * getattr(found, key) for key in keys}
+        limits["pieces"] = [[factor * end for end in piece] for piece in found.pieces]
         return limits | {"flags": list(found.flags), "method": RECOMMENDED}
 
 
 def _no_interval(flag: str) -> dict[str, Any]:
     limits = dict.fromkeys(("lower", "upper", "median_unbiased"), math.nan)
-    return limits | {"flags": [flag], "method": RECOMMENDED}
+    return limits | {"pieces": [[math.nan] * 2], "flags": [flag], "method": RECOMMENDED}
 
 
 def components(fits: Fits) -> list[Component]:

@@ -76,7 +76,8 @@ def _values(fit: Fit, interest: Any, intervals: list[Interval]) -> np.ndarray:
     default = fit.profile(interest)
     (low, high), (lower, upper) = default.values[[0, -1]], default.range
     margin = 0.08 * (high - low)
-    for limit in (limit for interval in intervals for limit in interval if lower < limit < upper):
+    ends = [end for interval in intervals for piece in interval.pieces for end in piece]
+    for limit in (end for end in ends if lower < end < upper):
         low = min(low, max(limit - margin, (limit + lower) / 2))
         high = max(high, min(limit + margin, (limit + upper) / 2))
     return np.linspace(low, high, _POINTS)
@@ -100,7 +101,7 @@ def _coinciding(profile: Profile, intervals: dict[str, Interval], z: float) -> l
 
 
 def _limits(interval: Interval) -> str:
-    return f"({interval.lower:.3g}, {interval.upper:.3g})"
+    return " and ".join(f"({lower:.3g}, {upper:.3g})" for lower, upper in interval.pieces)
 
 
 def _draw_curve(
@@ -122,7 +123,9 @@ def _draw_curve(
         curve[abs(values - interval.estimate) < 1.5 * (values[1] - values[0])] = np.nan
         label.append("unreliable on a bound;\nbroken where it jumps")
     ax.plot(values, curve, label="\n".join(label), **line)
-    for limit, height in zip(interval, (z, -z), strict=True):
+    inner_ends = [end for piece in interval.pieces for end in piece][1:-1]
+    signs = np.sign(np.interp(inner_ends, values, np.nan_to_num(profile.statistics[method])))
+    for limit, height in zip([*interval, *inner_ends], [z, -z, *(z * signs)], strict=True):
         if values[0] <= limit <= values[-1]:
             ax.plot([limit] * 2, [height, -2 * z], color=line["color"], linewidth=0.6)
             ax.plot(limit, height, "o", color=line["color"])
