@@ -2,7 +2,7 @@
 
     python benchmarks/many_strata.py [--models normal gamma pairs] [--strata 20 50 100] [--reps 256]
 
-Each study tests the truth and a false null, by the route that a study of 1,500 replicates takes.
+Each study tests the truth and a false null, and the time for 1,500 replicates follows from its own.
 All times are CPU seconds. The set-up is the compilation and the pilot, which no number of
 replicates changes; set JAXLIK_CACHE=off to have it compile.
 """
