@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik.models.bounds import Bounds
-from jaxlik.numerics.linalg import diagonal, factor, inverse, product, submatrix
+from jaxlik.numerics.linalg import Factors, diagonal, factor, inverse, product, submatrix
 from jaxlik.numerics.shapes import Mask, Matrix, Truth, Vector, namespace
 
 # The share of its information that a redundant parameter keeps, given the earlier ones. In an
@@ -50,6 +50,11 @@ class Redundancy(NamedTuple):
     # Infinity is an ordinary distribution, as the normal is to Student's t, and so is a bound.
     is_boundary: Truth
     way_out: WayOut
+
+    @property
+    def least_variances(self) -> Vector:
+        """Of the parameters, with none of them held."""
+        return diagonal(self.covariance) + (self.directions**2).sum(axis=-2)
 
     def leaves_open(self, gradient: Vector) -> Truth:
         """Whether the function of the parameters with this `gradient` moves along a direction."""
@@ -87,11 +92,14 @@ def find_redundancy(
     information, is_void = submatrix(expected, usable), (precision == 0) & ~bounds.on_edge(theta)
     floor = xp.maximum(_ROUNDING * precision, _without_effect(bounds, theta, way_out))
     floor = xp.where(usable, floor, 0.0)
-    dropped = factor(information, negligible=floor).singular | is_void
+    factors = factor(information, negligible=floor)
+    dropped = factors.singular | is_void
 
+    # A negligible pivot has eliminated nothing, so the others' factors are theirs alone.
     kept = usable & ~dropped
-    covariance = inverse(factor(submatrix(information, kept)))
-    covariance = xp.where(kept[..., None] & kept[..., None, :], covariance, 0.0)
+    both = kept[..., None] & kept[..., None, :]
+    upper, pivots = xp.where(both, factors.upper, 0.0), xp.where(kept, factors.pivots, 1.0)
+    covariance = xp.where(both, inverse(Factors(upper, pivots, xp.zeros_like(pivots))), 0.0)
     # Each dropped parameter, less its regression on the others.
     residuals = identity - product(information, covariance)
     lengths = xp.where(dropped, xp.where(usable, floor, np.finfo(float).tiny ** 0.5) ** -0.5, 0.0)

@@ -7,6 +7,7 @@ These functions see the model only through its sums over the units. They take Nu
 traced ones, with any leading axes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -149,22 +150,28 @@ def summarise(
     at: Expansion,
     expected: Matrix,
     constant: Number,
-    way_out: WayOut | None = None,
+    way_out: WayOut,
 ) -> FitSummary:
     xp, expected = namespace(theta), _sound(expected)
     precision = diagonal(expected)
     on_bound, held_back = on_face(theta, bounds, precision), bounds.on_bound(theta)
     usable = xp.isfinite(precision) & (precision > 0)
-    covariance = inverse(factor(submatrix(expected, usable)))
-    inflation = xp.where(usable, diagonal(covariance) * precision, 0.0)
+    search = functools.partial(find_redundancy, bounds, theta, at.score, expected, way_out)
+    # Traced code cannot wait to see whether there is a redundancy.
+    redundancy = search() if xp is not np or way_out.levelled.any() else None
+    if redundancy is None:
+        covariance = inverse(factor(submatrix(expected, usable)))
+    variances = diagonal(covariance) if redundancy is None else redundancy.least_variances
+    inflation = xp.where(usable, variances * precision, 0.0)
     largest_inflation = inflation.max(axis=-1)
     singular = (largest_inflation > _SINGULAR_INFLATION)[..., None]
     # A standard deviation at 0 has no information there, and is identified all the same.
     unidentified = (singular & (inflation > _INVOLVED_INFLATION)) | ((precision == 0) & ~on_bound)
 
-    redundancy, unexplained = None, unidentified
-    if way_out and (xp is not np or way_out.levelled.any() or unidentified.any()):
-        redundancy = find_redundancy(bounds, theta, at.score, expected, way_out)
+    unexplained = unidentified
+    if redundancy is None and unidentified.any():
+        redundancy = search()
+    if redundancy is not None:
         unexplained = unidentified & ~redundancy.involved
         unidentified = unidentified | redundancy.involved
         binding = ~slack_bounds(bounds, redundancy.involved, at.score, precision)
