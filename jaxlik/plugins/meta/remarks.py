@@ -16,6 +16,8 @@ _ARTEFACTS = ("exact_fit", "narrower_than_fixed")
 _ONCE = {
     "methods_disagree": f"r and {DEFAULT_METHOD} fall on different sides of the level for "
     "{names}. Before you conclude either way, resample with --interest NAME --calibrate 3999.",
+    "many_nuisance": f"For {{names}}, {DEFAULT_METHOD} falls back on r, which is biased with so "
+    "many other parameters. Check any that matters with --interest NAME --bootstrap 9999.",
     "narrower_than_fixed": "For {names}, some method's random-effects interval is narrower than "
     "the fixed-effect one, which is an artefact; --details says which.",
 }
