@@ -22,6 +22,7 @@ from jaxlik.compiler.exchange import AtOnce, ByLane
 from jaxlik.compiler.fusing import PLAIN_OR_RANDOM, as_one_kernel, filled_by_one_kernel, is_plain
 from jaxlik.compiler.lanes import Lanes
 from jaxlik.compiler.packing import Layout, Packed
+from jaxlik.compiler.products import with_products_written_out
 from jaxlik.compiler.rewriting import Mode
 from jaxlik.compiler.unrolling import STRUCTURAL_ZEROS, CannotUnrollError
 
@@ -95,6 +96,7 @@ class Batch:
     steps: int  # between two looks at which of them have finished
     block: int  # problems side by side in work of a fixed length
     loops_are_free: bool  # on an accelerator, each turn of a loop launches its kernels anew
+    side_by_side: bool = True  # if not, one kernel takes the problems in turn, and compiles sooner
 
     def lanes_for(self, problems: int) -> int:
         widest = 0 if self.loops_are_free else problems // _PROBLEMS_A_LANE
@@ -133,6 +135,8 @@ class Batch:
         """`function(*given, data)` for each problem."""
         if rewriting.current().mode is Mode.REFERENCE:
             return _one_by_one(function, wanted, given, units)
+        if not self.side_by_side:
+            return _in_turn(with_products_written_out(function), wanted, given, units)
         size, (queue, length) = len(wanted), _queue(wanted)
         lanes = self._lanes(function, [each.layout for each in given], units)
         width = min(size, self._narrowed(self.block, lanes))
@@ -159,6 +163,9 @@ class Batch:
         """Each problem's result, and how many looks it took. A lane that ends takes up the next."""
         if rewriting.current().mode is Mode.REFERENCE:
             return _one_by_one(iteration.run, wanted, [given], units), jnp.zeros(())
+        if not self.side_by_side:
+            iteration = iteration._replace(step=with_products_written_out(iteration.step))
+            return _in_turn(iteration.run, wanted, [given], units), jnp.zeros(())
         size, (queue, length) = len(wanted), _queue(wanted)
 
         def begin(given: Any, _data: Any) -> Any:
@@ -241,15 +248,19 @@ class _Pool(NamedTuple):
     looks: Array
 
 
+def _of_one_problem(
+    function: Callable[..., Any], unit: Layout, problem: tuple[Sequence[Packed], Array]
+) -> Packed:
+    arguments, columns = problem
+    return Packed.of(function(*(each.unpack() for each in arguments), unit.unpack(columns.T)), 0)
+
+
 def _one_by_one(
     function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: UnitTable
 ) -> Packed:
     """`Batch.apply` in plain JAX. As there, a problem that is not wanted gives zeros."""
 
-    def one(problem: tuple[Sequence[Packed], Array]) -> Packed:
-        arguments, columns = problem
-        data = units.table.layout.unpack(columns.T)
-        return Packed.of(function(*(each.unpack() for each in arguments), data), 0)
+    one = functools.partial(_of_one_problem, function, units.table.layout)
 
     def as_one_routine(problem: tuple[Sequence[Packed], Array]) -> Packed:
         return as_one_kernel(one, problem, plain=PLAIN_OR_RANDOM)  # which compiles far sooner
@@ -259,6 +270,27 @@ def _one_by_one(
     problems = (given, units.table.rows[..., : int(units.count)])
     results = lax.map(as_one_routine, jax.tree.map(lambda table: table[rows], problems))
     return Packed(jnp.where(wanted[:, None], results.rows, 0.0), results.layout)
+
+
+def _in_turn(
+    function: Callable[..., Any], wanted: Array, given: Sequence[Packed], units: UnitTable
+) -> Packed:
+    """As `_one_by_one`, but a problem that is not wanted takes no time."""
+    tables, (queue, length) = (given, units.table.rows[..., : int(units.count)]), _queue(wanted)
+
+    one = functools.partial(_of_one_problem, function, units.table.layout)
+
+    @jax.jit  # so that it is traced once
+    def of_row(tables: Any, row: Array) -> Packed:
+        take = functools.partial(lax.dynamic_index_in_dim, index=row, keepdims=False)
+        return as_one_kernel(one, jax.tree.map(take, tables))
+
+    def fill(turn: Array, results: Array) -> Array:
+        row = queue[turn]
+        return lax.dynamic_update_index_in_dim(results, of_row(tables, row).rows, row, 0)
+
+    layout = jax.eval_shape(of_row, tables, queue[0]).layout
+    return Packed(lax.fori_loop(0, length, fill, jnp.zeros((len(wanted), layout.size))), layout)
 
 
 def _queue(wanted: Array) -> tuple[Array, Array]:

@@ -30,6 +30,16 @@ def without_small_products(traced: ClosedJaxpr, shapes: Any) -> Callable[..., An
     return lambda *arguments: jax.tree.unflatten(results, _run(traced, jax.tree.leaves(arguments)))
 
 
+def with_products_written_out(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, traced at each call and run `without_small_products`."""
+
+    def rewritten(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return without_small_products(traced, shapes)(*arguments)
+
+    return rewritten
+
+
 def _run(closed: Jaxpr | ClosedJaxpr, inputs: list[Any]) -> list[Any]:
     jaxpr: Any = getattr(closed, "jaxpr", closed)
     given = [*getattr(closed, "consts", ()), *inputs]

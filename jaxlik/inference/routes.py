@@ -37,6 +37,9 @@ _MOST_UNROLLED_PARAMETERS = 12
 _MOST_VECTORISED_PARAMETERS = 24
 _VECTORISING_MANY_PARAMETERS = 10
 
+# Without scalars a batch's kernels save only Python's calls, which matter up to this arithmetic.
+_CALLS_DOMINATE = 5000
+
 # For one data set. Those of a whole chunk are in memory at once.
 _MOST_DRAWS = 10**6
 
@@ -105,6 +108,8 @@ def _vectorising_pays(model: CompiledModel, job: Job) -> bool:
         return False
     if launch_memory(current_device()):  # an accelerator
         return True
+    if not objective.suits_scalars and _operations(objective, template) > _CALLS_DOMINATE:
+        return False
     if objective.space.size > _MOST_VECTORISED_PARAMETERS:
         return False
     has_many = objective.space.size > _MOST_UNROLLED_PARAMETERS

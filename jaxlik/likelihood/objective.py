@@ -83,6 +83,11 @@ class Objective:
         return self.space.size - 1
 
     @property
+    def suits_scalars(self) -> bool:
+        """Whether its sums are few enough for a CPU's batch to be compiled number by number."""
+        return True
+
+    @property
     def first_pass(self) -> FirstPass | None:
         """A route may make it, at the point of an expansion or at S's tilde."""
         return None

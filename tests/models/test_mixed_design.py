@@ -284,3 +284,18 @@ def test_two_passes_over_the_units_give_the_restricted_derivatives_of_one(monkey
 
     for twice, once in zip(derivatives(lambda theta: theta), derivatives(None), strict=True):
         np.testing.assert_allclose(twice, once, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_large_batch_by_reml_gives_what_single_fits_do(monkeypatch):
+    design = design_of([intercept(UNEQUAL)], columns=X[:, :2])
+    rows = Y + np.random.default_rng(6).normal(size=(40, ROWS))
+    monkeypatch.setattr("jaxlik.inference.routes._WORTH_VECTORISING", 0.0)
+    batch = design.model.fit_batch(
+        design.outcomes(rows), shared=design.covariates, interest="beta[1]", null=1.1, reml=["beta"]
+    )
+    for row in (0, 39):
+        single = design.fit(rows[row]).reml(["beta"]).test("beta[1]", 1.1)
+        for method in ("r", "rstar", "kenward_roger"):
+            wanted = single.statistics[method].pvalue
+            assert batch.statistics[method].pvalue[row] == pytest.approx(wanted, rel=1e-6)

@@ -5,6 +5,7 @@ that the search, which compiles longest, is compiled once for the free fit and a
 and serves every source of data.
 """
 
+import dataclasses
 import functools
 import math
 import threading
@@ -119,6 +120,8 @@ class BatchKernels:
     def __init__(
         self, model: CompiledModel, interest: Interest, start: Callable[[Data], Array], run: Batch
     ) -> None:
+        if run.loops_are_free and not model.objective.suits_scalars:
+            run = dataclasses.replace(run, side_by_side=False)
         self.objective, self.interest, self.run = model.objective, interest, run
         self._start, self._bounds = start, model.objective.space.bounds
         self._settings = f"{model.settings}{run}"
@@ -296,7 +299,7 @@ class _OverUnits:
         self, function: Callable[..., Any], identity: Callable[..., Any], run: Batch
     ) -> None:
         self._function, self._identity = function, identity
-        self.any_count = run.loops_are_free
+        self.any_count = run.loops_are_free and run.side_by_side
         self._kernels: dict[int | None, Kernel[Any]] = {}
         self._lock = threading.Lock()
 

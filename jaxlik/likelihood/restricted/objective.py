@@ -86,6 +86,11 @@ class RestrictedObjective(Objective):
         return len(self.variances)
 
     @property
+    def suits_scalars(self) -> bool:
+        """Even with six parameters that takes minutes."""
+        return False
+
+    @property
     def first_pass(self) -> FirstPass | None:
         """With M⁻¹ known, a unit need not form a matrix for each pair of variance parameters."""
         if len(self.coefficients) * len(self.variances) <= _FEW_SLOPES:
