@@ -143,7 +143,7 @@ def test_separation_spares_the_other_parameter():
     fit = logistic.fit([3, 10], {"dose": [0, 1], "n": 10})
     assert fit.params["a"] == pytest.approx(special.logit(0.3))
     expected = limits_by_r(lambda a: stats.binom.logpmf(3, 10, special.expit(a)), -5, 5)
-    assert fit.interval("a") == pytest.approx(expected, abs=1e-6)
+    assert fit.interval("a", method="r") == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_budget_that_ends_is_reported(monkeypatch):
