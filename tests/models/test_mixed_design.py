@@ -296,6 +296,6 @@ def test_a_large_batch_by_reml_gives_what_single_fits_do(monkeypatch):
     )
     for row in (0, 39):
         single = design.fit(rows[row]).reml(["beta"]).test("beta[1]", 1.1)
-        for method in ("r", "rstar", "kenward_roger"):
-            wanted = single.statistics[method].pvalue
-            assert batch.statistics[method].pvalue[row] == pytest.approx(wanted, rel=1e-6)
+        for method in ("wald", "r", "rstar"):
+            wanted = single.statistics[method].statistic
+            assert batch.statistics[method][row] == pytest.approx(wanted, abs=1e-6)

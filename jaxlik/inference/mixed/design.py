@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.errors import InputError
-from jaxlik.inference.engine import InterestLike
 from jaxlik.inference.fit import Fit
 from jaxlik.inference.mixed import prediction
 from jaxlik.inference.mixed.blocks import find_blocks
@@ -107,17 +106,14 @@ class MixedDesign:
         outcomes = self.outcomes(self._checked_outcomes(y))
         return self.model.fit(outcomes, self.covariates, start=start)
 
-    def prepare(self, interests: Sequence[InterestLike] = ()) -> None:
+    def prepare(self) -> None:
         """Start compiling what `fit` and its `reml(["beta"])` need, side by side.
 
         It changes no result. Each call would otherwise compile in its turn, on one core.
-
-        Args:
-            interests: Variance parameters, or functions of them, that will get intervals by REML.
         """
         engine = self.model._engine
         data = engine.intake.design(self.covariates, len(self._rotated_X))
-        compile_ahead(engine, data, mean_mask(engine.space, ["beta"]), interests)
+        compile_ahead(engine, data, mean_mask(engine.space, ["beta"]))
 
     def in_basis(self, basis: ArrayLike, *, names: Sequence[str] | None = None) -> Self:
         """The design with `X @ basis` for X. It keeps this one's rotation and `outcomes`.
