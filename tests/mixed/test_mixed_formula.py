@@ -171,3 +171,10 @@ def test_a_visit_that_everyone_missed_still_counts_as_a_step():
     frame = FRAME.assign(distance=FRAME.distance.mask(FRAME.age == 10))
     measures = problem("distance ~ ar1(age | child)", frame).design.repeated
     assert measures.places[:3].tolist() == [0, 2, 3]
+
+
+def test_a_crossed_design_that_is_too_large_is_refused_by_its_groupings():
+    rng = np.random.default_rng(2)
+    rows = {name: rng.integers(1500, size=6000) for name in ("pupil", "teacher")}
+    with pytest.raises(jl.InputError, match=r"too large.*pupil.*teacher"):
+        mixed.analyse(rows | {"y": rng.normal(size=6000)}, "y ~ (1 | pupil) + (1 | teacher)")

@@ -43,7 +43,11 @@ class Fits:
         self._y = residuals / self.scale
         # The engine's random effects are these matrices times the user's.
         self._mixtures = [orthogonalise(each.design).triangle for each in problem.random]
-        self._design = self._design_with(self._mixtures)
+        try:
+            self._design = self._design_with(self._mixtures)
+        except jl.InputError:
+            problem.design  # noqa: B018 - refuses a design that is too large in the user's names
+            raise
         self._outcomes = self._design.outcomes(self._y)
         self.labels = self._design.model.names
         self._design.prepare()

@@ -50,9 +50,9 @@ def on_the_fit(fits: Fits, estimates: Mapping[str, float]) -> tuple[list[str], l
     if any(label.startswith("Sigma") for label in fits.reml.on_boundary):
         reasons.append("the covariance of the visits is estimated as singular")
     text = (
-        f"Singular fit: {'; '.join(reasons)}. That is common with few groups, and the intervals "
-        "show what else the data allow. The tests take account of it, so there is no need to "
-        "remove a term."
+        f"Singular fit: {'; '.join(reasons)}. That is common where groups are few or small, and "
+        "the intervals show what else the data allow. The tests take account of it, so there is no "
+        "need to remove a term."
     )
     return bounded, [Note("singular_fit", (), text)] * bool(reasons) + list(_far_origins(fits))
 

@@ -28,6 +28,9 @@ _FAR = 30
 # A share of the outcome's variance, or a distance from a correlation of 1, that is rounding error.
 _NEGLIGIBLE = 1e-12
 
+# The search brackets a jump of the statistic no closer than this.
+_AT_ZERO = 1e-5
+
 _STEP = 1e-30
 
 
@@ -61,9 +64,14 @@ class Component:
         if reml is None:
             return _no_interval("fit_failed")
         found = reml.interval(interest, level, DEFAULT_METHOD)
+
+        def shown(value: float) -> float:
+            # Beyond a correlation of 0 the best fit may have a variance of 0, and r* then jumps.
+            return 0.0 if self.kind == "correlation" and abs(value) < _AT_ZERO else factor * value
+
         keys = ("lower", "upper", "median_unbiased")
-        limits = {key: factor * getattr(found, key) for key in keys}
-        limits["pieces"] = [[factor * end for end in piece] for piece in found.pieces]
+        limits: dict[str, Any] = {key: shown(getattr(found, key)) for key in keys}
+        limits["pieces"] = [[shown(end) for end in piece] for piece in found.pieces]
         return limits | {"flags": list(found.flags), "method": RECOMMENDED}
 
 
