@@ -13,7 +13,7 @@ from jaxlik.toolkit import pooling
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["MethodRow", "MethodTable"]
+__all__ = ["RSTAR_REML", "WSTAR_REML", "MethodRow", "MethodTable"]
 
 # What plugins call the default method, and its joint test, on the restricted likelihood.
 RSTAR_REML, WSTAR_REML = "rstar_reml", "wstar_reml"
