@@ -36,7 +36,7 @@ def run_launches(
     thorough: bool,
     total: int,
 ) -> tuple[ChunkResults, Limits, list[Note]]:
-    """For data sets that are all or part of a job of `total`. The limits are (data sets, 2)."""
+    """For data sets that are all or part of a job of `total`. The limits have a row for each."""
     launches, notes = _Launches(engine, data, hypothesis, bool(intervals), total), []
     needs_no_pilot = engine.expectations.searches_thoroughly(thorough)
     tried, missed = (0, 0) if needs_no_pilot else launches.pilot()

@@ -246,8 +246,8 @@ class _Inversion:
 
     def _note_pieces(self, r: np.ndarray) -> None:
         text = (
-            f"{self.method} rejects some values of {{name}} between its limits. It accepts "
-            f"{in_words(self.pieces)}."
+            f"{self.method} is not monotone in {{name}}: its interval holds values that the test "
+            f"rejects. It accepts {in_words(self.pieces)}."
         )
         accepts = (self.band[0] <= r) & (r <= self.band[1])
         if (

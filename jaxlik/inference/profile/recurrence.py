@@ -22,6 +22,10 @@ _SAME_VALUE = 1e-4
 _DIVISORS = (2, 3, 5, 7, 11, 13, 17, 19)
 _MOST_PERIODS = 10_000
 
+# Between twins, the profile must fall by this much at one of these shares of the way.
+_LEAST_DIP = 1e-5
+_IRRATIONAL_SHARES = (math.sqrt(2) - 1, math.pi - 3)
+
 # No step lands on a quarter turn, where an amplitude that is fitted can vanish exactly.
 _STEPS_IN_A_PERIOD = 26
 
@@ -92,6 +96,10 @@ def _period(profile: SingleProfile, shift: float) -> float | None:
         value, (low, high) = profile.estimate + distance, profile.range
         return low < value < high and _is_level(profile.loglik(value), float(profile.free.loglik))
 
+    # A flat profile is as high at any distance, and has no period.
+    between = (profile.loglik(profile.estimate + share * shift) for share in _IRRATIONAL_SHARES)
+    if not any(loglik < profile.free.loglik - _LEAST_DIP for loglik in between):
+        return None
     if not (recurs(-shift) or recurs(2 * shift)):
         return None
     periods = 1

@@ -36,7 +36,7 @@ _MOST_IN_A_BLOCK, _NUMBERS_IN_A_BLOCK = 256, 2**20
 
 class TestedMany(NamedTuple):
     results: ChunkResults  # the estimates are REML's
-    limits: Limits  # by method: (data sets, 2)
+    limits: Limits  # by method: for each data set, both limits and whether there is a gap
     kenward_roger: KenwardRoger | None
 
 
@@ -81,7 +81,9 @@ class ManyRestricted:
             statistics=results.statistics | own,
             flags=results.flags | {KENWARD_ROGER: results.flags["wald"]},
         )
-        limits |= {method: found.limits(method, level) for method in own if method in intervals}
+        for method in own.keys() & intervals:
+            limits[method] = np.pad(found.limits(method, level), ((0, 0), (0, 1)))  # with no gap
+        limits = {method: limits[method] for method in intervals}
         return TestedMany(self._as_reml(results), self._unless_failed(limits), theirs)
 
     def test_jointly(

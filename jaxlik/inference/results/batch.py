@@ -96,7 +96,7 @@ class BatchFit(Result, Noted):
             *self.statistics.items(),
             *((f"lower_{method}", each) for method, each in self.lower.items()),
             *((f"upper_{method}", each) for method, each in self.upper.items()),
-            *((f"has_gap_{method}", each) for method, each in self.has_gap.items()),
+            *((f"has_gap_{method}", each.astype(int)) for method, each in self.has_gap.items()),
             ("loglik", self.loglik),
             ("on_boundary", np.hstack(marks).any(axis=1)),
             ("failed", self.failed),

@@ -119,9 +119,9 @@ class RestrictedTask(CoverageTask):
                 statistics |= self._host_statistics(chunk, True, data, results, float(nulls[place]))
             for name, mark in marks(results, {m: statistics[m] for m in design.methods}).items():
                 counts[prefix + name] = int(mark.sum())
-            for method, pairs in limits.items():
+            for method, ends in limits.items():
                 with np.errstate(invalid="ignore"):
-                    lengths = np.diff(pairs[~results.failed])[:, 0]
+                    lengths = (ends[:, 1] - ends[:, 0])[~results.failed]
                 counts[f"{method}/length"] = length_histogram(lengths)
         return counts | {"thorough": chunk.count * bool(many.notes)}
 
