@@ -42,6 +42,7 @@ def test_loops_over_single_matrices_give_what_the_stacked_calls_do():
         np.testing.assert_allclose(ours[1, 2], alone, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_more_stacked_calls_than_there_are_threads_end():
     script = """
 import os, jax, jax.numpy as jnp, numpy as np, jaxlik

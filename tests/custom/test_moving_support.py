@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxlik as jl
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")]
 
 SEA_LEVELS = np.loadtxt(Path(__file__).parents[1] / "reference" / "port_pirie.csv", skiprows=1)
 TIMES = np.array([3.1, 0.9, 5.6, 2.2, 7.9, 1.4, 4.3])
@@ -185,7 +185,6 @@ def test_batches_and_studies_withhold_it_too():
     assert batch.notes[0].code == study.notes[0].code == "moving_support"
 
 
-@pytest.mark.slow
 def test_calibration_agrees_with_a_bootstrap_by_scipy():
     def root(y):
         fits = (stats.genextreme.fit(y, 0.1, loc=3.9, scale=0.2, **k) for k in ({}, {"f0": 0.1}))

@@ -40,6 +40,7 @@ def gamma():
     return jl.CustomModel(SHAPE_AND_RATE, gamma_logpdf, support="positive").likelihood(Y)
 
 
+@pytest.mark.slow
 def test_the_information_by_quadrature_has_its_derivative(gamma):
     found = jax.jacfwd(gamma.expected_information)(THETA)
     np.testing.assert_allclose(found, jax.jacfwd(gamma_information)(THETA), atol=1e-7)

@@ -17,6 +17,8 @@ from jaxlik.plots import meta_forest_plot
 from jaxlik.plugins import meta
 from jaxlik.tables import read_table
 
+pytestmark = pytest.mark.slow
+
 FILES = Path(__file__).parent / "files"
 PEER = json.loads((FILES.parents[1] / "reference/meta_levels.json").read_text())
 
@@ -173,7 +175,6 @@ def test_the_forest_plot_keeps_a_clusters_rows_together(bcg):
     assert 3 in bands
 
 
-@pytest.mark.slow
 def test_independent_outcomes_have_the_levels_of_separate_analyses(bcg):
     y, v, columns = (
         np.hstack([bcg.y, 1 - 2 * bcg.y[::-1]]),

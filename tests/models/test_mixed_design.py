@@ -12,6 +12,8 @@ import jaxlik as jl
 from jaxlik.likelihood.unit_sums import sum_for
 from jaxlik.numerics.sampling import sample_chi_square
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(5)
 ROWS = 96
 ROW = np.arange(ROWS)
@@ -195,7 +197,6 @@ def test_the_sampler_draws_what_rotating_simulated_rows_gives(name):
     assert min(pvalues) > 0.01 / len(pvalues)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["balanced slopes", "cs"])
 def test_the_model_passes_its_self_check(name):
     design = design_of(**DESIGNS[name])
@@ -203,7 +204,6 @@ def test_the_model_passes_its_self_check(name):
     assert jl.self_check(design.model.likelihood(y, design.covariates), draws=4000).ok
 
 
-@pytest.mark.slow
 def test_a_correlation_of_one_is_no_maximum():
     design = design_of(structure="ar1", columns=SLOPES)
     truth = {"beta": [250.0, 9.0], "sigma2": 1100.0, "rho": 0.8}
@@ -261,7 +261,6 @@ def test_bad_input_names_its_cause(make, message):
         make()
 
 
-@pytest.mark.slow
 def test_two_passes_over_the_units_give_the_restricted_derivatives_of_one(monkeypatch):
     design = design_of(structure="ar1", rows=SEEN, columns=X[:, :3])
     found = design.fit(Y[SEEN]).reml(["beta"])._linear()
@@ -286,7 +285,6 @@ def test_two_passes_over_the_units_give_the_restricted_derivatives_of_one(monkey
         np.testing.assert_allclose(twice, once, rtol=1e-9, atol=1e-10)
 
 
-@pytest.mark.slow
 def test_a_large_batch_by_reml_gives_what_single_fits_do(monkeypatch):
     design = design_of([intercept(UNEQUAL)], columns=X[:, :2])
     rows = Y + np.random.default_rng(6).normal(size=(40, ROWS))

@@ -9,6 +9,8 @@ import pytest
 
 import jaxlik as jl
 
+pytestmark = pytest.mark.slow
+
 REFERENCE = Path(__file__).parents[1] / "reference"
 PEERS = json.loads((REFERENCE / "mixed_designs.json").read_text())
 MADE = pd.read_csv(REFERENCE / "mixed_designs.csv").assign(one=1.0)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxlik as jl
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")]
 FOLDER = Path(__file__).parents[1] / "reference"
 REFERENCE = json.loads((FOLDER / "mixed_models.json").read_text())
 
@@ -82,7 +82,6 @@ def test_wstar_is_the_square_of_rstar_at_a_singular_matrix(sleep_model, seed):
         assert (reml.converged, reml.on_boundary) == (True, ["G[0,1]"])
 
 
-@pytest.mark.slow
 def test_sleepstudy_limits_within_the_covariance_matrix(sleep):
     expected = REFERENCE["sleepstudy"]
     limits = np.sqrt(tuple(sleep.interval("G[1,1]", method="r")))
@@ -91,7 +90,6 @@ def test_sleepstudy_limits_within_the_covariance_matrix(sleep):
     assert joint.wstar.statistic == pytest.approx(test.rstar_guarded.statistic**2, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_chick_weight_with_its_unequal_clusters():
     frame, expected = pd.read_csv(FOLDER / "chick_weight.csv"), REFERENCE["chick_weight"]
     diets = [frame.Time * (frame.Diet == diet) for diet in (2, 3, 4)]
@@ -105,7 +103,6 @@ def test_chick_weight_with_its_unequal_clusters():
     assert joint.w.statistic == pytest.approx(expected["diets_w"], abs=1e-6)
 
 
-@pytest.mark.slow
 def test_repeated_measures_with_dropout_and_an_unstructured_covariance():
     frame, expected = pd.read_csv(FOLDER / "orthodont_dropout.csv"), REFERENCE["dropout"]
     model = jl.GaussianModel(

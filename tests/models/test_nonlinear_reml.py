@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jaxlik as jl
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")]
 FOLDER = Path(__file__).parents[1] / "reference"
 MEAN = ["height", "b", "c"]
 
@@ -114,7 +114,6 @@ def test_a_pole_is_not_taken_for_the_maximum(noisy_trees):
     assert list(fit.reml("height").params.values()) == pytest.approx(theta, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_without_a_maximum_there_is_no_estimate(noisy_trees):
     model, curve, t, y = noisy_trees
     fit = model.fit(y[2], {"t": t})
@@ -129,7 +128,6 @@ def test_without_a_maximum_there_is_no_estimate(noisy_trees):
     assert [each[1] for each in batch.params.values()] == pytest.approx(theta, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_a_variance_with_no_degrees_of_freedom_has_no_estimate():
     """A mean for each unit leaves nothing that tells of the variance between units."""
     model = jl.GaussianModel(

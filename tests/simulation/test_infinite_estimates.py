@@ -7,7 +7,7 @@ from strata_oracle import STRATUM, TREATED, design, logistic, signed_roots
 
 import jaxlik as jl
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")]
 
 TRUTH = np.array([1.0, -2.0, -1.0, -0.5, 0.0, 0.5, 1.5])
 RISKS = special.expit(design("cells")["X"] @ TRUTH)

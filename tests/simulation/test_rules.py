@@ -18,7 +18,7 @@ from jaxlik.toolkit import read_counts
 # Each was written by the commit in its name. Never regenerate them.
 FORMAT_1 = Path(__file__).parent / "format-1"
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlik.JaxlikWarning")]
 
 
 def normal_pairs(factor):
@@ -114,7 +114,6 @@ def test_a_folder_that_cannot_be_written_to_is_read_but_not_extended(old, monkey
     assert strata(old).rule == read_counts(old).rule == 1
 
 
-@pytest.mark.slow
 def test_another_model_is_refused_before_anything_is_written(old):
     edited = normal_pairs(lambda var: var**2 * jnp.eye(2))
     for reps in (100, 120):
@@ -136,7 +135,6 @@ def test_a_new_folder_has_a_setting_that_earlier_releases_refuse(fresh, tmp_path
 
 
 @pytest.mark.parametrize("name", ["pairs-97f796e", "pairs-cf2ed32"])
-@pytest.mark.slow
 def test_failures_of_two_rules_are_not_mixed_either(tmp_path, name):
     out = shutil.copytree(FORMAT_1 / name, tmp_path / "study")
     stored = pairs(out, 100)
@@ -145,7 +143,6 @@ def test_failures_of_two_rules_are_not_mixed_either(tmp_path, name):
     assert (extended["failed"], extended["coverage"]["r"]) == (new["failed"], new["coverage"]["r"])
 
 
-@pytest.mark.slow
 def test_dask_counts_again_as_threads_do(tmp_path, fresh):
     distributed = pytest.importorskip("distributed")
     out = shutil.copytree(FORMAT_1 / "strata-cf2ed32", tmp_path / "study")
@@ -155,7 +152,6 @@ def test_dask_counts_again_as_threads_do(tmp_path, fresh):
     assert (study.cells, study.rule) == (fresh[1].cells, 2)
 
 
-@pytest.mark.slow
 def test_the_command_says_which_rule_it_shows(cli, tmp_path):
     out = shutil.copytree(FORMAT_1 / "control-rate-cf2ed32", tmp_path / "study")
     command = ["simulate", "control-rate", "--studies", 5, "--tau", 0.3, "--seed", 3, "--out", out]
