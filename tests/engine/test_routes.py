@@ -86,7 +86,7 @@ def test_the_family_says_what_a_unit_costs():
 class Ridge(Objective):
     """Less the square of theta: a term that must be added once, and not for each block of units."""
 
-    def expansion_from(self, sums, theta):
+    def expansion_from(self, sums, theta, expected):
         return Expansion(sums.loglik - theta @ theta, sums.score - 2 * theta, sums.information + 2)
 
 
