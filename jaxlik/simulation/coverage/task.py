@@ -113,7 +113,8 @@ class CoverageTask(GridTask):
 
     def provenance(self, cell: GridCell) -> Provenance:
         known = self._cell(cell)
-        return self._provenance(known.drawer, digest(known.settings))
+        with self._lock:  # so that no thread is still tracing it when another begins to compile
+            return self._provenance(known.drawer, digest(known.settings))
 
     def is_same_under_any_rule(self, count: str) -> bool:
         method, _, what = count.removeprefix(AT_NULL).rpartition("/")
