@@ -204,7 +204,10 @@ def test_every_statistic_of_a_random_slope_ignores_the_origin(origin):
     def answers(at):
         fit = slopes.fit(FEW, lines(FEW, at))
         intervals = [fit.interval(name) for name in ("beta[1]", "G[1,1]")]
-        assert [each.warnings for each in (fit, *intervals)] == [[], [], []]
+        assert [fit.warnings, intervals[0].warnings] == [[], []]
+        # The likelihood is curved in the variance, so the guard acts there, at any origin.
+        codes = {note.code for note in intervals[1].notes}
+        assert codes == {"guarded", "many_nuisance", "not_monotone"}
         return [
             *of_the_slope(fit),
             fit.se["G"][1, 1],
