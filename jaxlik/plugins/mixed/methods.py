@@ -12,14 +12,14 @@ import jaxlik as jl
 from jaxlik.plugins.mixed.fitting import Fits, Rescaling
 from jaxlik.plugins.mixed.workload import LEFT_OUT, TEST_LEFT_OUT
 from jaxlik.toolkit import DEFAULT_METHOD
-from jaxlik.toolkit.comparison import MethodRow, MethodTable
+from jaxlik.toolkit.comparison import RSTAR_REML, WSTAR_REML, MethodRow, MethodTable
 
-RECOMMENDED = "rstar_reml"
-RECOMMENDED_JOINT = "wstar_reml"
+RECOMMENDED = RSTAR_REML
+RECOMMENDED_JOINT = WSTAR_REML
 
 # The methods from the whole likelihood, each with the name of its joint test.
 BY_ML = {"r": "w", DEFAULT_METHOD: "wstar"}
-_JOINT_BY_REML = {"wald": "wald", RECOMMENDED: "wstar_reml", "kenward_roger": "kenward_roger"}
+_JOINT_BY_REML = {"wald": "wald", RECOMMENDED: WSTAR_REML, "kenward_roger": "kenward_roger"}
 
 JointRows = dict[str, dict[str, Any]]
 
@@ -90,7 +90,7 @@ def joint_by_reml(fits: Fits, directions: np.ndarray) -> JointRows:
     assert test.kenward_roger is not None
     return {
         "wald": _joint_row(test.wald),
-        "wstar_reml": _joint_row(test.wstar),
+        WSTAR_REML: _joint_row(test.wstar),
         "kenward_roger": _joint_row(test.kenward_roger) | {"df": test.kenward_roger.df},
     }
 
